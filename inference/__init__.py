@@ -1,0 +1,1 @@
+"""The engines, and the verbs that run them."""

@@ -1,0 +1,1 @@
+"""The model families. Each is written with the public classes alone."""

@@ -1,0 +1,1 @@
+"""Models, data, results and the engine protocol."""
