@@ -1,0 +1,106 @@
+"""Finding the fixes in a table, by the names that loggers usually give their columns."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from statespace.io.cells import Column
+from statespace.io.coordinates import parse_angles
+from statespace.io.gps_log import GpsLog, make_log
+from statespace.io.gps_times import gps_times
+from statespace.io.names import listed, plain, resolve, stem, words
+from statespace.io.numbers import parse_numbers
+from statespace.io.source import Source
+
+_USUAL_NAMES = {  # the likeliest first
+    "time": "timestamp datetime time basedatetime recordedattime recordedat epoch unix unixtime utc zeit "
+    "uhrzeit heure hora elapsed elapsedtime secondselapsed seconds millis ts t",
+    "date": "date datum fecha",
+    "lat": "lat latitude breite breitengrad latitud latitudine",
+    "lon": "lon lng long longitude laenge lange langengrad longitud longitudine",
+    "speed": "speed sog speedoverground groundspeed velocity vel spd geschwindigkeit vitesse velocidad",
+    "bearing": "bearing course cog courseoverground heading trueheading azimuth hdg kurs",
+}
+_SPEED_UNITS = {
+    "km/h": "kmh kph kmph kmhr kmh1 kmperhour kilometersperhour kilometresperhour",
+    "mph": "mph mih milesperhour",
+    "knots": "kn kt kts knot knots",
+    "m/s": "ms mps ms1 msec meterspersecond metrespersecond",
+}
+_PREFIXES = "gps|gnss|location|position|pos|fix|decimal|utc|local|device|unix|epoch"
+_UNITS = "deg degrees dd rad wgs84 ns ew utc gmt local iso s sec seconds millis us min minutes h hours"
+_SUFFIXES = " ".join([_UNITS, *_SPEED_UNITS.values()]).replace(" ", "|")
+
+
+def log_from_columns(
+    columns: Mapping[str, Column], given: Mapping[str, str | None], source: Source
+) -> GpsLog:
+    """The fixes of a table; ``given`` has the names that the user chose, by role."""
+    found = {role: _find(role, given.get(role), columns, source) for role in (*_USUAL_NAMES, "group")}
+    time, lat, lon = found["time"] or found["date"], found["lat"], found["lon"]
+    if time is None or lat is None or lon is None:
+        role = "time" if time is None else "lat" if lat is None else "lon"
+        raise source.error(f"has no usual {role} column: name one of {listed(columns)} with --{role}")
+    times = gps_times(time, None if found["date"] is time else found["date"])
+    speed, bearing, group = found["speed"], found["bearing"], found["group"]
+    fixes = pd.DataFrame(
+        {
+            "time": times.values,
+            "lat": _coordinate(lat, "NS", columns),
+            "lon": _coordinate(lon, "EW", columns),
+            "speed": parse_numbers(speed) if speed else np.nan,
+            "bearing": _bearing(bearing) if bearing else np.nan,
+        }
+    )
+    if group:
+        fixes["group"] = _labels(group)
+    return make_log(fixes, time.lines, source, speed_unit=_speed_unit(speed), utc=times.utc)
+
+
+def _find(role: str, given: str | None, columns: Mapping[str, Column], source: Source) -> Column | None:
+    """The column that was named; else a usual name, bare or with such trimmings as in ``gps_speed_kmh``."""
+    if given is not None:
+        return columns[resolve(given, columns, source)]
+    usual = _USUAL_NAMES.get(role, "").split()
+    trimmed = [f"(?:{_PREFIXES}){{0,2}}{name}(?:{_SUFFIXES})?" for name in usual if len(name) > 2]
+    stems = {name: stem(name) for name in columns}
+    for pattern in usual + trimmed + [f"t(?:{_SUFFIXES})"] * (role == "time"):
+        names = [name for name in columns if re.fullmatch(pattern, stems[name])]
+        if names := [name for name in names if role in ("lat", "lon") or columns[name].present.any()]:
+            if len(names) > 1:
+                columns[names[0]].note(f"was taken for the {role}, among {listed(names)}")
+            return columns[names[0]]
+    return None
+
+
+def _coordinate(column: Column, hemispheres: str, columns: Mapping[str, Column]) -> np.ndarray:
+    """Degrees, signed by a column of hemisphere letters if one comes next, as some loggers write it."""
+    degrees, names = parse_angles(column, hemispheres), list(columns)
+    for name in names[names.index(column.name) + 1 :][:1]:
+        letters = columns[name].cells[columns[name].present]
+        if len(letters) and all(letter in tuple(hemispheres) for letter in letters):
+            columns[name].note("gave the hemisphere")
+            return np.where(columns[name].cells == hemispheres[1], -np.abs(degrees), degrees)
+    return degrees
+
+
+def _bearing(column: Column) -> np.ndarray:
+    angles = parse_angles(column)
+    return np.degrees(angles) % 360 if {"rad", "radians"} & set(words(column.name)) else angles
+
+
+def _speed_unit(column: Column | None) -> str | None:
+    """The unit that ends a column's name, as in ``Speed (km/h)`` and ``speed_kmh``."""
+    parts = words(column.name) if column else []
+    endings = {"".join(parts[start:]) for start in range(len(parts))}
+    endings |= {plain(part).removeprefix("speed") for part in parts[-1:]}
+    return next((unit for unit, names in _SPEED_UNITS.items() if endings & set(names.split())), None)
+
+
+def _labels(column: Column) -> np.ndarray:
+    if column.cells.dtype.kind != "f":
+        return column.cells
+    labels = ["" if np.isnan(cell) else str(cell).removesuffix(".0") for cell in column.cells]
+    return np.array(labels, dtype=object)
