@@ -1,0 +1,103 @@
+"""Picking engines, and refusing those that don't fit, before anything is compiled."""
+
+from typing import Any
+
+from statespace.core import params
+from statespace.core.data import Data, require_data
+from statespace.core.engine import Engine
+from statespace.core.errors import EngineError, InputError, ModelError, listing
+from statespace.core.filter import Filter
+from statespace.core.method import Method, refuse, with_defaults
+from statespace.core.model import BaseModel, StateSpaceModel, require_model
+from statespace.core.system import Structure, require_whole_rows, structure
+from statespace.core.target import Target
+from statespace.inference.filters.kalman import Kalman
+from statespace.inference.filters.laplace import LaplaceFilter
+from statespace.inference.filters.particle import ParticleFilter
+from statespace.inference.filters.unscented import UKF
+from statespace.inference.mcmc.adaptive import AdaptiveMH
+from statespace.inference.mcmc.delayed import DelayedAcceptance
+from statespace.inference.mcmc.nuts import NUTS
+from statespace.inference.mcmc.self_tuning import SelfTuningMH
+from statespace.inference.optimize.engines import MAP, Laplace, MaximumLikelihood
+
+# Every engine is loaded here, so that a refusal can name all those that would work.
+__all__ = ["MAP", "DelayedAcceptance", "Laplace", "MaximumLikelihood", "SelfTuningMH"]
+
+
+def require_fit_inputs(model: BaseModel, data: Data) -> None:
+    require_model(model)
+    require_data(data)
+    model.check(data)
+    if isinstance(model, StateSpaceModel):
+        require_whole_rows(model, data)
+
+
+def require_state_space(model: BaseModel, verb: str) -> None:
+    require_model(model)
+    if not isinstance(model, StateSpaceModel):
+        raise EngineError(f"{verb} needs a StateSpaceModel, but {model.model_name} has no hidden states.")
+
+
+def require_level(level: Any) -> float:
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise InputError(f"The level must be a probability such as 0.95, but is {level!r}.")
+    return float(level)
+
+
+def choose_filter(model: BaseModel, data: Data, named: Filter | None) -> Any:
+    """The named filter if it fits, else the model's own, else the best that applies; ``None`` without states."""
+    if named is not None:
+        _require_kind(named, Filter, "a filter")
+        require_state_space(model, named.name)
+    if not isinstance(model, StateSpaceModel):
+        return None
+    parts = structure(model, data)
+    chosen = named or model.default_filter() or _best_filter(parts)
+    if problem := chosen.unmet(parts):
+        raise refuse(problem, Filter, parts)
+    return chosen
+
+
+def choose_engine(
+    model: BaseModel, data: Data, named: Engine | None, start: Any = None, level: float = 0.95
+) -> tuple[Engine, Target]:
+    """The engine for a fit, and its target. With none named: the model's own, else NUTS, else adaptive MH."""
+    engine = model.default_engine() if named is None else named
+    if isinstance(engine, Filter):
+        raise EngineError(
+            f"{engine.name} is a filter, which needs the parameters given: to fit them, pass it to an engine, "
+            f"as in ss.AdaptiveMH(filter=ss.{engine.name}())."
+        )
+    if engine is not None:
+        _require_kind(engine, Engine, "a fitting engine")
+    if not params.layout(model, data).free:
+        raise ModelError(f"{model.model_name} has no parameters to fit: its prior holds no distribution.")
+    given = params.checked(model, data, {} if start is None else start, start=True)
+    target = Target(
+        model, data, choose_filter(model, data, engine and engine.filter), given, require_level(level)
+    )
+    engine = engine or (AdaptiveMH() if target.random else NUTS())
+    if problem := engine.unmet(target):
+        raise refuse(problem, Engine, target)
+    return engine, target
+
+
+def _best_filter(parts: Structure) -> Filter:
+    if all(part.linear_gaussian for part in parts):
+        return Kalman()
+    if parts.initial.gaussian and parts.transition.gaussian:
+        if parts.observation.gaussian and parts.observation.constant_noise:
+            return UKF()
+        if parts.observation.smooth:
+            return LaplaceFilter()
+    return ParticleFilter()
+
+
+def _require_kind(engine: Any, kind: type[Method], description: str) -> None:
+    if isinstance(engine, type) and issubclass(engine, kind):
+        raise EngineError(f"Pass an instance of the engine, {engine.__name__}(), not the class.")
+    if not isinstance(engine, kind):
+        known = listing(sorted(method.name for method in with_defaults(kind)), "or")
+        given = engine.name if isinstance(engine, Method) else repr(engine)
+        raise EngineError(f"This needs {description}, which {given} is not: use {known}.")

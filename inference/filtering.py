@@ -1,0 +1,106 @@
+"""``ss.filter``, ``ss.smooth`` and ``ss.log_likelihood``: computing at given parameters."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from statespace.core import compiled, target
+from statespace.core.data import Data
+from statespace.core.errors import ConvergenceWarning
+from statespace.core.filter import Filter, Innovation
+from statespace.core.fit import Fit
+from statespace.core.method import require_count
+from statespace.core.model import BaseModel, Params, StateSpaceModel
+from statespace.core.params import checked
+from statespace.core.results import States
+from statespace.core.seeds import Seed, as_key
+from statespace.core.system import System
+from statespace.inference.choose import choose_filter, require_fit_inputs, require_state_space
+
+
+def log_likelihood(
+    model: BaseModel, data: Data, params: Params | Fit, engine: Filter | None = None, seed: Seed = 0
+) -> Array:
+    """The log likelihood of any model, as a scalar. It works under ``jit``, ``grad`` and ``vmap``."""
+    engine, p = _prepare(model, data, params, engine)
+    key = as_key(seed) if engine and engine.random else None
+    return compiled.run(target.log_likelihood, model, data, p, engine, key)
+
+
+def filter(
+    model: StateSpaceModel, data: Data, params: Params | Fit, engine: Filter | None = None, seed: Seed = 0
+) -> States:
+    """Each state given the data up to its time. With no engine, the best filter that applies is used."""
+    require_state_space(model, "ss.filter")
+    engine, p = _prepare(model, data, params, engine)
+    return warn_if_lost(compiled.run(_filter, model, data, p, engine, as_key(seed)))
+
+
+def smooth(
+    model: StateSpaceModel,
+    data: Data,
+    params: Params | Fit,
+    engine: Filter | None = None,
+    seed: Seed = 0,
+    *,
+    draws: int = 0,
+) -> States:
+    """Each state given all the data, and with ``draws`` that many joint draws of the whole path."""
+    require_state_space(model, "ss.smooth")
+    require_count(draws, "The number of draws", 0)
+    engine, p = _prepare(model, data, params, engine)
+    return warn_if_lost(compiled.run(_smooth, model, data, p, engine, as_key(seed), int(draws)))
+
+
+def as_states(
+    engine: Filter, t: Array, moments: tuple[Array, Array], total: Array, rows: Innovation, draws: Any = None
+) -> States:
+    return States(
+        t,
+        *moments,
+        total,
+        rows.log_likelihood,
+        rows.residual,
+        rows.cov,
+        rows.standardized,
+        draws,
+        engine.name,
+    )
+
+
+def warn_if_lost(states: States) -> States:
+    """Name the first row at which a filter broke down."""
+    if not compiled.is_traced(states.log_likelihood) and not np.isfinite(np.asarray(states.log_likelihood)):
+        terms = np.atleast_1d(states.pointwise_log_likelihood)
+        row = np.argmin(np.isfinite(terms))
+        cause = (
+            "the model gave NaN or an invalid covariance, or the update did not converge"
+            if np.isnan(terms[row])
+            else "the observation is impossible under its prediction"
+        )
+        message = f"{states.engine} broke down at t = {np.atleast_1d(states.t)[row]:g}: {cause}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return states
+
+
+def _prepare(model: BaseModel, data: Data, params: Params | Fit, engine: Filter | None) -> tuple[Any, Params]:
+    require_fit_inputs(model, data)
+    return choose_filter(model, data, engine), checked(model, data, params)
+
+
+def _filter(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array) -> States:
+    _, total, (moments, rows) = engine.scan(
+        System(model, data, p), data, key, lambda belief, row: (engine.moments(belief), row)
+    )
+    return as_states(engine, data.t, moments, total, rows)
+
+
+def _smooth(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array, draws: int) -> States:
+    system, steps = System(model, data, p), data.steps()
+    _, total, (beliefs, rows) = engine.scan(system, data, key, lambda belief, row: (belief, row))
+    _, _, smooth_key, draw_key = jax.random.split(key, 4)
+    paths = engine.sample_paths(system, beliefs, steps, draw_key, draws) if draws else None
+    return as_states(engine, data.t, engine.smooth(system, beliefs, steps, smooth_key), total, rows, paths)

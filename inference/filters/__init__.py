@@ -1,0 +1,1 @@
+"""Filters: engines that integrate out the states of a state-space model."""

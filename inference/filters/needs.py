@@ -1,0 +1,42 @@
+"""What filters need of a state-space model."""
+
+from collections.abc import Iterable
+
+from statespace.core.method import Need
+from statespace.core.system import Part, Structure
+
+
+def _not_gaussian(parts: Iterable[Part]) -> str | None:
+    return next((f"its {part.method} is {part.family}" for part in parts if not part.gaussian), None)
+
+
+def _not_linear(structure: Structure) -> str | None:
+    for part in structure:
+        if not part.linear_mean:
+            return f"the mean of its {part.method} is not linear in the state"
+        if not part.constant_noise:
+            return f"the noise of its {part.method} depends on the state"
+    return None
+
+
+def _no_moments(parts: Iterable[Part]) -> str | None:
+    return next(
+        (f"its {part.method} is {part.family}, which gives none" for part in parts if not part.has_moments),
+        None,
+    )
+
+
+LINEAR_GAUSSIAN = Need("a linear-Gaussian model", lambda s: _not_gaussian(s) or _not_linear(s))
+GAUSSIAN_STATE = Need("a Gaussian initial state and transition", lambda s: _not_gaussian(s[:2]))
+STATE_MOMENTS = Need("the mean and variance of the model's state", lambda s: _no_moments(s[:2]))
+OBSERVATION_MOMENTS = Need("the mean and variance of the model's observation", lambda s: _no_moments(s[2:]))
+CONTINUOUS_STATE = Need(
+    "a model with a continuous state",
+    lambda s: f"its state is {s.initial.family}" if s.initial.discrete else None,
+)
+SMOOTH_OBSERVATION = Need(
+    "an observation density that is smooth in the model's state",
+    lambda s: (
+        None if s.observation.smooth or s.observation.linear_gaussian else f"{s.observation.family} is not"
+    ),
+)

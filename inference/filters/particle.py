@@ -1,0 +1,174 @@
+"""Particle filters, and smoothing by backward simulation."""
+
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.smc.resampling import systematic
+from jax import Array, lax
+
+from statespace.core import distributions
+from statespace.core.data import Step
+from statespace.core.errors import InputError
+from statespace.core.filter import Filter, Innovation
+from statespace.core.method import Need, count
+from statespace.core.system import System
+from statespace.inference.filters import needs, proposals
+from statespace.numerics import gaussian, small
+
+_NEEDS: dict[str, tuple[Need, ...]] = {
+    "bootstrap": (),
+    "auxiliary": (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS),
+    "guided": (needs.GAUSSIAN_STATE, needs.SMOOTH_OBSERVATION),
+}
+BACKWARD_MOVES = 3
+
+
+class Cloud(NamedTuple):
+    """Particles (particle × state), their normalised log weights, and each one's parent in the cloud before."""
+
+    particles: Array
+    log_weights: Array
+    parents: Array
+    key: Array
+
+
+class ParticleFilter(Filter):
+    """Sequential Monte Carlo, for any state-space model. Its likelihood is random, and unbiased.
+
+    Attributes:
+        particles: how many to carry.
+        method: ``"bootstrap"`` moves them by the transition (Gordon, Salmond and Smith, 1993). ``"auxiliary"``
+            resamples with the next observation in view (Pitt and Shephard, 1999). ``"guided"`` moves each by a
+            Gaussian fitted to that observation, which is best when the noise is small.
+        resample_below: resample, systematically, when the effective share of the particles falls below this.
+    """
+
+    needs = ()
+    random = True
+
+    particles: int = count(1000)
+    method: Literal["bootstrap", "auxiliary", "guided"] = "bootstrap"
+    resample_below: float = 0.5
+
+    def __check_init__(self) -> None:
+        self.require_count("particles", 2)
+        self.require_between("resample_below", 0.0, 1.0)
+        if self.method not in _NEEDS:
+            raise InputError(
+                f"ParticleFilter's method is bootstrap, auxiliary or guided, not {self.method!r}."
+            )
+
+    def all_needs(self) -> tuple[Need, ...]:
+        return _NEEDS[self.method]
+
+    def init(self, system: System, key: Array) -> Cloud:
+        first_key, key = jax.random.split(key)
+        particles = jax.vmap(system.draw_initial)(jax.random.split(first_key, self.particles))
+        return Cloud(particles, self._even_weights(), jnp.arange(self.particles, dtype=jnp.int32), key)
+
+    def step(self, system: System, belief: Cloud, y: Array, step: Step) -> tuple[Cloud, Innovation]:
+        resample_key, move_key, check_key = jax.random.split(jax.random.fold_in(belief.key, step.index), 3)
+        cloud = self._resample(system, belief, y, step, resample_key)
+        propose = proposals.guided if self.method == "guided" else proposals.blind
+        particles, gains = propose(system, cloud.particles, y, step, move_key)
+        log_weights = cloud.log_weights + gains
+        log_likelihood = jax.nn.logsumexp(log_weights)
+        # If no particle survives, the log likelihood says so, and the resampler must still get valid weights.
+        log_weights = jnp.where(
+            jnp.isfinite(log_likelihood), log_weights - log_likelihood, self._even_weights()
+        )
+        innovation = _innovation(system, belief, y, step, check_key)._replace(log_likelihood=log_likelihood)
+        return cloud._replace(particles=particles, log_weights=log_weights), innovation
+
+    def moments(self, belief: Cloud) -> tuple[Array, Array]:
+        return _weighted_moments(belief.particles, jnp.exp(belief.log_weights))
+
+    def sample(self, belief: Cloud, key: Array, count: int) -> Array:
+        return belief.particles[_pick(belief, key, count)]
+
+    def smooth(self, system: System, beliefs: Cloud, steps: Step, key: Array) -> tuple[Array, Array]:
+        paths = self.sample_paths(system, beliefs, steps, key, self.particles)
+        return jax.vmap(_weighted_moments, (1, None))(paths, jnp.exp(self._even_weights()))
+
+    def sample_paths(self, system: System, beliefs: Cloud, steps: Step, key: Array, count: int) -> Array:
+        """Follow each path back to its parent, then offer it others by Metropolis steps (Bunch and Godsill, 2013).
+
+        The cost is linear in the particles, and a transition that has no density keeps the parents.
+        """
+
+        def retreat(later: tuple[Array, Array], row: tuple[Cloud, Step]) -> tuple[tuple[Array, Array], Array]:
+            (states, chosen), (cloud, step) = later, row
+            step_key = jax.random.fold_in(key, step.index + 1)
+            chosen = lax.cond(
+                step.dt > 0, lambda: _rechoose(system, cloud, chosen, states, step, step_key), lambda: chosen
+            )
+            return (cloud.particles[chosen], cloud.parents[chosen]), cloud.particles[chosen]
+
+        last = jax.tree.map(lambda x: x[-1], beliefs)
+        chosen = _pick(last, jax.random.fold_in(key, 0), count)
+        rows = beliefs, steps.following()
+        return lax.scan(retreat, (last.particles[chosen], chosen), rows, reverse=True)[1].swapaxes(0, 1)
+
+    def _even_weights(self) -> Array:
+        return jnp.full(self.particles, -jnp.log(self.particles), float)
+
+    def _resample(self, system: System, cloud: Cloud, y: Array, step: Step, key: Array) -> Cloud:
+        log_chances = cloud.log_weights
+        if self.method == "auxiliary":
+            log_chances = proposals.look_ahead(system, cloud.particles, cloud.log_weights, y, step)
+        chances = jnp.exp(log_chances)
+
+        def resampled() -> Cloud:
+            parents = systematic(key, chances, self.particles).astype(jnp.int32)
+            correction = (cloud.log_weights - log_chances)[parents] if self.method == "auxiliary" else 0.0
+            return Cloud(cloud.particles[parents], self._even_weights() + correction, parents, cloud.key)
+
+        degenerate = 1 / (chances**2).sum() < self.resample_below * self.particles
+        return lax.cond(
+            degenerate, resampled, lambda: cloud._replace(parents=jnp.arange(self.particles, dtype=jnp.int32))
+        )
+
+
+def _pick(cloud: Cloud, key: Array, count: int) -> Array:
+    """Independent draws of a particle's index, in no order."""
+    return jax.random.choice(key, len(cloud.particles), (count,), p=jnp.exp(cloud.log_weights)).astype(
+        jnp.int32
+    )
+
+
+def _rechoose(system: System, cloud: Cloud, chosen: Array, later: Array, step: Step, key: Array) -> Array:
+    def log_transition(index: Array, to: Array) -> Array:
+        shaped = to.reshape(system.structure.transition.shape).astype(float)
+        return distributions.log_density(system.transition(cloud.particles[index], step), shaped)
+
+    def move(chosen: Array, key: Array) -> tuple[Array, None]:
+        pick_key, accept_key = jax.random.split(key)
+        offered = _pick(cloud, pick_key, len(chosen))
+        log_ratio = jax.vmap(log_transition)(offered, later) - jax.vmap(log_transition)(chosen, later)
+        return jnp.where(
+            jnp.log(jax.random.uniform(accept_key, chosen.shape)) < log_ratio, offered, chosen
+        ), None
+
+    return lax.scan(move, chosen, jax.random.split(key, BACKWARD_MOVES))[0]
+
+
+def _weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
+    mean = weights @ points
+    return mean, (points - mean).T * weights @ (points - mean)
+
+
+def _innovation(system: System, cloud: Cloud, y: Array, step: Step, key: Array) -> Innovation:
+    """Compare ``y`` with a blind move of the cloud. The compiler drops this when only the likelihood is used."""
+    if not system.structure.observation.has_moments:
+        return Innovation.blank(y)
+    moved, _ = proposals.blind(system, cloud.particles, y, step, key)
+    means, covs = jax.vmap(lambda x: distributions.moments(system.observation(x, step)))(moved)
+    weights = jnp.exp(cloud.log_weights)
+    mean, spread = _weighted_moments(means, weights)
+    cov, observed = spread + gaussian.as_matrix(jnp.tensordot(weights, covs, 1)), ~jnp.isnan(y)
+    residuals, variances = gaussian.decorrelate(cov, observed, jnp.where(observed, y - mean, 0.0))
+    standardized = jnp.where(
+        observed, small.divide(residuals, small.root(variances), variances == 0), jnp.nan
+    )
+    return Innovation(jnp.zeros(()), y - mean, cov, standardized)

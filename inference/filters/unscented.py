@@ -1,0 +1,48 @@
+"""The unscented Kalman filter."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from statespace.core import distributions
+from statespace.inference.filters import needs
+from statespace.inference.filters.gaussian import Conditional, GaussianFilter
+from statespace.numerics import small
+from statespace.numerics.factored import Factor
+from statespace.numerics.gaussian import Gaussian, Linearization, as_matrix
+
+
+class UKF(GaussianFilter):
+    """The unscented Kalman filter (Julier and Uhlmann, 1997), as a linear regression on the sigma points.
+
+    Attributes:
+        spread: how many standard deviations the points lie from the mean. The default for n states is
+            √max(3, n): the smallest that leaves no weight negative and, up to three states, matches the kurtosis.
+    """
+
+    needs = (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.OBSERVATION_MOMENTS)
+
+    spread: float | None = None
+
+    def __check_init__(self) -> None:
+        if self.spread is not None:
+            self.require_between("spread", 1e-3, 1e3)
+
+    def linearize(self, conditional: Conditional, belief: Gaussian) -> Linearization:
+        size = len(belief.mean)
+        spread = self.spread or math.sqrt(max(3, size))
+        offsets = spread * belief.factor.root.T
+        points = belief.mean + jnp.vstack([jnp.zeros(size), offsets, -offsets])
+        means, covs = jax.vmap(lambda x: distributions.moments(conditional(x)))(points)
+        ahead, behind = means[1 : size + 1], means[size + 1 :]
+
+        reach = 2 * spread * small.root(belief.factor.weights)
+        image = small.divide((ahead - behind).T, reach, reach == 0)
+        # What the regression leaves unexplained, as a sum of squares that no spread can make negative.
+        bends = ((ahead + behind) / 2 - means[0]).T / spread**2
+        average = bends.mean(1, keepdims=True)
+        weights = jnp.array([spread**2] * size + [size * max(spread**2 - size, 0.0)])
+        unexplained = Factor(jnp.hstack([bends - average, average]), weights).cov
+        noise = covs[0] + (covs[1:] - covs[0]).sum(0) / (2 * max(spread**2, size))
+        return Linearization(means[0] + bends.sum(1), image, as_matrix(noise) + unexplained)

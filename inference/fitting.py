@@ -1,0 +1,122 @@
+"""``ss.fit``."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from statespace.core import compiled
+from statespace.core.data import Data
+from statespace.core.engine import Engine, Estimate, Status
+from statespace.core.errors import ConvergenceWarning, InputError
+from statespace.core.fit import Fit
+from statespace.core.model import BaseModel, Params
+from statespace.core.seeds import Seed, as_key
+from statespace.core.start import find_start
+from statespace.core.target import Target
+from statespace.inference.choose import choose_engine, require_fit_inputs
+
+
+def fit(
+    model: BaseModel,
+    data: Data,
+    engine: Engine | None = None,
+    seed: Seed = 0,
+    *,
+    start: Params | Fit | None = None,
+    level: float = 0.95,
+) -> Fit:
+    """Fit a model's parameters. A fit that did not converge says so in its diagnostics, and warns.
+
+    Args:
+        engine: an optimiser or a sampler. By default the model's own choice, or else NUTS, or adaptive MH if the
+            likelihood has no gradient.
+        start: starting values for some or all of the parameters, or an earlier fit.
+        level: the probability that each interval is to hold.
+    """
+    require_fit_inputs(model, data)
+    engine, target = choose_engine(model, data, engine, start, level)
+    key = as_key(seed)
+    stopwatch = compiled.Stopwatch()
+    estimate = jax.device_get(engine.run_alone(target, key))
+    timings = stopwatch.read()
+    status = Status(int(estimate.checked_status(np)))
+    if status == Status.NO_START:
+        raise InputError(_why_no_start(target, key))
+    if status != Status.OK:
+        warnings.warn(
+            f"{engine.name} on {model.model_name}: {status.message}.", ConvergenceWarning, stacklevel=2
+        )
+    return _as_fit(estimate, engine, target, status, timings)
+
+
+def _as_fit(
+    estimate: Estimate, engine: Engine, target: Target, status: Status, timings: dict[str, float]
+) -> Fit:
+    def ordered(values: Params) -> Params:
+        return {
+            name: np.asarray(values[name])[()] for name in [*target.layout.shapes, *values] if name in values
+        }
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return ordered(value)
+        return value if value is None or np.ndim(value) else np.asarray(value).item()
+
+    diagnostics: dict[str, Any] = {
+        "converged": status == Status.OK,
+        "message": status.message,
+        "filter": target.filter and target.filter.name,
+        "rows": len(target.data),
+        "free_parameters": target.size,
+    }
+    diagnostics |= timings | {name: plain(value) for name, value in estimate.diagnostics.items()}
+    if "ess" in diagnostics:
+        diagnostics["ess_per_second"] = {
+            name: ess / timings["seconds"] for name, ess in diagnostics["ess"].items()
+        }
+    return Fit(
+        ordered(estimate.params),
+        ordered(estimate.sd),
+        ordered(estimate.lower),
+        ordered(estimate.upper),
+        draws=ordered(estimate.draws or {}),
+        log_likelihood=plain(estimate.log_likelihood),
+        log_evidence=plain(estimate.log_evidence),
+        diagnostics=diagnostics,
+        level=target.level,
+        model=target.model.model_name,
+        engine=engine.name,
+        settings=engine.settings() | {"filter": target.filter and target.filter.describe()},
+    )
+
+
+def _why_no_start(target: Target, key: jax.Array) -> str:
+    position = compiled.run(find_start, target, key).position
+    log_prior = float(compiled.run(Target.log_prior, target, position))
+    log_likelihood = float(compiled.run(Target.log_likelihood, target, position, key))
+    holed = [name for name, values in target.data.inputs.items() if not np.isfinite(np.asarray(values)).all()]
+    if not np.isfinite(log_prior):
+        part, value, advice = "prior", log_prior, "check the prior's arguments"
+    elif np.isnan(log_likelihood) and holed:
+        part, value, advice = (
+            "likelihood",
+            log_likelihood,
+            f"the input {holed[0]!r} has missing values, and only y may",
+        )
+    elif np.isnan(log_likelihood):
+        part, value, advice = (
+            "likelihood",
+            log_likelihood,
+            "check that the priors keep each parameter in its valid range",
+        )
+    else:
+        part, value, advice = (
+            "likelihood",
+            log_likelihood,
+            "check that the model can produce these y, or pass start=",
+        )
+    return (
+        f"The log {part} of {target.model.model_name} is {value:g} wherever the fit tried to start: {advice}."
+    )

@@ -1,0 +1,110 @@
+"""Random-walk Metropolis that learns the posterior's covariance."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from statespace.core.sampler import Info
+from statespace.core.start import Start
+from statespace.core.target import Target
+from statespace.inference.mcmc.metropolis import Metropolis, refresh, retune, try_move
+from statespace.numerics import small
+
+
+class Proposal(NamedTuple):
+    """A Gaussian fitted to the chain so far, and the multiple of its spread by which to jump.
+
+    While ``coordinate`` is not negative, a jump is in that coordinate alone, by its entry of ``step_sizes``.
+    """
+
+    mean: Array
+    cov: Array
+    chol_cov: Array
+    scale: Array
+    step_sizes: Array
+    coordinate: Array
+
+    def jump(self, key: Array) -> Array:
+        noise = jax.random.normal(key, self.mean.shape)
+        alone = (jnp.arange(len(noise)) == self.coordinate) * self.step_sizes * noise
+        return jnp.where(self.coordinate >= 0, alone, self.scale * small.matvec(self.chol_cov, noise))
+
+
+class WalkState(NamedTuple):
+    position: Array
+    log_density: Array
+    proposal: Proposal
+
+
+class AdaptiveMH(Metropolis):
+    """Random-walk Metropolis with a learned covariance (Haario et al., 2001; Andrieu and Thoms, 2008).
+
+    The first quarter of warm-up moves one coordinate at a time, which finds scales that are orders of magnitude
+    from the prior's. The rest learns the covariance and the length of the jumps.
+
+    Attributes:
+        target_acceptance: by default 0.44 for one parameter, falling to 0.234 for many.
+    """
+
+    needs = ()
+
+    target_acceptance: float | None = None
+
+    def __check_init__(self) -> None:
+        if self.target_acceptance is not None:
+            self.require_between("target_acceptance", 0.01, 0.99)
+
+    def init(self, target: Target, start: Start) -> WalkState:
+        scale = jnp.asarray(2.38 / math.sqrt(target.size), float)
+        first = jnp.asarray(0 if self._scouting else -1, int)
+        proposal = Proposal(
+            start.position, jnp.diag(start.scale**2), jnp.diag(start.scale), scale, start.scale, first
+        )
+        return WalkState(start.position, start.log_density, proposal)
+
+    def step(self, target: Target, state: WalkState, key: Array) -> tuple[WalkState, Info]:
+        jump_key, move_key = jax.random.split(key)
+        return try_move(target, state, state.position + state.proposal.jump(jump_key), move_key)
+
+    def adapt(self, target: Target, state: WalkState, info: Info, iteration: Array, key: Array) -> WalkState:
+        accepted = info["acceptance_rate"]
+        proposal = lax.cond(
+            iteration < self._scouting,
+            lambda: self._scout(state, accepted, iteration),
+            lambda: self._learn(state, accepted, iteration - self._scouting),
+        )
+        return refresh(target, state._replace(proposal=proposal), key)
+
+    @property
+    def _scouting(self) -> int:
+        return self.warmup // 4
+
+    def _acceptance_goal(self, size: int) -> float:
+        return self.target_acceptance or 0.234 + 0.206 / size
+
+    def _scout(self, state: WalkState, accepted: Array, iteration: Array) -> Proposal:
+        proposal, size = state.proposal, len(state.position)
+        tried = jnp.arange(size) == proposal.coordinate
+        step_sizes = retune(
+            proposal.step_sizes, tried * accepted, tried, 0.44, 0.5 - 0.4 * iteration / self.warmup * 4
+        )
+        sd = step_sizes / 2.38
+        following = jnp.where(iteration + 1 < self._scouting, (iteration + 1) % size, -1)
+        return Proposal(state.position, jnp.diag(sd**2), jnp.diag(sd), proposal.scale, step_sizes, following)
+
+    def _learn(self, state: WalkState, accepted: Array, iteration: Array) -> Proposal:
+        proposal, size = state.proposal, len(state.position)
+        # A draw's weight grows as the square of its number, so that the way in from the start is forgotten.
+        weight = 3 / (iteration + 30 * size + 2 * size**2)
+        offset = state.position - proposal.mean
+        cov = (1 - weight) * (proposal.cov + weight * offset[:, None] * offset)
+        return proposal._replace(
+            mean=proposal.mean + weight * offset,
+            cov=cov,
+            chol_cov=small.cholesky(cov + 1e-12 * jnp.diag(jnp.diagonal(cov))),
+            scale=proposal.scale
+            * jnp.exp((accepted - self._acceptance_goal(size)) / (iteration + 10) ** 0.6),
+        )

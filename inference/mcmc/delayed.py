@@ -1,0 +1,134 @@
+"""Delayed-acceptance Metropolis–Hastings."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from statespace.core.calls import explained
+from statespace.core.data import Data
+from statespace.core.errors import InputError, ModelError
+from statespace.core.filter import Filter
+from statespace.core.method import Need, count
+from statespace.core.model import Params, StateSpaceModel
+from statespace.core.sampler import Info
+from statespace.core.start import Start
+from statespace.core.system import structure
+from statespace.core.target import Target
+from statespace.inference.mcmc.adaptive import AdaptiveMH, WalkState
+from statespace.inference.mcmc.metropolis import accepts, choose
+from statespace.numerics import small
+
+UNSCREENED = 0.03
+"""The share of proposals that bypass a learned Gaussian, so that a tail heavier than its own cannot trap a chain."""
+
+WIDENING = 1.2
+"""A learned Gaussian is made this much wider than the draws, since too narrow a screen costs more than too wide."""
+
+
+class ScreenedState(NamedTuple):
+    walk: WalkState
+    log_surrogate: Array
+    screening: Array
+
+    @property
+    def position(self) -> Array:
+        return self.walk.position
+
+
+class DelayedAcceptance(AdaptiveMH):
+    """Metropolis–Hastings that tries each proposal on a cheap surrogate first (Christen and Fox, 2005).
+
+    Only a proposal that passes is given to the likelihood, and a second test corrects for the surrogate, so the
+    chain is exact. Rejections cost little, so the jumps are longer than ``AdaptiveMH``'s and the chain is thinned.
+    The diagnostics hold ``first_acceptance_rate`` and, of those that passed, ``second_acceptance_rate``.
+
+    Attributes:
+        surrogate: ``None`` for a Gaussian learned in warm-up; a cheaper filter; or a function ``(p, data)`` that
+            approximates the log likelihood, and is finite wherever that is.
+        target_acceptance: the overall rate; by default half of ``AdaptiveMH``'s.
+    """
+
+    needs = ()
+
+    thin: int = count(4)
+    surrogate: Filter | Callable[[Params, Data], Array] | None = None
+
+    def __check_init__(self) -> None:
+        usable = self.surrogate is None or isinstance(self.surrogate, Filter) or callable(self.surrogate)
+        if not usable or isinstance(self.surrogate, type):
+            raise InputError(
+                f"A surrogate is a filter such as ss.EKF(), or a function, not {self.surrogate!r}."
+            )
+
+    def all_needs(self) -> tuple[Need, ...]:
+        return (Need("a surrogate that fits the model", self._surrogate_lack),)
+
+    def init(self, target: Target, start: Start) -> ScreenedState:
+        log_surrogate = self._log_surrogate(target, start.position, jax.random.key(0))
+        return ScreenedState(
+            super().init(target, start), log_surrogate, jnp.asarray(self.surrogate is not None)
+        )
+
+    def step(self, target: Target, state: ScreenedState, key: Array) -> tuple[ScreenedState, Info]:  # type: ignore[override]
+        jump_key, surrogate_key, bypass_key, first_key, density_key, second_key = jax.random.split(key, 6)
+        walk = state.walk
+        position = walk.position + walk.proposal.jump(jump_key)
+        log_surrogate = self._log_surrogate(target, position, surrogate_key)
+        first_ratio = log_surrogate - state.log_surrogate
+        screening = state.screening & jnp.isfinite(state.log_surrogate)
+        if self.surrogate is None:
+            first_ratio = _log_gaussian(walk, position) - _log_gaussian(walk, walk.position)
+            screening &= jax.random.uniform(bypass_key) > UNSCREENED
+        first_ratio = jnp.where(screening, first_ratio, 0.0)
+
+        passed = accepts(first_ratio, first_key)
+        log_density = lax.cond(passed, lambda: target.log_density(position, density_key), lambda: -jnp.inf)
+        accepted = passed & accepts(log_density - walk.log_density - first_ratio, second_key)
+        moved = state._replace(
+            walk=walk._replace(position=position, log_density=log_density), log_surrogate=log_surrogate
+        )
+        met_nan = jnp.isnan(log_density) | jnp.isnan(first_ratio)
+        info = {"acceptance_rate": accepted, "first_acceptance_rate": passed, "nan_rate": met_nan}
+        return choose(accepted, moved, state), info
+
+    def adapt(  # type: ignore[override]
+        self, target: Target, state: ScreenedState, info: Info, iteration: Array, key: Array
+    ) -> ScreenedState:
+        walk = super().adapt(target, state.walk, info, iteration, key)
+        # A surrogate may be poor far from the mode, and a Gaussian has yet to be learned.
+        unscreened = self.warmup * 2 // 3 if self.surrogate is None else self._scouting
+        return state._replace(walk=walk, screening=iteration + 1 >= unscreened)
+
+    def report(self, mean_info: Info) -> tuple[dict[str, Any], Array | int]:
+        second = mean_info["acceptance_rate"] / mean_info["first_acceptance_rate"]
+        return super().report(mean_info | {"second_acceptance_rate": second})
+
+    def _acceptance_goal(self, size: int) -> float:
+        return self.target_acceptance or super()._acceptance_goal(size) / 2
+
+    def _log_surrogate(self, target: Target, position: Array, key: Array) -> Array:
+        if self.surrogate is None:
+            return jnp.zeros(())
+        if isinstance(self.surrogate, Filter):
+            return eqx.tree_at(lambda t: t.filter, target, self.surrogate).log_density(position, key)
+        with explained("The surrogate"):
+            value = jnp.asarray(self.surrogate(target.constrain(position), target.data), float)
+        if value.shape != ():
+            raise ModelError(f"The surrogate must return one number, but returned shape {value.shape}.")
+        return target.log_prior(position) + value
+
+    def _surrogate_lack(self, target: Target) -> str | None:
+        if not isinstance(self.surrogate, Filter):
+            return None
+        if not isinstance(target.model, StateSpaceModel):
+            return f"{self.surrogate.name} is a filter, and {target.model.model_name} has no hidden states"
+        return self.surrogate.unmet(structure(target.model, target.data))
+
+
+def _log_gaussian(walk: WalkState, position: Array) -> Array:
+    whitened = small.solve_lower(walk.proposal.chol_cov, position - walk.proposal.mean) / WIDENING
+    return -small.total(whitened**2) / 2

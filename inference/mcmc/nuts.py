@@ -1,0 +1,111 @@
+"""The No-U-Turn sampler, on BlackJAX's kernel."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.adaptation.mass_matrix import welford_algorithm
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.window_adaptation import build_schedule
+from blackjax.mcmc import nuts
+from jax import Array, lax
+
+from statespace.core.engine import GRADIENT, Status
+from statespace.core.method import count
+from statespace.core.sampler import Info, Sampler
+from statespace.core.start import Start
+from statespace.core.target import Target
+
+MOST_DENSE = 30
+
+
+class NutsState(NamedTuple):
+    point: Any
+    step_size: Array
+    inverse_mass: Array
+    averaging: Any
+    moments: Any
+
+    @property
+    def position(self) -> Array:
+        return self.point.position
+
+
+class NUTS(Sampler):
+    """Hamiltonian Monte Carlo that picks its own path lengths (Hoffman and Gelman, 2014).
+
+    Warm-up follows Stan's windows. The mass matrix starts from the prior's spread, and is shrunk toward its own
+    diagonal and not the identity, so that nothing depends on the parameters' units.
+
+    Attributes:
+        target_acceptance: raise it toward 1 if trajectories diverge.
+        max_depth: a trajectory has at most ``2 ** max_depth`` steps.
+        dense: whether to learn correlations; by default, up to 30 parameters.
+    """
+
+    needs = (GRADIENT,)
+
+    target_acceptance: float = 0.85
+    max_depth: int = count(10)
+    dense: bool | None = None
+
+    def __check_init__(self) -> None:
+        self.require_between("target_acceptance", 0.01, 0.9999)
+        self.require_count("max_depth")
+
+    def init(self, target: Target, start: Start) -> NutsState:
+        dense = target.size <= MOST_DENSE if self.dense is None else self.dense
+        inverse_mass = jnp.diag(start.scale**2) if dense else start.scale**2
+        return self._new_window(
+            nuts.init(start.position, target.log_density), jnp.asarray(0.1, float), inverse_mass
+        )
+
+    def step(self, target: Target, state: NutsState, key: Array) -> tuple[NutsState, Info]:
+        point, info = nuts.build_kernel()(
+            key, state.point, target.log_density, state.step_size, state.inverse_mass, self.max_depth
+        )
+        return state._replace(point=point), {
+            "acceptance_rate": info.acceptance_rate,
+            "divergence_rate": info.is_divergent,
+            "leapfrog_steps": info.num_integration_steps,
+            "step_size": state.step_size,
+        }
+
+    def adapt(self, target: Target, state: NutsState, info: Info, iteration: Array, key: Array) -> NutsState:
+        _, average, settle = dual_averaging_adaptation(self.target_acceptance)
+        _, accumulate, _ = welford_algorithm(state.inverse_mass.ndim == 1)
+        learning, window_ends = jnp.asarray(build_schedule(max(self.warmup, 1)))[iteration] > 0
+        averaging = average(state.averaging, info["acceptance_rate"])
+        state = state._replace(
+            step_size=jnp.where(
+                iteration + 1 == self.warmup, settle(averaging), jnp.exp(averaging.log_step_size)
+            ),
+            averaging=averaging,
+            moments=lax.cond(
+                learning, lambda: accumulate(state.moments, state.position), lambda: state.moments
+            ),
+        )
+        return lax.cond(
+            window_ends,
+            lambda: self._new_window(state.point, settle(averaging), _learned_mass(state)),
+            lambda: state,
+        )
+
+    def report(self, mean_info: Info) -> tuple[dict[str, Any], Array | int]:
+        rate = mean_info["divergence_rate"]
+        divergences = jnp.round(rate * self.chains * self.draws * self.thin).astype(int)
+        return mean_info | {"divergences": divergences}, jnp.where(rate > 0.01, Status.DIVERGED, Status.OK)
+
+    def _new_window(self, point: Any, step_size: Array, inverse_mass: Array) -> NutsState:
+        averaging = dual_averaging_adaptation(self.target_acceptance)[0](step_size)
+        moments = welford_algorithm(inverse_mass.ndim == 1)[0](len(inverse_mass))
+        return jax.tree.map(jnp.asarray, NutsState(point, step_size, inverse_mass, averaging, moments))
+
+
+def _learned_mass(state: NutsState) -> Array:
+    cov, draws, _ = welford_algorithm(state.inverse_mass.ndim == 1)[2](state.moments)
+    variances = cov if cov.ndim == 1 else jnp.diagonal(cov)
+    if cov.ndim == 2:
+        trust = draws / (draws + 0.1 + len(cov) ** 2 / 5)
+        cov = trust * cov + (1 - trust) * jnp.diag(variances)
+    return jnp.where((variances > 0).all(), cov, state.inverse_mass)

@@ -1,0 +1,1 @@
+"""Optimisers, and the Gaussian approximation at an optimum."""

@@ -1,0 +1,133 @@
+"""Maximum likelihood, the posterior mode, and the Laplace approximation."""
+
+import dataclasses
+from abc import abstractmethod
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import ndtri
+
+from statespace.core.engine import GRADIENT, Engine, Estimate, Status
+from statespace.core.method import count
+from statespace.core.start import find_start
+from statespace.core.target import Target
+from statespace.inference.optimize.minimize import Minimum, minimize
+from statespace.numerics.gaussian import LOG_TWO_PI
+
+
+class Optimizer(Engine):
+    """An engine that maximises the log likelihood plus a term of its own, with errors from the Hessian.
+
+    Attributes:
+        max_iterations: the most L-BFGS steps.
+        tolerance: the fit has converged when a Newton step would gain less log density than this.
+    """
+
+    max_iterations: int = count(1000)
+    tolerance: float = 1e-6
+
+    def __check_init__(self) -> None:
+        self.require_count("max_iterations")
+        self.require_between("tolerance", 1e-20, 1.0)
+
+    @abstractmethod
+    def log_penalty(self, target: Target, position: Array) -> Array:
+        """What is added to the log likelihood."""
+
+    @property
+    def lanes(self) -> int:
+        return 32
+
+    def run(self, target: Target, key: Array) -> Estimate:
+        return self._estimate(target, self._optimize(target, key))
+
+    def _optimize(self, target: Target, key: Array) -> Minimum:
+        def objective(position: Array) -> Array:
+            return -target.log_likelihood(position) - self.log_penalty(target, position)
+
+        return minimize(
+            objective, find_start(target, key), target.bounded, self.max_iterations, self.tolerance
+        )
+
+    def _estimate(self, target: Target, minimum: Minimum) -> Estimate:
+        at = minimum.at
+        root = jnp.where(minimum.status == Status.FLAT, jnp.nan, at.whitener)
+        return Estimate(
+            *_delta_method(target, at.position, root),
+            status=minimum.status,
+            log_likelihood=-at.value - self.log_penalty(target, at.position),
+            diagnostics={"iterations": minimum.iterations},
+        )
+
+
+class MaximumLikelihood(Optimizer):
+    """The maximum of the likelihood. The prior gives only the constraints and the starting values."""
+
+    needs = (GRADIENT,)
+
+    def log_penalty(self, target: Target, position: Array) -> Array:
+        return jnp.zeros(())
+
+
+class MAP(Optimizer):
+    """The mode of the posterior, in the parameters as the model names them."""
+
+    needs = (GRADIENT,)
+
+    def log_penalty(self, target: Target, position: Array) -> Array:
+        return target.log_prior(position, jacobian=False)
+
+
+class Laplace(Optimizer):
+    """A Gaussian at the posterior mode of the unconstrained parameters, with draws and the log evidence.
+
+    Attributes:
+        draws: how many to take from the Gaussian.
+    """
+
+    needs = (GRADIENT,)
+
+    draws: int = count(4000)
+
+    def __check_init__(self) -> None:
+        self.require_count("draws")
+
+    def log_penalty(self, target: Target, position: Array) -> Array:
+        return target.log_prior(position)
+
+    def run(self, target: Target, key: Array) -> Estimate:
+        start_key, draw_key = jax.random.split(key)
+        minimum = self._optimize(target, start_key)
+        at = minimum.at
+        positions = at.position + jax.random.normal(draw_key, (1, self.draws, target.size)) @ at.whitener.T
+        log_evidence = -at.value + (target.size * LOG_TWO_PI - at.log_det_hessian) / 2
+        return dataclasses.replace(
+            self._estimate(target, minimum),
+            draws=jax.vmap(jax.vmap(target.constrain))(positions),
+            log_evidence=jnp.where(minimum.status == Status.FLAT, jnp.nan, log_evidence),
+        )
+
+
+def _delta_method(target: Target, position: Array, root: Array) -> list[dict[str, Array]]:
+    """Estimates, errors and interval ends, for a position with covariance ``root @ root.T``.
+
+    Each interval is symmetric in the unconstrained coordinates, and so respects the support. At the edge of a
+    support that would make it endless, so neither end goes further than twice the plain Wald interval's.
+    """
+
+    def flat(position: Array) -> Array:
+        return ravel_pytree(target.constrain(position))[0].astype(float)
+
+    estimate, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(float), target.constrain(position)))
+    slopes = jax.jacfwd(flat)(position) @ root
+    sd = jnp.linalg.norm(slopes, axis=1)
+    quantile = ndtri((1 + target.level) / 2)
+    offsets = quantile * jnp.where(sd[:, None] == 0, 0.0, slopes / sd[:, None]) @ root.T
+    offsets = jnp.where(target.bounded, jnp.clip(offsets, -200, 200), offsets)
+    ends = jax.vmap(jax.vmap(flat))(position + jnp.stack([-offsets, offsets])).diagonal(axis1=1, axis2=2)
+    # A derived quantity need not be monotone along the way, and then gets the plain interval.
+    ordered = (ends[0] <= estimate) & (estimate <= ends[1])
+    reach = jnp.where(ordered, jnp.minimum(jnp.abs(ends - estimate), 2 * quantile * sd), quantile * sd)
+    return [unravel(values) for values in (estimate, sd, estimate - reach[0], estimate + reach[1])]

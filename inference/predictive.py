@@ -1,0 +1,171 @@
+"""Computing a predictive distribution, at fixed parameters or averaged over their draws."""
+
+import dataclasses
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from statespace.core import compiled, distributions
+from statespace.core.calls import distribution_from
+from statespace.core.data import Data, Step
+from statespace.core.fit import Fit
+from statespace.core.method import require_count
+from statespace.core.model import Model, Params
+from statespace.core.params import checked, completed, layout
+from statespace.core.results import Prediction
+from statespace.core.seeds import Seed, as_key
+from statespace.core.system import System
+from statespace.inference.choose import require_level
+from statespace.inference.filters.gaussian import tangent
+from statespace.inference.simulation import draw_data
+from statespace.numerics.factored import Factor, factorize
+from statespace.numerics.gaussian import Gaussian, as_matrix
+
+MOST_FILTER_RUNS = 250
+"""A state-space prediction is averaged over at most this many draws of the parameters."""
+
+
+class Given(NamedTuple):
+    """A prediction at one value of the parameters.
+
+    Attributes:
+        exact: the mean and variance of ``y``, if it is known to be Gaussian.
+        states: the mean and covariance of the states, if there are any.
+    """
+
+    draws: Array
+    exact: tuple[Array, Array] | None
+    states: tuple[Array, Array] | None
+
+
+class Question(eqx.Module):
+    """What is to be predicted."""
+
+    model: Any
+    data: Data
+    design: Data
+
+    @abstractmethod
+    def given(self, p: Params, key: Array, count: int) -> Given: ...
+
+
+class AtInputs(Question):
+    """New rows of a model without states."""
+
+    def given(self, p: Params, key: Array, count: int) -> Given:
+        draws = jax.vmap(lambda key: draw_data(self.model, p, self.design, key).y)(
+            jax.random.split(key, count)
+        )
+        if type(self.model).simulate is not Model.simulate:
+            return Given(draws, None, None)
+        d = distribution_from(self.model, "observation", completed(self.model, self.design, p), self.design)
+        if not distributions.is_gaussian(d):
+            return Given(draws, None, None)
+        shape = draws.shape[1:]
+        return Given(draws, (jnp.broadcast_to(d.mean, shape), jnp.broadcast_to(d.variance, shape)), None)
+
+
+class OfStates(Question):
+    engine: Any
+
+    def observed(
+        self, system: System, states: tuple[Array, Array], paths: Array, steps: Step, key: Array
+    ) -> Given:
+        """The prediction of ``y``, from that of the states."""
+
+        def exact(mean: Array, cov: Array, step: Step) -> tuple[Array, Array]:
+            state = Gaussian(mean, factorize(cov))
+            link = tangent(lambda x: system.observation(x, step), state)
+            variances = Factor(link.image, state.factor.weights).variances + jnp.diagonal(
+                as_matrix(link.noise_cov)
+            )
+            return link.mean.reshape(shape), variances.reshape(shape)
+
+        shape = self.data.y.shape[1:]
+        draws = jax.vmap(lambda path, key: system.observe(path, steps, key))(
+            paths, jax.random.split(key, len(paths))
+        )
+        linear = all(part.linear_gaussian for part in system.structure)
+        return Given(
+            draws.reshape(*paths.shape[:2], *shape),
+            jax.vmap(exact)(*states, steps) if linear else None,
+            states,
+        )
+
+
+class Between(OfStates):
+    """The missing ``rows`` of the data, by smoothing."""
+
+    rows: Any
+
+    def given(self, p: Params, key: Array, count: int) -> Given:
+        filter_key, smooth_key, path_key, observe_key = jax.random.split(key, 4)
+        system, steps = System(self.model, self.data, p), self.data.steps()
+        beliefs = self.engine.scan(system, self.data, filter_key, lambda belief, row: belief)[2]
+        states = self.engine.smooth(system, beliefs, steps, smooth_key)
+        paths = self.engine.sample_paths(system, beliefs, steps, path_key, count)[:, self.rows]
+        states, steps = jax.tree.map(lambda x: x[self.rows], (states, steps))
+        return self.observed(system, states, paths, steps, observe_key)
+
+
+class Beyond(OfStates):
+    """The design's rows, onward from the end of the data."""
+
+    def given(self, p: Params, key: Array, count: int) -> Given:
+        filter_key, last_key, walk_key, observe_key = jax.random.split(key, 4)
+        system, steps = System(self.model, self.data, p), self.design.steps()
+        dt = jnp.diff(steps.t, prepend=self.data.t[-1:])
+        steps = dataclasses.replace(steps, dt=dt, index=steps.index + len(self.data))
+        last = self.engine.scan(system, self.data, filter_key)[0]
+
+        def coast(belief: Any, step: Step) -> tuple[Any, tuple[Array, Array]]:
+            belief, _ = self.engine.step(
+                system, belief, jnp.full(system.structure.observation.size, jnp.nan), step
+            )
+            return belief, self.engine.moments(belief)
+
+        starts = self.engine.sample(last, last_key, count)
+        paths = jax.vmap(lambda x, key: system.walk(x, steps, key))(starts, jax.random.split(walk_key, count))
+        return self.observed(system, lax.scan(coast, last, steps)[1], paths, steps, observe_key)
+
+
+def answer(question: Question, params: Params | Fit, seed: Seed, draws: int, level: float) -> Prediction:
+    require_count(draws, "The number of draws", 2)
+    values = checked(question.model, question.data, params)
+    stacked = {name: value[None] for name, value in values.items()}
+    if isinstance(params, Fit) and params.draws:
+        pooled = {name: x.reshape(-1, *x.shape[2:]) for name, x in params.draws.items()}
+        free = layout(question.model, question.data).free
+        available = len(pooled[free[0]])
+        runs = min(available, draws, MOST_FILTER_RUNS if isinstance(question, OfStates) else draws)
+        stacked = {name: pooled[name][np.linspace(0, available - 1, runs).astype(int)] for name in free}
+    runs = next((len(x) for x in stacked.values()), 1)
+    return compiled.run(_mixture, question, stacked, as_key(seed), runs, int(draws), require_level(level))
+
+
+def _mixture(
+    question: Question, stacked: Params, key: Array, runs: int, count: int, level: float
+) -> Prediction:
+    each = lax.map(
+        lambda run: question.given(*run, -(-count // runs)), (stacked, jax.random.split(key, runs))
+    )
+    draws = each.draws.swapaxes(0, 1).reshape(-1, *each.draws.shape[2:])[:count]
+    mean, sd = draws.mean(0), draws.std(0, ddof=1)
+    lower, upper = jnp.quantile(draws, jnp.array([1 - level, 1 + level]) / 2, axis=0)
+    if each.exact is not None:
+        mean, sd = each.exact[0].mean(0), jnp.sqrt(each.exact[1].mean(0) + each.exact[0].var(0))
+        if runs == 1:
+            lower, upper = mean - ndtri((1 + level) / 2) * sd, mean + ndtri((1 + level) / 2) * sd
+    state_mean = state_cov = None
+    if each.states is not None:
+        state_mean = each.states[0].mean(0)
+        offsets = each.states[0] - state_mean
+        state_cov = (each.states[1] + offsets[..., None] * offsets[..., None, :]).mean(0)
+    t = question.design.t if len(question.design) == len(mean) else jnp.arange(len(mean), dtype=float)
+    return Prediction(t, mean, sd, lower, upper, draws, state_mean, state_cov, level)

@@ -1,0 +1,50 @@
+"""``ss.simulate``."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from statespace.core import compiled
+from statespace.core.calls import explained
+from statespace.core.data import Data, require_data, require_time_order
+from statespace.core.fit import Fit
+from statespace.core.model import BaseModel, Params, StateSpaceModel, require_model
+from statespace.core.params import checked, completed
+from statespace.core.seeds import Seed, as_key
+from statespace.core.system import System
+
+
+def simulate(model: BaseModel, params: Params | Fit, design: Data, seed: Seed = 0) -> Data:
+    """Draw a data set at the design's times and inputs. The true states are in its ``latent``.
+
+    If the design has a ``y``, the values that are missing there are missing in the result.
+    """
+    require_design(model, design)
+    return compiled.run(draw_data, model, checked(model, design, params), design, as_key(seed))
+
+
+def require_design(model: BaseModel, design: Data) -> None:
+    require_model(model)
+    require_data(design, "design")
+    if isinstance(model, StateSpaceModel):
+        require_time_order(design)
+
+
+def draw_data(model: Any, p: Params, design: Data, key: Array) -> Data:
+    """As :func:`simulate`, unchecked."""
+    latent = None
+    if isinstance(model, StateSpaceModel):
+        system, steps = System(model, design, p), design.steps()
+        first_key, walk_key, observe_key = jax.random.split(key, 3)
+        latent = system.walk(system.draw_initial(first_key), steps, walk_key)
+        y = system.observe(latent, steps, observe_key)
+    else:
+        with explained(f"{model.model_name}.simulate"):
+            y = jnp.atleast_1d(model.simulate(completed(model, design, p), design, key)).astype(float)
+    if design.y is not None:
+        y = jnp.where(jnp.isnan(design.y), jnp.nan, y.reshape(design.y.shape))
+    return design.replace(
+        y=y, latent=latent, t=design.t if len(design) == len(y) else jnp.arange(len(y), dtype=float)
+    )

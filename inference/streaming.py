@@ -1,0 +1,175 @@
+"""``ss.online``: filtering one observation at a time, in constant memory."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from statespace.core import compiled
+from statespace.core.data import Data, Step, as_array, as_times
+from statespace.core.errors import InputError
+from statespace.core.files import PathLike
+from statespace.core.filter import Belief, Filter
+from statespace.core.fit import Fit
+from statespace.core.method import with_defaults
+from statespace.core.model import Params, StateSpaceModel
+from statespace.core.params import checked
+from statespace.core.results import States
+from statespace.core.seeds import Seed, as_key
+from statespace.core.system import System, require_whole_rows, structure
+from statespace.inference.choose import choose_filter, require_state_space
+from statespace.inference.filtering import as_states, warn_if_lost
+
+
+class Stream:
+    """A filter that is fed a row at a time. It runs the batch filter's own step, and so gives the same results.
+
+    Attributes:
+        count: the rows taken in so far.
+        t: the time of the last row.
+        log_likelihood: of all the rows so far.
+        engine: the filter. If none was named, it is chosen at the first row.
+    """
+
+    def __init__(
+        self, model: StateSpaceModel, params: Params | Fit, engine: Filter | None, seed: Seed
+    ) -> None:
+        require_state_space(model, "ss.online")
+        self.model = model
+        self.params: Any = getattr(params, "params", params)
+        self.engine: Any = engine
+        self.count, self.t, self.log_likelihood = 0, -1.0, 0.0
+        self._key = as_key(seed)
+        self._belief: Belief = None
+
+    @property
+    def mean(self) -> Array:
+        """The current state's mean."""
+        return self._moments()[0]
+
+    @property
+    def cov(self) -> Array:
+        return self._moments()[1]
+
+    def update(self, y: Any, t: Any = None, **inputs: Any) -> States:
+        """Take in one row. NaN is missing, and ``t`` defaults to one after the last. A refused row changes nothing."""
+        y, time = as_array(y, "y", float), self._next_time(t)
+        inputs = {name: as_array(value, f"The input {name!r}") for name, value in inputs.items()}
+        if self.count == 0:
+            self._begin(y, inputs)
+        self._require_like_first(y, inputs)
+        clock = np.array([time, time - self.t if self.count else 0.0, self.count, self.log_likelihood])
+        self._belief, states = self._advance(self._belief, y.ravel(), clock, inputs)
+        was_finite = math.isfinite(self.log_likelihood)
+        self.count, self.t, self.log_likelihood = self.count + 1, time, float(states.log_likelihood)
+        return warn_if_lost(states) if was_finite else states
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file from which ``ss.resume`` carries on."""
+        from statespace.core import storage
+
+        self._require_started()
+        record = {"model": self.model.model_name, "engine": self.engine.describe()}
+        record |= {name: getattr(self, name) for name in ("count", "t", "log_likelihood")}
+        groups = {
+            "params": self.params,
+            "belief": storage.named_leaves(self._belief),
+            "first_row": {"y": self._first.y[0]},
+            "first_inputs": {name: value[0] for name, value in self._first.inputs.items()},
+        }
+        storage.write(path, "stream", record, groups)
+
+    def _begin(self, y: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
+        first = Data(y[None], **{name: value[None] for name, value in inputs.items()})
+        engine = choose_filter(self.model, first, self.engine)
+        self.params, self.engine, self._first = checked(self.model, first, self.params), engine, first
+        self._whole_rows = not structure(self.model, first).observation.has_marginals
+        fixed = self.model, first, self.params, engine
+        self._belief = compiled.run(_init, *fixed, self._key)
+        self._advance = compiled.bind(_advance, *fixed)
+
+    def _next_time(self, t: Any) -> float:
+        time = np.asarray(self.t + 1 if t is None else as_times(t))
+        if time.shape != () or not np.isfinite(time):
+            raise InputError(f"The time of a row must be one finite number or date, but is {t!r}.")
+        if self.count and time < self.t:
+            raise InputError(f"Time goes backward, from {self.t} to {time}: give the rows in time order.")
+        return float(time)
+
+    def _require_like_first(self, y: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
+        if y.size != self._first.y.size:
+            raise InputError(f"y has shape {y.shape}, but the first row's had {self._first.y.shape[1:]}.")
+        if np.isinf(y).any():
+            raise InputError("y is infinite: write a missing value as NaN.")
+        wanted = {name: value.shape[1:] for name, value in self._first.inputs.items()}
+        if (given := {name: value.shape for name, value in inputs.items()}) != wanted:
+            raise InputError(
+                f"The inputs have the names and shapes {given}, but the first row's had {wanted}."
+            )
+        if self._whole_rows:
+            require_whole_rows(self.model, self._first.replace(y=y.reshape(self._first.y.shape)))
+
+    def _require_started(self) -> None:
+        if self.count == 0:
+            raise InputError("The stream has no state yet: call update first.")
+
+    def _moments(self) -> tuple[Array, Array]:
+        self._require_started()
+        return compiled.run(type(self.engine).moments, self.engine, self._belief)
+
+
+def online(
+    model: StateSpaceModel, params: Params | Fit, engine: Filter | None = None, seed: Seed = 0
+) -> Stream:
+    """A filter to feed with ``.update(y, t)``, one row at a time."""
+    return Stream(model, params, engine, seed)
+
+
+def resume(path: PathLike, model: StateSpaceModel, engine: Filter | None = None) -> Stream:
+    """Carry on a stream that was saved. A file holds no code, so pass the model, and a filter of your own, again."""
+    from statespace.core import storage
+
+    record, groups = storage.read(path, "stream")
+    require_state_space(model, "ss.resume")
+    if model.model_name != record["model"]:
+        raise InputError(f"{path} was saved from the model {record['model']}, not {model.model_name}.")
+    stream = Stream(model, groups.get("params", {}), _saved_filter(record["engine"], engine), 0)
+    stream._begin(groups["first_row"]["y"], groups.get("first_inputs", {}))
+    stream._belief = storage.fill_leaves(stream._belief, groups["belief"], path)
+    stream.count, stream.t, stream.log_likelihood = record["count"], record["t"], record["log_likelihood"]
+    return stream
+
+
+def _saved_filter(description: dict[str, Any], given: Filter | None) -> Filter:
+    settings = dict(description)
+    name = settings.pop("name")
+    if given is not None:
+        if not isinstance(given, Filter) or given.name != name:
+            raise InputError(
+                f"The stream was saved from the filter {name}, and cannot carry on with another."
+            )
+        return given
+    for shipped in with_defaults(Filter):
+        if shipped.name == name:
+            return type(shipped)(**settings)
+    raise InputError(f"The stream was saved from your own filter {name}: pass it as engine=.")
+
+
+def _init(model: StateSpaceModel, first: Data, p: Params, engine: Filter, key: Array) -> Belief:
+    return engine.init(System(model, first, p), key)
+
+
+def _advance(
+    model: StateSpaceModel,
+    first: Data,
+    p: Params,
+    engine: Filter,
+    belief: Belief,
+    y: Array,
+    clock: Array,
+    inputs: dict[str, Array],
+) -> tuple[Belief, States]:
+    t, dt, index, total = clock  # one array, since each argument costs microseconds to hand over
+    belief, row = engine.step(System(model, first, p), belief, y, Step(t, dt, index.astype(int), inputs))
+    return belief, as_states(engine, t, engine.moments(belief), total + row.log_likelihood, row)

@@ -1,0 +1,123 @@
+"""Compiling a function once for each shape of its arguments, and running it on every core."""
+
+import functools
+import os
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
+
+
+class Signature(NamedTuple):
+    """All that tracing sees of some arguments: their settings, and the shapes of their arrays."""
+
+    tree: Any
+    leaves: tuple[tuple[type | None, Hashable], ...]
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*leaf) for kind, leaf in self.leaves if kind is None]  # type: ignore[misc]
+
+    def fill(self, arrays: Iterable[Any]) -> Any:
+        """The arguments again, with these arrays in them."""
+        supply = iter(arrays)
+        return self.tree.unflatten([next(supply) if kind is None else leaf for kind, leaf in self.leaves])
+
+
+def split(arguments: Any) -> tuple[Signature, list[Any]]:
+    """Separate a tree of arguments into its signature and its arrays."""
+    leaves, tree = jax.tree.flatten(arguments)
+    described = tuple((None, (x.shape, x.dtype)) if isinstance(x, _ARRAYS) else (type(x), x) for x in leaves)
+    return Signature(tree, described), [x for x in leaves if isinstance(x, _ARRAYS)]
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value is unknown, as inside ``jit``, ``grad`` or ``vmap``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Stopwatch:
+    """Wall time since it was made, with the time spent compiling told apart."""
+
+    all_compile_seconds = 0.0
+
+    def __init__(self) -> None:
+        self._started = time.perf_counter()
+        self._compiled_before = Stopwatch.all_compile_seconds
+
+    def read(self) -> dict[str, float]:
+        compiling = Stopwatch.all_compile_seconds - self._compiled_before
+        return {"seconds": time.perf_counter() - self._started - compiling, "compile_seconds": compiling}
+
+
+_compiling = threading.RLock()
+
+
+@functools.lru_cache(maxsize=256)
+def _jitted(function: Callable[..., Any], signature: Signature) -> Any:
+    def flat(arrays: list[Any], *rest: Any) -> Any:
+        return function(*signature.fill(arrays), *rest)
+
+    flat.__name__ = getattr(function, "__name__", "program")
+    return jax.jit(flat)
+
+
+@functools.lru_cache(maxsize=256)
+def _executable(function: Callable[..., Any], signature: Signature) -> Any:
+    started = time.perf_counter()
+    executable = _jitted(function, signature).lower(signature.shapes).compile()
+    Stopwatch.all_compile_seconds += time.perf_counter() - started
+    return executable
+
+
+def run(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call ``function`` compiled. Arrays are its arguments, and everything else is a compile-time setting.
+
+    Threads that make the same call share one compilation.
+    """
+    signature, arrays = split(arguments)
+    if is_traced(arrays):
+        return _jitted(function, signature)(arrays)
+    with _compiling:
+        executable = _executable(function, signature)
+    return executable(arrays)
+
+
+def bind(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:
+    """Fix the leading arguments, for a function that is called many times. The others must be trees of arrays."""
+    signature, arrays = split(fixed)
+    return functools.partial(_jitted(function, signature), jax.device_put(arrays))
+
+
+def inspect(function: Callable[..., Result], *arguments: Any) -> Result:
+    """What ``function`` finds out by tracing alone, such as shapes and types. Nothing is compiled."""
+    return _inspect(function, split(arguments)[0])
+
+
+@functools.lru_cache(maxsize=1024)
+def _inspect(function: Callable[..., Any], signature: Signature) -> Any:
+    found = []
+    jax.eval_shape(lambda *arrays: found.append(function(*signature.fill(arrays))), *signature.shapes)
+    return found[0]
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_all_cores(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map a task that calls :func:`run` over threads. A compiled loop uses one core and frees the interpreter."""
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        return list(pool.map(lambda item: jax.device_get(task(item)), items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,164 @@
+"""Observations, their times and their inputs."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from statespace.core.compiled import is_traced
+from statespace.core.errors import InputError
+
+
+class Step(eqx.Module):
+    """What a state-space model is told of one row of the data.
+
+    Attributes:
+        t: the row's time.
+        dt: the time since the row before; zero for the first row.
+        index: the row's number, from zero.
+        inputs: the row's value of each input.
+    """
+
+    t: Array
+    dt: Array
+    index: Array
+    inputs: dict[str, Array]
+
+    def following(self) -> "Step":
+        """Of stacked steps, the one after each. The last wraps round to the first, in which no time passes."""
+        return jax.tree.map(lambda column: jnp.roll(column, -1, axis=0), self)
+
+
+class Data(eqx.Module):
+    """A data set, or without ``y`` the design of one.
+
+    Args:
+        y: the observations, a row each. NaN is missing.
+        t: the rows' times; 0, 1, ... if not given. Dates become seconds since 1970, and durations seconds.
+        **inputs: known quantities, such as covariates. A state-space model needs one value, or one a row.
+
+    Attributes:
+        latent: in simulated data, the true states (time × state).
+    """
+
+    y: Any
+    t: Array
+    inputs: dict[str, Any]
+    latent: Any
+
+    def __init__(self, y: Any = None, t: Any = None, **inputs: Any) -> None:
+        y = None if y is None else as_array(y, "y", float)
+        arrays = {
+            name: as_array(x, f"The input {name!r}") for name, x in inputs.items() if type(x) is not int
+        }
+        if t is None:
+            t = np.arange(_row_count(y, arrays))
+        t = as_times(t)
+        _check(y, t)
+        self.y, self.t, arrays = jax.device_put((y, t, arrays))
+        # A Python integer stays one, so that a model can use it as a size.
+        self.inputs = inputs | arrays
+        self.latent = None
+
+    def __len__(self) -> int:
+        return self.t.shape[-1]
+
+    def replace(self, **fields: Any) -> "Data":
+        """A copy with other values of ``y``, ``t``, ``inputs`` or ``latent``, taken as they are."""
+        return eqx.tree_at(
+            lambda data: [getattr(data, name) for name in fields],
+            self,
+            list(fields.values()),
+            is_leaf=lambda leaf: leaf is None,
+        )
+
+    def row_inputs(self) -> dict[str, Array]:
+        """Every input with one value a row."""
+        for name, value in self.inputs.items():
+            if jnp.ndim(value) and len(value) != len(self):
+                raise InputError(
+                    f"The input {name!r} has {len(value)} rows and the data have {len(self)}: a state-space "
+                    "model needs one value a row, so make a constant array a field of the model."
+                )
+        return {name: x if jnp.ndim(x) else jnp.full(len(self), x) for name, x in self.inputs.items()}
+
+    def steps(self) -> Step:
+        """Every row's step, stacked."""
+        return Step(self.t, jnp.diff(self.t, prepend=self.t[:1]), jnp.arange(len(self)), self.row_inputs())
+
+
+def as_array(values: Any, name: str, dtype: type | None = None) -> Any:
+    """Numbers as an array, with the missing-value marks of pandas and NumPy turned to NaN."""
+    if is_traced(values):
+        return jnp.asarray(values, dtype)
+    try:
+        if np.ma.isMaskedArray(values):
+            values = values.astype(float).filled(np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and hasattr(values, "to_numpy"):
+            array = values.to_numpy(dtype=float, na_value=np.nan)
+        if array.dtype.kind in "cMm":
+            raise TypeError(f"it holds {array.dtype}")
+        return np.array(array, dtype or (None if array.dtype.kind in "biu" else float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be real numbers, in rows of equal length ({error}).") from None
+
+
+def as_times(t: Any) -> Any:
+    """Times as floats. Dates and durations are counted in seconds."""
+    if is_traced(t):
+        return jnp.asarray(t, float)
+    times = np.asarray(t)
+    if times.dtype.kind == "O" and times.size and hasattr(times.flat[0], "year"):
+        import pandas as pd
+
+        times = pd.to_datetime(times.ravel(), utc=True).tz_localize(None).to_numpy().reshape(times.shape)
+    if times.dtype.kind == "M":
+        times = times - np.datetime64(0, "s")
+    return times / np.timedelta64(1, "s") if times.dtype.kind == "m" else as_array(times, "t", float)
+
+
+def _row_count(y: Any, inputs: dict[str, Any]) -> int:
+    return next((len(x) for x in (y, *inputs.values()) if x is not None and x.ndim), 0)
+
+
+def _check(y: Any, t: Any) -> None:
+    if t.ndim != 1:
+        raise InputError(f"t must hold one time a row, but has shape {t.shape}.")
+    if y is not None and y.ndim == 0:
+        raise InputError("y must hold a row for each observation, but is a single number.")
+    if y is not None and len(y) != len(t):
+        raise InputError(f"y has {len(y)} rows but t has {len(t)}: time runs down the first axis of y.")
+    if not is_traced(t) and not np.isfinite(t).all():
+        raise InputError(f"The time of row {np.argmin(np.isfinite(t))} is missing or infinite.")
+    if y is not None and not is_traced(y) and np.isinf(y).any():
+        raise InputError(
+            f"y is infinite in row {np.argwhere(np.isinf(y))[0, 0]}: write a missing value as NaN."
+        )
+
+
+def require_data(data: Any, name: str = "data") -> None:
+    if not isinstance(data, Data):
+        raise InputError(f"The {name} must be an ss.Data, as in ss.Data(y, t), not {type(data).__name__}.")
+
+
+def require_observations(data: Data) -> None:
+    if data.y is None or data.y.size == 0:
+        raise InputError("The data hold no observations: pass them as ss.Data(y).")
+    if not is_traced(data.y) and np.isnan(np.asarray(data.y)).all():
+        raise InputError("All values of y are missing, so there is nothing to learn from.")
+
+
+def require_time_order(data: Data) -> None:
+    if is_traced(data.t):
+        return
+    t = np.asarray(data.t)
+    backward = t[1:] < t[:-1]
+    if backward.any():
+        row = np.argmax(backward) + 1
+        raise InputError(
+            f"Time goes backward at row {row}, from {t[row - 1]} to {t[row]}: sort the rows by t."
+        )

@@ -1,0 +1,105 @@
+"""Reading NumPyro distributions: their moments, draws and densities, with missing values."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro import distributions as dist
+from numpyro.distributions import Distribution
+
+from statespace.numerics import gaussian
+from statespace.numerics.factored import Factor, factorize
+
+_CORRELATED = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
+_GAUSSIAN = (dist.Normal, dist.Delta, *_CORRELATED)
+_KINKED = (dist.Laplace, dist.AsymmetricLaplace, dist.AsymmetricLaplaceQuantile, dist.Delta)
+
+
+def innermost(d: Distribution) -> Distribution:
+    """The distribution without the wrappers that only change its shape."""
+    while isinstance(d, dist.Independent | dist.ExpandedDistribution):
+        d = d.base_dist
+    return d
+
+
+def name(d: Distribution) -> str:
+    return type(innermost(d)).__name__
+
+
+def is_gaussian(d: Distribution) -> bool:
+    return isinstance(innermost(d), _GAUSSIAN)
+
+
+def has_kink(d: Distribution) -> bool:
+    """Whether the log density has no second derivative at its mode."""
+    return isinstance(innermost(d), _KINKED)
+
+
+def has_marginals(d: Distribution) -> bool:
+    """Whether some coordinates of a value may be missing while the others count."""
+    return innermost(d).event_shape == () or is_gaussian(d)
+
+
+def moments(d: Distribution) -> tuple[Array, Array]:
+    """The mean as a vector, and the covariance: a matrix, or a vector for independent coordinates.
+
+    Raises ``NotImplementedError`` for a distribution that does not state them.
+    """
+    base: Any = innermost(d)
+    if not has_marginals(d) or isinstance(base, dist.Cauchy | dist.HalfCauchy):
+        raise NotImplementedError(name(d))
+
+    def vector(value: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, float), d.shape()).ravel()
+
+    mean = vector(base.mean)
+    if not isinstance(base, _CORRELATED):
+        return mean, vector(base.variance)
+    if isinstance(base, dist.MultivariateNormal) and "covariance_matrix" not in vars(base):
+        return mean, Factor(jnp.asarray(base.scale_tril, float), jnp.ones(len(mean))).cov
+    return mean, jnp.asarray(base.covariance_matrix, float)
+
+
+def has_moments(d: Distribution) -> bool:
+    try:
+        moments(d)
+    except NotImplementedError:
+        return False
+    return True
+
+
+def as_gaussian(d: Distribution) -> gaussian.Gaussian:
+    """The normal distribution with the same mean and covariance."""
+    mean, cov = moments(d)
+    return gaussian.Gaussian(mean, factorize(cov))
+
+
+def sample(d: Distribution, key: Array) -> Array:
+    """One draw, as a vector. A singular Gaussian is fine."""
+    return as_gaussian(d).sample(key) if isinstance(innermost(d), _CORRELATED) else jnp.ravel(d.sample(key))
+
+
+def log_density(d: Distribution, value: Array) -> Array:
+    """The total log density of the coordinates of ``value`` that are not NaN.
+
+    A missing coordinate adds nothing, and leaves the gradient finite.
+    """
+    base: Any = innermost(d)
+    observed = ~jnp.isnan(value)
+    if isinstance(base, _CORRELATED):
+        each = jnp.vectorize(gaussian.log_density, signature="(n),(n),(n,n),(n)->()")
+        return each(jnp.where(observed, value, 0.0), base.mean, base.covariance_matrix, observed).sum()
+    complete = observed.all(tuple(range(-len(base.event_shape), 0)), keepdims=True)
+    value = jnp.where(complete, value, _any_value(base, value))
+    if isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):
+        value = value.astype(int)
+    terms = base.log_prob(value)
+    return jnp.where(complete.reshape(value.shape[: value.ndim - len(base.event_shape)]), terms, 0.0).sum()
+
+
+def _any_value(d: Distribution, like: Array) -> Array:
+    """Some point of the support, to stand in for a missing value."""
+    try:
+        return jnp.broadcast_to(d.support.feasible_like(like), like.shape)
+    except (NotImplementedError, AttributeError, ValueError):
+        return jnp.ones_like(like)

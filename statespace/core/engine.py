@@ -1,0 +1,107 @@
+"""The protocol that every fitting engine follows."""
+
+from abc import abstractmethod
+from enum import IntEnum
+from types import ModuleType
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from statespace.core import compiled
+from statespace.core.filter import Filter
+from statespace.core.method import Method, Need
+from statespace.core.model import Params
+from statespace.core.target import Target
+
+
+class Status(IntEnum):
+    """How a fit ended. Inside compiled code it travels as an integer."""
+
+    OK = 0
+    NO_START = 1
+    NOT_FINITE = 2
+    NOT_CONVERGED = 3
+    FLAT = 4
+    NOT_MIXED = 5
+    DIVERGED = 6
+    MET_NAN = 7
+
+    @property
+    def failed(self) -> bool:
+        """Whether there is no estimate at all, rather than a doubtful one."""
+        return self in (Status.NO_START, Status.NOT_FINITE)
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "converged",
+    Status.NO_START: "the log density is not finite at any starting point",
+    Status.NOT_FINITE: "the estimate is not finite",
+    Status.NOT_CONVERGED: "the optimiser stopped short of a maximum; try other starting values or more iterations",
+    Status.FLAT: "the data do not determine all the parameters, so there are no standard errors",
+    Status.NOT_MIXED: "the chains have not mixed (R-hat above 1.05 or ESS under 100); run them for longer",
+    Status.DIVERGED: "over 1% of the trajectories diverged; raise target_acceptance or reparameterise the model",
+    Status.MET_NAN: "the log density was NaN at some proposals, which were rejected; check the priors' supports",
+}
+
+
+class Estimate(eqx.Module):
+    """What an engine computes: arrays alone, so that a batch of them is one tree.
+
+    Attributes:
+        params, sd, lower, upper: each parameter's estimate, its error, and its interval at ``target.level``.
+        status: a :class:`Status`.
+        draws: chain × draw × ... for each parameter.
+        diagnostics: arrays, or dicts of arrays by parameter.
+    """
+
+    params: Params
+    sd: Params
+    lower: Params
+    upper: Params
+    status: Array | int = 0
+    draws: Params | None = None
+    log_likelihood: Array | None = None
+    log_evidence: Array | None = None
+    diagnostics: dict[str, Any] = eqx.field(default_factory=dict)
+
+    def checked_status(self, xp: ModuleType) -> Any:
+        """The engine's own status, unless its estimate is not finite. ``xp`` is NumPy, or JAX's NumPy."""
+        finite = xp.stack([xp.isfinite(value).all() for value in self.params.values()]).all()
+        return xp.where(finite | (self.status == Status.NO_START), self.status, int(Status.NOT_FINITE))
+
+
+class Engine(Method):
+    """An engine that fits a model. Write ``run``, or subclass ``Sampler`` and write ``init`` and ``step``.
+
+    Attributes:
+        filter: how a state-space model's likelihood is computed; by default, the best filter that applies.
+    """
+
+    filter: Filter | None = eqx.field(default=None, kw_only=True)
+
+    @abstractmethod
+    def run(self, target: Target, key: Array) -> Estimate:
+        """Fit the target. This is a pure function, which is compiled, and in a study batched."""
+
+    def run_alone(self, target: Target, key: Array) -> Estimate:
+        """The same result as ``run``, for one fit that may have all the cores."""
+        return compiled.run(type(self).run, self, target, key)
+
+    @property
+    def lanes(self) -> int:
+        """How many fits a core should run in lockstep: one, if they branch or loop too differently for that."""
+        return 1
+
+
+def _lacks_gradient(target: Target) -> str | None:
+    if target.filter is not None and target.random:
+        return f"{target.filter.name} only estimates that of {target.model.model_name} at random"
+    return None
+
+
+GRADIENT = Need("a likelihood with a gradient", _lacks_gradient)

@@ -1,0 +1,88 @@
+"""The protocol that every filter follows."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from statespace.core.data import Data, Step
+from statespace.core.errors import EngineError
+from statespace.core.method import Method
+from statespace.core.system import System
+
+Belief = Any
+"""What a filter knows of the state at one time, as a tree of arrays."""
+
+
+class Innovation(NamedTuple):
+    """How one row compares with its prediction from the rows before.
+
+    Attributes:
+        log_likelihood: the row's log predictive density.
+        residual: the observation less its predicted mean.
+        cov: the predicted covariance of the observation.
+        standardized: the residual made independent, in order, with unit variance.
+    """
+
+    log_likelihood: Array
+    residual: Array
+    cov: Array
+    standardized: Array
+
+    @staticmethod
+    def blank(y: Array) -> "Innovation":
+        """All NaN, for an observation that has no mean and variance."""
+        nothing = jnp.full_like(y, jnp.nan)
+        return Innovation(jnp.full((), jnp.nan), nothing, nothing[:, None] + nothing, nothing)
+
+
+class Filter(Method):
+    """An engine that integrates out the states of a state-space model, a row at a time.
+
+    Write ``init``, ``step`` and ``moments`` as pure functions; ``smooth`` and ``sample_paths`` are optional.
+    """
+
+    random: ClassVar[bool] = False
+    """Whether the likelihood is a random, unbiased estimate, with no gradient."""
+
+    @abstractmethod
+    def init(self, system: System, key: Array) -> Belief:
+        """The belief about the first state, before any observation."""
+
+    @abstractmethod
+    def step(self, system: System, belief: Belief, y: Array, step: Step) -> tuple[Belief, Innovation]:
+        """Move the belief over ``step.dt``, which may be zero, and take in the vector ``y``."""
+
+    @abstractmethod
+    def moments(self, belief: Belief) -> tuple[Array, Array]:
+        """The state's mean and covariance."""
+
+    def sample(self, belief: Belief, key: Array, count: int) -> Array:
+        """Draws of the state (draw × state)."""
+        raise EngineError(f"{self.name} cannot draw states: it has no method sample.")
+
+    def smooth(self, system: System, beliefs: Belief, steps: Step, key: Array) -> tuple[Array, Array]:
+        """Each state's mean and covariance given all the data, from the stacked beliefs."""
+        raise EngineError(f"{self.name} cannot smooth: it has no method smooth.")
+
+    def sample_paths(self, system: System, beliefs: Belief, steps: Step, key: Array, count: int) -> Array:
+        """Joint draws of all the states given all the data (draw × time × state)."""
+        raise EngineError(f"{self.name} cannot draw paths: it has no method sample_paths.")
+
+    def scan(
+        self, system: System, data: Data, key: Array, keep: Callable[[Belief, Innovation], Any] | None = None
+    ) -> tuple[Belief, Array, Any]:
+        """Run through the data: the last belief, the log likelihood, and what ``keep`` picks from each step."""
+
+        # A gradient that recomputes each step is faster than one that stores the step's many small results.
+        def advance(carry: tuple[Belief, Array], row: tuple[Array, Step]) -> tuple[tuple[Belief, Array], Any]:
+            belief, innovation = self.step(system, carry[0], *row)
+            return (belief, carry[1] + innovation.log_likelihood), keep and keep(belief, innovation)
+
+        rows = data.y.reshape(len(data), -1), data.steps()
+        first = self.init(system, key), jnp.zeros(())
+        (last, log_likelihood), kept = lax.scan(jax.checkpoint(advance, prevent_cse=False), first, rows)
+        return last, log_likelihood, kept

@@ -1,0 +1,132 @@
+"""The result of ``ss.fit``."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from statespace.core.errors import InputError, import_extra
+from statespace.core.files import PathLike
+from statespace.core.model import Params
+from statespace.core.params import labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_COLUMNS = ("params", "sd", "lower", "upper")
+_RECORD = ("model", "engine", "settings", "level", "log_likelihood", "log_evidence")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A fitted model. Values are NumPy arrays, in the order of the prior.
+
+    Attributes:
+        params: the optimum, or the posterior mean.
+        sd: the standard error, or the posterior standard deviation.
+        lower, upper: the ends of each parameter's interval, which holds probability ``level``.
+        draws: chain × draw × ... for each parameter; empty if the engine gives none.
+        log_likelihood: at the optimum, for an optimiser.
+        log_evidence: the log marginal likelihood, where the engine gives one.
+        diagnostics: ``converged``, ``message``, ``filter``, timings, and what the engine reports.
+        model, engine, settings: the names of the model and the engine, and the engine's settings.
+    """
+
+    params: Params
+    sd: Params
+    lower: Params
+    upper: Params
+    draws: Params
+    log_likelihood: float | None
+    log_evidence: float | None
+    diagnostics: dict[str, Any]
+    level: float
+    model: str
+    engine: str
+    settings: dict[str, Any]
+
+    def summary(self) -> "pd.DataFrame":
+        """A row for each scalar: estimate, sd, lower and upper, and for MCMC mcse, ess, ess_per_second and r_hat."""
+        import pandas as pd
+
+        columns = {"estimate": self.params, "sd": self.sd, "lower": self.lower, "upper": self.upper}
+        columns |= {
+            key: self.diagnostics[key]
+            for key in ("ess", "ess_per_second", "r_hat")
+            if key in self.diagnostics
+        }
+        table = pd.DataFrame(
+            {
+                key: np.concatenate([np.ravel(values[name]) for name in self.params])
+                for key, values in columns.items()
+            },
+            index=pd.Index(labels({name: np.shape(x) for name, x in self.params.items()}), name="parameter"),
+        )
+        if "ess" in table:
+            table.insert(4, "mcse", table["sd"] / np.sqrt(table["ess"]))
+        return table
+
+    def plot(self, names: list[str] | None = None) -> "Figure":
+        """Densities and traces of the draws, or else estimates with their intervals; at most twelve scalars."""
+        from statespace.core.plots import plot_fit
+
+        return plot_fit(self, names)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ takes them: ``InferenceData`` before its version 1, and a ``DataTree`` from then on."""
+        if not self.draws:
+            raise InputError(
+                f"A fit by {self.engine} has no draws to give ArviZ: use a sampler, or ss.Laplace."
+            )
+        import xarray as xr
+
+        from statespace.core.storage import dataset
+
+        arviz = import_extra("arviz", "arviz")
+        tree = xr.DataTree.from_dict({"posterior": dataset(self.draws, ("chain", "draw"))})
+        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file that ``ss.load`` reads back."""
+        from statespace.core import storage
+
+        groups = {column: getattr(self, column) for column in _COLUMNS} | {"posterior": self.draws}
+        plain, arrays = {}, {}
+        for key, value in self.diagnostics.items():
+            if isinstance(value, dict):
+                groups[f"diagnostics_{key}"] = value
+            elif isinstance(value, np.ndarray):
+                arrays[key] = value
+            else:
+                plain[key] = value
+        record = {key: getattr(self, key) for key in _RECORD} | {
+            "diagnostics": plain,
+            "names": list(self.params),
+        }
+        storage.write(path, "fit", record, groups | {"diagnostics": arrays})
+
+    def __repr__(self) -> str:
+        through = f" through {self.diagnostics['filter']}" if self.diagnostics.get("filter") else ""
+        heading = f"{self.model} by {self.engine}{through}: {self.diagnostics['message']}"
+        return f"{heading}\n{self.summary().to_string(float_format='{:.4g}'.format, max_rows=40)}"
+
+
+def load(path: PathLike) -> Fit:
+    """Read a fit that ``Fit.save`` wrote."""
+    from statespace.core import storage
+
+    record, groups = storage.read(path, "fit")
+
+    def ordered(group: str) -> Params:
+        values = groups.get(group, {})
+        return {name: values[name][()] for name in [*record["names"], *values] if name in values}
+
+    diagnostics = record["diagnostics"] | groups.get("diagnostics", {})
+    diagnostics |= {
+        g.removeprefix("diagnostics_"): ordered(g) for g in groups if g.startswith("diagnostics_")
+    }
+    fields: dict[str, Any] = {column: ordered(column) for column in _COLUMNS}
+    return Fit(
+        **fields, **{key: record[key] for key in _RECORD}, draws=ordered("posterior"), diagnostics=diagnostics
+    )

@@ -1,0 +1,93 @@
+"""What filters and fitting engines share: settings, and a declaration of what they need of a model."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+
+from statespace.core.errors import EngineError, InputError, listing
+
+
+class Need(NamedTuple):
+    """Something that an engine needs.
+
+    Attributes:
+        what: the thing needed, as in "a linear-Gaussian model".
+        lack: says what is wrong, as in "Growth.transition is not linear", or returns ``None``. A filter's need
+            is given the model's ``Structure``, and a fitting engine's the ``Target``.
+    """
+
+    what: str
+    lack: Callable[[Any], str | None]
+
+
+class Method(eqx.Module):
+    """A small frozen object of settings that computes with a model."""
+
+    needs: ClassVar[tuple[Need, ...]] = ()
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def all_needs(self) -> tuple[Need, ...]:
+        """The needs at these settings."""
+        return self.needs
+
+    def unmet(self, subject: Any) -> str | None:
+        """The first need that is not met, in words."""
+        lacks = ((need.what, need.lack(subject)) for need in self.all_needs())
+        return next((f"{self.name} needs {what}, but {lack}" for what, lack in lacks if lack), None)
+
+    def settings(self) -> dict[str, Any]:
+        """The settings as plain values, to be recorded with a result."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: _plain(value) for name, value in values.items()}
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": self.name} | self.settings()
+
+    def require_count(self, setting: str, least: int = 1) -> None:
+        value = getattr(self, setting)
+        require_count(value, f"{self.name}'s {setting}", least)
+
+    def require_between(self, setting: str, low: float, high: float) -> None:
+        value = getattr(self, setting)
+        if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+            raise InputError(
+                f"{self.name}'s {setting} must lie between {low:g} and {high:g}, but is {value!r}."
+            )
+
+
+def count(default: int) -> Any:
+    """A field for a size. It is fixed at compile time, even if it is given as a NumPy integer."""
+    return eqx.field(default=default, converter=lambda n: int(n) if isinstance(n, numbers.Integral) else n)
+
+
+def require_count(value: Any, what: str, least: int = 1) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, but is {value!r}.")
+
+
+def with_defaults(kind: type[Method]) -> Iterator[Any]:
+    """An instance, with default settings, of each shipped engine of this kind. Base classes declare no needs."""
+    for subclass in kind.__subclasses__():
+        if subclass.__module__.startswith("statespace.inference.") and "needs" in vars(subclass):
+            yield subclass()
+        yield from with_defaults(subclass)
+
+
+def refuse(problem: str, kind: type[Method], subject: Any) -> EngineError:
+    """An error that names the problem, and the engines of this kind that would work."""
+    working = sorted({method.name for method in with_defaults(kind) if not method.unmet(subject)})
+    return EngineError(f"{problem}; {listing(working, 'or')} would work.")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Method):
+        return value.describe()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    return value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", repr(value))

@@ -1,0 +1,122 @@
+"""The protocol of MCMC engines, and the loop that runs their chains."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from statespace.core import compiled
+from statespace.core.draws import summarize
+from statespace.core.engine import Engine, Estimate, Status
+from statespace.core.method import count
+from statespace.core.model import Params
+from statespace.core.start import Start, find_start
+from statespace.core.target import Target
+
+State = Any
+"""A tree of arrays with an attribute ``position``."""
+
+Info = dict[str, Array]
+"""What one step reports. A fit's diagnostics hold the mean of each entry after warm-up."""
+
+
+class Chain(NamedTuple):
+    draws: Params
+    mean_info: Info
+    started: Array
+
+
+class Sampler(Engine):
+    """An MCMC engine. Write ``init`` and ``step``, and ``adapt`` if it tunes itself.
+
+    Attributes:
+        draws: the draws kept from each chain.
+        warmup: the steps that each chain takes first, while it adapts.
+        chains: the number of chains, each with a start and a tuning of its own.
+        thin: the steps taken for each draw kept.
+    """
+
+    draws: int = count(1000)
+    warmup: int = count(1000)
+    chains: int = count(4)
+    thin: int = count(1)
+
+    def __check_init__(self) -> None:
+        for setting, least in (("draws", 4), ("warmup", 0), ("chains", 1), ("thin", 1)):
+            self.require_count(setting, least)
+
+    @abstractmethod
+    def init(self, target: Target, start: Start) -> State:
+        """The state of a new chain."""
+
+    @abstractmethod
+    def step(self, target: Target, state: State, key: Array) -> tuple[State, Info]:
+        """One transition that leaves the posterior invariant."""
+
+    def adapt(self, target: Target, state: State, info: Info, iteration: Array, key: Array) -> State:
+        """Tune the state after a step of warm-up. It is never called later, so the kept draws are exact."""
+        return state
+
+    def report(self, mean_info: Info) -> tuple[dict[str, Any], Array | int]:
+        """The diagnostics, and a status, from the mean of what the steps reported."""
+        return mean_info, Status.OK
+
+    def run(self, target: Target, key: Array) -> Estimate:
+        chains = lax.map(lambda index: self._chain(target, key, index), jnp.arange(self.chains))
+        return self._estimate(chains, target.layout.free, target.level)
+
+    def run_alone(self, target: Target, key: Array) -> Estimate:
+        chains = compiled.on_all_cores(
+            lambda index: compiled.run(Sampler._chain, self, target, key, index), np.arange(self.chains)
+        )
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
+        return compiled.run(Sampler._estimate, self, stacked, target.layout.free, target.level)
+
+    def _chain(self, target: Target, key: Array, index: Array) -> Chain:
+        start_key, key = jax.random.split(jax.random.fold_in(key, index))
+        start = find_start(target, start_key)
+        started = jnp.isfinite(start.log_density)
+        state = self.init(target, start)
+        # Jitted so that it is traced once, though it is called twice here.
+        step = jax.jit(lambda state, key: self.step(target, state, key))
+        no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(step, state, key)[1])
+
+        # Warm-up and sampling share one loop, so that the likelihood is compiled once.
+        def advance(iteration: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
+            step_key, adapt_key = jax.random.split(jax.random.fold_in(key, iteration))
+            state, info = step(carry[0], step_key)
+            warm = iteration < self.warmup
+            state = lax.cond(
+                warm, lambda: self.adapt(target, state, info, iteration, adapt_key), lambda: state
+            )
+            return state, jax.tree.map(lambda total, new: total + jnp.where(warm, 0, new), carry[1], info)
+
+        def draw(carry: tuple[State, Info], number: Array) -> tuple[tuple[State, Info], Array]:
+            end = self.warmup + (number + 1) * self.thin
+            carry = lax.fori_loop(jnp.where(number == 0, 0, end - self.thin), end * started, advance, carry)
+            return carry, carry[0].position
+
+        (_, totals), positions = lax.scan(draw, (state, no_info), jnp.arange(self.draws))
+        mean_info = jax.tree.map(lambda total: total / (self.draws * self.thin), totals)
+        return Chain(jax.vmap(target.constrain)(positions), mean_info, started)
+
+    def _estimate(self, chains: Chain, free: tuple[str, ...], level: float) -> Estimate:
+        summary = summarize(chains.draws, level)
+        diagnostics, status = self.report(jax.tree.map(lambda x: x.mean(0), chains.mean_info))
+        r_hat, ess = (
+            jnp.concatenate([x[name].ravel() for name in free]) for x in (summary.r_hat, summary.ess)
+        )
+        stuck = jnp.stack([(summary.sd[name] == 0).all() for name in free]).any()
+        status = jnp.where((r_hat > 1.05).any() | (ess < 100).any() | stuck, Status.NOT_MIXED, status)
+        return Estimate(
+            summary.mean,
+            summary.sd,
+            summary.lower,
+            summary.upper,
+            status=jnp.where(chains.started.all(), status, Status.NO_START),
+            draws=chains.draws,
+            diagnostics=diagnostics | {"r_hat": summary.r_hat, "ess": summary.ess},
+        )

@@ -1,0 +1,184 @@
+"""A state-space model as a filter sees it: at given parameters, with states as vectors."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import Distribution
+
+from statespace.core import compiled, distributions, params
+from statespace.core.calls import distribution_from
+from statespace.core.data import Data, Step
+from statespace.core.dependence import Dependence, dependence
+from statespace.core.errors import InputError, ModelError
+from statespace.core.model import Params, StateSpaceModel
+
+
+class Part(NamedTuple):
+    """What tracing shows of ``initial``, ``transition`` or ``observation``."""
+
+    method: str
+    family: str
+    shape: tuple[int, ...]
+    gaussian: bool
+    discrete: bool
+    has_moments: bool
+    has_marginals: bool
+    linear_mean: bool
+    constant_noise: bool
+    smooth: bool
+
+    @property
+    def linear_gaussian(self) -> bool:
+        return self.gaussian and self.linear_mean and self.constant_noise
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Structure(NamedTuple):
+    initial: Part
+    transition: Part
+    observation: Part
+
+
+class System(eqx.Module):
+    """A model with its parameters filled in. ``x`` is a vector here, even where the model's state is a scalar."""
+
+    model: StateSpaceModel
+    params: Params
+    structure: Structure = eqx.field(static=True)
+
+    def __init__(self, model: StateSpaceModel, data: Data, p: Params) -> None:
+        self.model = model
+        self.params = params.completed(model, data, p)
+        self.structure = structure(model, data)
+
+    def initial(self) -> Distribution:
+        return distribution_from(self.model, "initial", self.params)
+
+    def transition(self, x: Array, step: Step) -> Distribution:
+        return distribution_from(self.model, "transition", self.params, self._shaped(x), step)
+
+    def observation(self, x: Array, step: Step) -> Distribution:
+        return distribution_from(self.model, "observation", self.params, self._shaped(x), step)
+
+    def log_observation(self, x: Array, y: Array, step: Step) -> Array:
+        """The log density of the coordinates of ``y`` that are not missing."""
+        return distributions.log_density(
+            self.observation(x, step), y.reshape(self.structure.observation.shape)
+        )
+
+    def draw_initial(self, key: Array) -> Array:
+        return distributions.sample(self.initial(), key).astype(
+            int if self.structure.initial.discrete else float
+        )
+
+    def move(self, x: Array, step: Step, key: Array) -> Array:
+        """Draw the next state. It stays put if no time passes."""
+        return lax.cond(
+            step.dt > 0,
+            lambda: distributions.sample(self.transition(x, step), key).astype(x.dtype),
+            lambda: x,
+        )
+
+    def walk(self, x: Array, steps: Step, key: Array) -> Array:
+        """Draw the states at ``steps``, onward from ``x``."""
+
+        def advance(x: Array, step: Step) -> tuple[Array, Array]:
+            x = self.move(x, step, jax.random.fold_in(key, step.index))
+            return x, x
+
+        return lax.scan(advance, x, steps)[1]
+
+    def observe(self, path: Array, steps: Step, key: Array) -> Array:
+        """Draw the observations of a path, each in the model's own shape."""
+
+        def draw(x: Array, step: Step) -> Array:
+            y = distributions.sample(self.observation(x, step), jax.random.fold_in(key, step.index))
+            return y.reshape(self.structure.observation.shape).astype(float)
+
+        return jax.vmap(draw)(path, steps)
+
+    def _shaped(self, x: Array) -> Array:
+        return x.reshape(self.structure.initial.shape)
+
+
+def structure(model: StateSpaceModel, data: Data) -> Structure:
+    """Trace the model's three methods, and check their shapes against each other and the data."""
+    return compiled.inspect(_structure, model, data)
+
+
+def require_whole_rows(model: StateSpaceModel, data: Data) -> None:
+    """Refuse partly missing rows where the observation's distribution cannot leave a coordinate out."""
+    part = structure(model, data).observation
+    if part.has_marginals or compiled.is_traced(data.y):
+        return
+    missing = np.isnan(np.asarray(data.y)).reshape(len(data), -1)
+    partly = missing.any(1) & ~missing.all(1)
+    if partly.any():
+        raise InputError(
+            f"Row {np.argmax(partly)} of y is partly missing, but a {part.family} observation must be whole "
+            "or wholly missing."
+        )
+
+
+def _structure(model: StateSpaceModel, data: Data) -> Structure:
+    if len(data) == 0:
+        raise InputError("A state-space model needs at least one time: give them as ss.Data(t=times).")
+    p = {name: params.unknown(data, shape) for name, shape in params.layout(model, data).shapes.items()}
+    step = jax.tree.map(lambda column: column[0], data.steps())
+    first = distribution_from(model, "initial", p)
+    x = params.unknown(data, first.shape()).astype(int if _is_discrete(first) else float)
+    parts = Structure(
+        _describe(model, "initial", lambda x: first, x),
+        _describe(model, "transition", lambda x: distribution_from(model, "transition", p, x, step), x),
+        _describe(model, "observation", lambda x: distribution_from(model, "observation", p, x, step), x),
+    )
+    if parts.transition.shape != parts.initial.shape:
+        raise ModelError(
+            f"{model.model_name}.transition has shape {parts.transition.shape}, but initial has "
+            f"{parts.initial.shape}: both describe the state."
+        )
+    if data.y is not None and (data.y.ndim > 2 or math.prod(data.y.shape[1:]) != parts.observation.size):
+        wanted = (len(data), *parts.observation.shape)
+        raise InputError(f"y has shape {data.y.shape}, but {model.model_name}.observation needs {wanted}.")
+    return parts
+
+
+def _is_discrete(d: Distribution) -> bool:
+    return not distributions.is_gaussian(d) and bool(getattr(d.support, "is_discrete", False))
+
+
+def _describe(model: StateSpaceModel, method: str, given: Callable[[Array], Distribution], x: Array) -> Part:
+    d = given(x)
+    if len(d.shape()) > 1:
+        raise ModelError(
+            f"{model.model_name}.{method} has shape {d.shape()}, but must be a scalar or a vector."
+        )
+    has_moments = distributions.has_moments(d)
+
+    def moment(order: int) -> Dependence:
+        return (
+            dependence(lambda x: distributions.moments(given(x))[order], x)
+            if has_moments
+            else Dependence.OTHER
+        )
+
+    return Part(
+        method,
+        family=distributions.name(d),
+        shape=d.shape(),
+        gaussian=distributions.is_gaussian(d),
+        discrete=_is_discrete(d),
+        has_moments=has_moments,
+        has_marginals=distributions.has_marginals(d),
+        linear_mean=moment(0) <= Dependence.AFFINE,
+        constant_noise=moment(1) == Dependence.NONE,
+        smooth=not distributions.has_kink(d) and not dependence(lambda x: given(x).support, x),
+    )

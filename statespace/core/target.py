@@ -1,0 +1,112 @@
+"""A model and its data as a fitting engine sees them: a log density over a vector of real numbers."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from statespace.core import compiled, params
+from statespace.core.calls import explained
+from statespace.core.data import Data
+from statespace.core.errors import ModelError
+from statespace.core.filter import Filter
+from statespace.core.model import BaseModel, Params, StateSpaceModel
+from statespace.core.system import System
+
+
+class Target(eqx.Module):
+    """What is to be fitted. A *position* is all the free parameters, mapped to the real line, in one vector.
+
+    Attributes:
+        filter: the filter that gives a state-space model's likelihood.
+        start: starting values that the user gave.
+        level: the probability that an interval is to hold.
+    """
+
+    model: BaseModel
+    data: Data
+    filter: Filter | None = None
+    start: Params = eqx.field(default_factory=dict)
+    level: float = 0.95
+
+    @property
+    def layout(self) -> params.Layout:
+        return params.layout(self.model, self.data)
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """For each coordinate of a position, whether it is a logarithm or the like, and so has no units."""
+        return compiled.inspect(_bounded, self.model, self.data)
+
+    @property
+    def size(self) -> int:
+        return len(self.bounded)
+
+    @property
+    def random(self) -> bool:
+        """Whether the likelihood is a random estimate, which needs a key and has no gradient."""
+        return self.filter is not None and self.filter.random
+
+    def constrain(self, position: Array) -> Params:
+        return self._unpack(position)[0]
+
+    def log_prior(self, position: Array, *, jacobian: bool = True) -> Array:
+        """The prior's log density: of the position, or without ``jacobian`` of the parameters."""
+        p, log_jacobian = self._unpack(position)
+        return self.model.log_prior(p, self.data) + (log_jacobian if jacobian else 0.0)
+
+    def log_likelihood(self, position: Array, key: Array | None = None) -> Array:
+        return log_likelihood(self.model, self.data, self.constrain(position), self.filter, key)
+
+    def log_density(self, position: Array, key: Array | None = None) -> Array:
+        """The position's log posterior, up to the evidence."""
+        return self.log_prior(position) + self.log_likelihood(position, key)
+
+    def _unpack(self, position: Array) -> tuple[Params, Array]:
+        used, log_jacobian = 0, jnp.zeros(())
+
+        def take(name: str, prior: Distribution) -> Array:
+            nonlocal used, log_jacobian
+            transform = params.bijection(name, prior)
+            shape = transform.inverse_shape(prior.shape())
+            free = position[used : used + math.prod(shape)].reshape(shape)
+            value = transform(free)
+            used += free.size
+            log_jacobian += transform.log_abs_det_jacobian(free, value).sum()
+            return value
+
+        return self.model.walk_prior(take, self.data), log_jacobian
+
+
+def log_likelihood(model: Any, data: Data, p: Params, filter: Filter | None, key: Array | None) -> Array:
+    """The log likelihood of any model, unchecked."""
+    if isinstance(model, StateSpaceModel):
+        assert filter is not None
+        return filter.scan(System(model, data, p), data, jax.random.key(0) if key is None else key)[1]
+    where = f"{model.model_name}.log_likelihood"
+    with explained(where):
+        value = jnp.asarray(model.log_likelihood(params.completed(model, data, p), data), float)
+    if value.shape != ():
+        raise ModelError(f"{where} must return one number, but returned shape {value.shape}: sum its terms.")
+    return value
+
+
+def _bounded(model: BaseModel, data: Data) -> np.ndarray:
+    flags: list[bool] = []
+
+    def note(name: str, prior: Distribution) -> Array:
+        support = prior.support
+        while isinstance(support, constraints.independent):
+            support = support.base_constraint
+        size = math.prod(params.bijection(name, prior).inverse_shape(prior.shape()))
+        unbounded = isinstance(support, type(constraints.real) | type(constraints.ordered_vector))
+        flags.extend([not unbounded] * size)
+        return params.unknown(data, prior.shape())
+
+    model.walk_prior(note, data)
+    return np.array(flags, bool)

@@ -1,0 +1,72 @@
+"""Covariances kept as factors, so that they stay positive semi-definite whatever the rounding.
+
+A factor holds twice the digits of the matrix that it stands for. That is what lets a filter start at a
+variance of 1e10 and meet noise of 1e-6. Zero variances are ordinary, and keep gradients finite.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from statespace.numerics import small
+
+ROUNDING = 1e-29
+"""A variance that has fallen to this share of what it was computed from is rounding error."""
+
+
+class Factor(NamedTuple):
+    """The covariance ``columns @ diag(weights) @ columns.T``. There may be more columns than rows."""
+
+    columns: Array
+    weights: Array
+
+    @property
+    def cov(self) -> Array:
+        product = small.matmul(self.columns * self.weights, self.columns.T)
+        return (product + product.T) / 2
+
+    @property
+    def variances(self) -> Array:
+        return small.matvec(self.columns**2, self.weights)
+
+    @property
+    def root(self) -> Array:
+        """A matrix ``S`` with ``S @ S.T`` equal to the covariance."""
+        return self.columns * small.root(self.weights)
+
+
+def factorize(cov: Array) -> Factor:
+    """The triangular factor of a covariance matrix, or of a vector of variances."""
+    return Factor(jnp.eye(len(cov)), cov) if cov.ndim == 1 else Factor(*small.ldl(cov))
+
+
+def add(first: Factor, second: Factor) -> Factor:
+    """The factor of the sum of two covariances."""
+    return Factor(jnp.hstack([first.columns, second.columns]), jnp.hstack([first.weights, second.weights]))
+
+
+def triangularize(factor: Factor) -> Factor:
+    """The same covariance with square, unit lower-triangular columns, by weighted Gram–Schmidt."""
+    size = len(factor.columns)
+    index = np.arange(size)
+    floor = ROUNDING * factor.variances
+
+    def eliminate(j: Any, carry: tuple[Array, Factor]) -> tuple[Array, Factor]:
+        rows, (lower, weights) = carry
+        products = (rows * (rows[j] * factor.weights)).sum(-1)
+        pivot = products[j]
+        column = jnp.where(j < index, small.divide(products, pivot, pivot <= floor[j]), j == index)
+        return rows - column[:, None] * rows[j], Factor(
+            small.put(lower, j, column), small.put(weights, j, pivot)
+        )
+
+    return small.sweep(eliminate, (factor.columns, factorize(jnp.zeros(size))), size)[1]
+
+
+def regress(joint: Factor, given: int) -> tuple[Array, Factor]:
+    """Regress the later coordinates on the first ``given``: the coefficients and the residual covariance."""
+    lower, weights = triangularize(joint)
+    coefficients = small.solve_upper(lower[:given, :given].T, lower[given:, :given].T, unit=True).T
+    return coefficients, Factor(lower[given:, given:], weights[given:])

@@ -1,0 +1,113 @@
+"""Linear algebra for the small matrices inside a compiled loop.
+
+A call to BLAS or LAPACK costs far more than a 2 × 2 product, and stops XLA from compiling the loop as one
+kernel. Small sizes are therefore written out; large ones go to the libraries.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+SMALL = 8
+"""The largest size at which writing out beats a library call or an inner loop."""
+
+Carry = TypeVar("Carry")
+
+
+def sweep(body: Callable[[Any, Carry], Carry], carry: Carry, count: int) -> Carry:
+    """``lax.fori_loop`` from zero, written out with constant indices when the count is small."""
+    if count > SMALL:
+        return lax.fori_loop(0, count, body, carry)
+    for index in range(count):
+        carry = body(index, carry)
+    return carry
+
+
+def put(array: Array, index: Any, value: Array) -> Array:
+    """Set ``array[..., index]``. Unlike a scatter or a concatenation, a select fuses and has no branches."""
+    return jnp.where(index == np.arange(array.shape[-1]), value[..., None], array)
+
+
+def total(terms: Array) -> Array:
+    """Sum over the last axis. Short sums are written out, so that they fuse with what is round them."""
+    count = terms.shape[-1]
+    if not 0 < count <= SMALL:
+        return terms.sum(-1)
+    first, *rest = jnp.unstack(terms, axis=-1)
+    return sum(rest, first)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    return total(matrix * vector)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    if min(left.shape) > SMALL:
+        return left @ right
+    return total(left[:, None, :] * right.T)
+
+
+def divide(numerator: Array, denominator: Array, skip: Array) -> Array:
+    """The quotient, or zero where ``skip`` holds, with a finite gradient either way."""
+    return numerator * jnp.where(skip, 0.0, 1 / jnp.where(skip, 1.0, denominator))
+
+
+def root(value: Array) -> Array:
+    """The square root, with a gradient of zero at zero."""
+    zero = value == 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, value)))
+
+
+def ldl(matrix: Array) -> tuple[Array, Array]:
+    """Unit lower-triangular ``L`` and ``d`` with ``matrix = L diag(d) Lᵀ``.
+
+    A singular matrix gives zeros in ``d``, and an indefinite one gives NaN.
+    """
+    index = np.arange(len(matrix))
+    size = jnp.abs(jnp.diagonal(matrix))
+
+    def eliminate(j: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, lower, weights = carry
+        pivot = rest[j, j]
+        zero = pivot <= 1e-14 * size[j]
+        column = jnp.where(j < index, divide(rest[j], pivot, zero), j == index)
+        weight = jnp.where(pivot < -1e-8 * size[j], jnp.nan, pivot * ~zero)
+        return rest - column[:, None] * rest[j], put(lower, j, column), put(weights, j, weight)
+
+    return sweep(eliminate, (matrix, jnp.zeros_like(matrix), jnp.zeros_like(size)), len(matrix))[1:]
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor of a positive definite matrix; an indefinite one gives NaN."""
+    if len(matrix) > SMALL:
+        return jnp.linalg.cholesky(matrix)
+    lower, weights = ldl(matrix)
+    return lower * jnp.sqrt(weights)
+
+
+def solve_lower(lower: Array, right: Array, *, unit: bool = False) -> Array:
+    """Solve ``lower @ x = right`` for a vector or a matrix. With ``unit``, the diagonal is taken as ones."""
+    if len(lower) > SMALL:
+        return jax.scipy.linalg.solve_triangular(lower, right, lower=True, unit_diagonal=unit)
+    solved: list[Array] = []
+    for i, row in enumerate(right):
+        for j, earlier in enumerate(solved):
+            row = row - lower[i, j] * earlier
+        solved.append(row if unit else row / lower[i, i])
+    return jnp.stack(solved)
+
+
+def solve_upper(upper: Array, right: Array, *, unit: bool = False) -> Array:
+    """As :func:`solve_lower`, for an upper-triangular matrix."""
+    if len(upper) > SMALL:
+        return jax.scipy.linalg.solve_triangular(upper, right, lower=False, unit_diagonal=unit)
+    return solve_lower(upper[::-1, ::-1], right[::-1], unit=unit)[::-1]
+
+
+def solve_cholesky(lower: Array, right: Array) -> Array:
+    """Solve ``lower @ lower.T @ x = right``."""
+    return solve_upper(lower.T, solve_lower(lower, right))

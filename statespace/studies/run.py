@@ -1,0 +1,102 @@
+"""``ss.study``: simulating and fitting replicates as compiled batches."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from statespace.core import compiled
+from statespace.core.data import Data
+from statespace.core.engine import Engine, Estimate
+from statespace.core.errors import ConvergenceWarning
+from statespace.core.fit import Fit
+from statespace.core.method import require_count
+from statespace.core.model import BaseModel, Params
+from statespace.core.params import checked, completed
+from statespace.core.seeds import Seed, as_key
+from statespace.core.target import Target
+from statespace.inference.choose import choose_engine
+from statespace.inference.simulation import draw_data, require_design
+from statespace.studies.result import Study
+
+BATCH_VALUES = 2_000_000
+"""A batch holds at most this many observed values, which keeps its working memory to some hundreds of MB."""
+
+ACCELERATOR_LANES = 256
+"""How much wider than a core's an accelerator's batch is."""
+
+
+def study(
+    model: BaseModel,
+    engine: Engine | None = None,
+    *,
+    truth: Params | Fit,
+    design: Data,
+    replicates: int = 1000,
+    seed: Seed = 0,
+    level: float = 0.95,
+    batch_size: int | None = None,
+) -> Study:
+    """Simulate data sets from ``truth``, fit each, and see how well the engine recovers it.
+
+    No fit is told the truth. A replicate's random numbers depend on the seed and its index alone.
+
+    Args:
+        design: the times and inputs. If it has a ``y``, its missing values are missing in every replicate.
+        level: the probability that each interval is to hold.
+        batch_size: how many replicates run in lockstep; by default, what suits the engine and the device.
+    """
+    require_design(model, design)
+    require_count(replicates, "The number of replicates")
+    truth, key = checked(model, design, truth), as_key(seed)
+    shape = compiled.inspect(_shape_of_y, model, truth, design, key)
+    template = Data(np.zeros(shape)).replace(
+        inputs=design.inputs, **({"t": design.t} if len(design) == shape[0] else {})
+    )
+    engine, target = choose_engine(model, template, engine, level=level)
+    size = _batch_size(engine, template, replicates) if batch_size is None else batch_size
+    require_count(size, "The batch size")
+
+    stopwatch = compiled.Stopwatch()
+    batches = compiled.on_all_cores(
+        lambda first: compiled.run(_batch, engine, target, truth, design, key, first, int(size)),
+        np.arange(0, replicates, size),
+    )
+    estimates = jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *batches)
+    truth = jax.device_get(compiled.run(completed, model, design, truth))
+    result = Study.collect(
+        estimates, {name: truth[name] for name in target.layout.shapes}, target, engine, stopwatch
+    )
+    if troubles := result.troubles():
+        warnings.warn(f"Of {replicates} replicates, {troubles}.", ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _shape_of_y(model: BaseModel, truth: Params, design: Data, key: Array) -> tuple[int, ...]:
+    return draw_data(model, truth, design, key).y.shape
+
+
+def _batch_size(engine: Engine, data: Data, replicates: int) -> int:
+    if jax.default_backend() == "cpu":
+        lanes = min(engine.lanes, -(-replicates // compiled.core_count()))
+    else:
+        lanes = min(engine.lanes * ACCELERATOR_LANES, replicates)
+    return max(1, min(lanes, BATCH_VALUES // data.y.size))
+
+
+def _batch(
+    engine: Engine, target: Target, truth: Params, design: Data, key: Array, first: Array, size: int
+) -> Any:
+    def replicate(index: Array) -> Estimate:
+        data_key, fit_key = jax.random.split(jax.random.fold_in(key, index))
+        data = draw_data(target.model, truth, design, data_key).replace(latent=None)
+        estimate = engine.run(dataclasses.replace(target, data=data), fit_key)
+        return dataclasses.replace(estimate, status=estimate.checked_status(jnp), draws=None, diagnostics={})
+
+    if size == 1:  # under vmap a branch would take both ways
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], replicate(first))
+    return jax.vmap(replicate)(first + jnp.arange(size))
