@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from statespace.core import params
+from statespace.core import compiled, params
 from statespace.core.data import Data, require_data
 from statespace.core.engine import Engine
 from statespace.core.errors import EngineError, InputError, ModelError, listing
@@ -49,6 +49,12 @@ def choose_filter(model: BaseModel, data: Data, named: Filter | None) -> Any:
     """The named filter if it fits, else the model's own, else the best that applies; ``None`` without states."""
     if named is not None:
         _require_kind(named, Filter, "a filter")
+    chosen = compiled.inspect(_choose_filter, model, data, named)
+    return chosen if named is None else named
+
+
+def _choose_filter(model: BaseModel, data: Data, named: Filter | None) -> Filter | None:
+    if named is not None:
         require_state_space(model, named.name)
     if not isinstance(model, StateSpaceModel):
         return None
@@ -74,9 +80,7 @@ def choose_engine(
     if not params.layout(model, data).free:
         raise ModelError(f"{model.model_name} has no parameters to fit: its prior holds no distribution.")
     given = params.checked(model, data, {} if start is None else start, start=True)
-    target = Target(
-        model, data, choose_filter(model, data, engine and engine.filter), given, require_level(level)
-    )
+    target = Target(model, data, choose_filter(model, data, engine and engine.filter), given, require_level(level))
     engine = engine or (AdaptiveMH() if target.random else NUTS())
     if problem := engine.unmet(target):
         raise refuse(problem, Engine, target)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from statespace.core import compiled
+from statespace.core.conclude import conclude
 from statespace.core.data import Data
 from statespace.core.engine import Engine, Estimate, Status
 from statespace.core.errors import ConvergenceWarning, InputError
@@ -39,25 +40,20 @@ def fit(
     engine, target = choose_engine(model, data, engine, start, level)
     key = as_key(seed)
     stopwatch = compiled.Stopwatch()
-    estimate = jax.device_get(engine.run_alone(target, key))
+    batch = jax.tree.map(lambda x: np.asarray(x)[None], engine.run_alone(target, key))
     timings = stopwatch.read()
-    status = Status(int(estimate.checked_status(np)))
+    estimate = jax.tree.map(lambda x: x[0], conclude(batch, target))
+    status = Status(estimate.status)
     if status == Status.NO_START:
         raise InputError(_why_no_start(target, key))
     if status != Status.OK:
-        warnings.warn(
-            f"{engine.name} on {model.model_name}: {status.message}.", ConvergenceWarning, stacklevel=2
-        )
+        warnings.warn(f"{engine.name} on {model.model_name}: {status.message}.", ConvergenceWarning, stacklevel=2)
     return _as_fit(estimate, engine, target, status, timings)
 
 
-def _as_fit(
-    estimate: Estimate, engine: Engine, target: Target, status: Status, timings: dict[str, float]
-) -> Fit:
+def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, timings: dict[str, float]) -> Fit:
     def ordered(values: Params) -> Params:
-        return {
-            name: np.asarray(values[name])[()] for name in [*target.layout.shapes, *values] if name in values
-        }
+        return {name: np.asarray(values[name])[()] for name in [*target.layout.shapes, *values] if name in values}
 
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
@@ -73,15 +69,13 @@ def _as_fit(
     }
     diagnostics |= timings | {name: plain(value) for name, value in estimate.diagnostics.items()}
     if "ess" in diagnostics:
-        diagnostics["ess_per_second"] = {
-            name: ess / timings["seconds"] for name, ess in diagnostics["ess"].items()
-        }
+        diagnostics["ess_per_second"] = {name: ess / timings["seconds"] for name, ess in diagnostics["ess"].items()}
     return Fit(
         ordered(estimate.params),
         ordered(estimate.sd),
         ordered(estimate.lower),
         ordered(estimate.upper),
-        draws=ordered(estimate.draws or {}),
+        draws=ordered(estimate.draws),
         log_likelihood=plain(estimate.log_likelihood),
         log_evidence=plain(estimate.log_evidence),
         diagnostics=diagnostics,
@@ -117,6 +111,4 @@ def _why_no_start(target: Target, key: jax.Array) -> str:
             log_likelihood,
             "check that the model can produce these y, or pass start=",
         )
-    return (
-        f"The log {part} of {target.model.model_name} is {value:g} wherever the fit tried to start: {advice}."
-    )
+    return f"The log {part} of {target.model.model_name} is {value:g} wherever the fit tried to start: {advice}."

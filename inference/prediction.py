@@ -42,9 +42,7 @@ def predict(
         question = predictive.AtInputs(model, data, design.replace(y=None))
         return predictive.answer(question, params, seed, draws, level)
     merged, rows = _merge(data, design)
-    return predictive.answer(
-        predictive.Between(model, merged, design, engine, rows), params, seed, draws, level
-    )
+    return predictive.answer(predictive.Between(model, merged, design, engine, rows), params, seed, draws, level)
 
 
 def forecast(
@@ -67,13 +65,9 @@ def forecast(
     if not isinstance(design, Data):
         require_count(design, "The design, if it is not an ss.Data,")
         gaps = np.diff(np.unique(data.t))
-        design = Data(
-            t=np.asarray(data.t)[-1] + (np.median(gaps) if gaps.size else 1.0) * np.arange(1, design + 1)
-        )
+        design = Data(t=np.asarray(data.t)[-1] + (np.median(gaps) if gaps.size else 1.0) * np.arange(1, design + 1))
     require_time_order(design)
-    _require_after(
-        design, np.asarray(data.t)[-1], "the data's last time: use ss.predict for times among the data"
-    )
+    _require_after(design, np.asarray(data.t)[-1], "the data's last time: use ss.predict for times among the data")
     design = design.replace(y=None, inputs=_matching_inputs(data, design))
     question = predictive.Beyond(model, data, design, choose_filter(model, data, engine))
     return predictive.answer(question, params, seed, draws, level)

@@ -59,9 +59,7 @@ class AtInputs(Question):
     """New rows of a model without states."""
 
     def given(self, p: Params, key: Array, count: int) -> Given:
-        draws = jax.vmap(lambda key: draw_data(self.model, p, self.design, key).y)(
-            jax.random.split(key, count)
-        )
+        draws = jax.vmap(lambda key: draw_data(self.model, p, self.design, key).y)(jax.random.split(key, count))
         if type(self.model).simulate is not Model.simulate:
             return Given(draws, None, None)
         d = distribution_from(self.model, "observation", completed(self.model, self.design, p), self.design)
@@ -74,23 +72,17 @@ class AtInputs(Question):
 class OfStates(Question):
     engine: Any
 
-    def observed(
-        self, system: System, states: tuple[Array, Array], paths: Array, steps: Step, key: Array
-    ) -> Given:
+    def observed(self, system: System, states: tuple[Array, Array], paths: Array, steps: Step, key: Array) -> Given:
         """The prediction of ``y``, from that of the states."""
 
         def exact(mean: Array, cov: Array, step: Step) -> tuple[Array, Array]:
             state = Gaussian(mean, factorize(cov))
             link = tangent(lambda x: system.observation(x, step), state)
-            variances = Factor(link.image, state.factor.weights).variances + jnp.diagonal(
-                as_matrix(link.noise_cov)
-            )
+            variances = Factor(link.image, state.factor.weights).variances + jnp.diagonal(as_matrix(link.noise_cov))
             return link.mean.reshape(shape), variances.reshape(shape)
 
         shape = self.data.y.shape[1:]
-        draws = jax.vmap(lambda path, key: system.observe(path, steps, key))(
-            paths, jax.random.split(key, len(paths))
-        )
+        draws = jax.vmap(lambda path, key: system.observe(path, steps, key))(paths, jax.random.split(key, len(paths)))
         linear = all(part.linear_gaussian for part in system.structure)
         return Given(
             draws.reshape(*paths.shape[:2], *shape),
@@ -125,9 +117,7 @@ class Beyond(OfStates):
         last = self.engine.scan(system, self.data, filter_key)[0]
 
         def coast(belief: Any, step: Step) -> tuple[Any, tuple[Array, Array]]:
-            belief, _ = self.engine.step(
-                system, belief, jnp.full(system.structure.observation.size, jnp.nan), step
-            )
+            belief, _ = self.engine.step(system, belief, jnp.full(system.structure.observation.size, jnp.nan), step)
             return belief, self.engine.moments(belief)
 
         starts = self.engine.sample(last, last_key, count)
@@ -149,12 +139,8 @@ def answer(question: Question, params: Params | Fit, seed: Seed, draws: int, lev
     return compiled.run(_mixture, question, stacked, as_key(seed), runs, int(draws), require_level(level))
 
 
-def _mixture(
-    question: Question, stacked: Params, key: Array, runs: int, count: int, level: float
-) -> Prediction:
-    each = lax.map(
-        lambda run: question.given(*run, -(-count // runs)), (stacked, jax.random.split(key, runs))
-    )
+def _mixture(question: Question, stacked: Params, key: Array, runs: int, count: int, level: float) -> Prediction:
+    each = lax.map(lambda run: question.given(*run, -(-count // runs)), (stacked, jax.random.split(key, runs)))
     draws = each.draws.swapaxes(0, 1).reshape(-1, *each.draws.shape[2:])[:count]
     mean, sd = draws.mean(0), draws.std(0, ddof=1)
     lower, upper = jnp.quantile(draws, jnp.array([1 - level, 1 + level]) / 2, axis=0)

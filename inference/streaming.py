@@ -32,9 +32,7 @@ class Stream:
         engine: the filter. If none was named, it is chosen at the first row.
     """
 
-    def __init__(
-        self, model: StateSpaceModel, params: Params | Fit, engine: Filter | None, seed: Seed
-    ) -> None:
+    def __init__(self, model: StateSpaceModel, params: Params | Fit, engine: Filter | None, seed: Seed) -> None:
         require_state_space(model, "ss.online")
         self.model = model
         self.params: Any = getattr(params, "params", params)
@@ -104,9 +102,7 @@ class Stream:
             raise InputError("y is infinite: write a missing value as NaN.")
         wanted = {name: value.shape[1:] for name, value in self._first.inputs.items()}
         if (given := {name: value.shape for name, value in inputs.items()}) != wanted:
-            raise InputError(
-                f"The inputs have the names and shapes {given}, but the first row's had {wanted}."
-            )
+            raise InputError(f"The inputs have the names and shapes {given}, but the first row's had {wanted}.")
         if self._whole_rows:
             require_whole_rows(self.model, self._first.replace(y=y.reshape(self._first.y.shape)))
 
@@ -119,9 +115,7 @@ class Stream:
         return compiled.run(type(self.engine).moments, self.engine, self._belief)
 
 
-def online(
-    model: StateSpaceModel, params: Params | Fit, engine: Filter | None = None, seed: Seed = 0
-) -> Stream:
+def online(model: StateSpaceModel, params: Params | Fit, engine: Filter | None = None, seed: Seed = 0) -> Stream:
     """A filter to feed with ``.update(y, t)``, one row at a time."""
     return Stream(model, params, engine, seed)
 
@@ -146,9 +140,7 @@ def _saved_filter(description: dict[str, Any], given: Filter | None) -> Filter:
     name = settings.pop("name")
     if given is not None:
         if not isinstance(given, Filter) or given.name != name:
-            raise InputError(
-                f"The stream was saved from the filter {name}, and cannot carry on with another."
-            )
+            raise InputError(f"The stream was saved from the filter {name}, and cannot carry on with another.")
         return given
     for shipped in with_defaults(Filter):
         if shipped.name == name:

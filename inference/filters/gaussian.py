@@ -65,9 +65,7 @@ class GaussianFilter(Filter):
     def predict(self, system: System, belief: Gaussian, step: Step) -> Gaussian:
         def move() -> Gaussian:
             link = self.linearize(lambda x: system.transition(x, step), belief)
-            spread = factored.add(
-                Factor(link.image, belief.factor.weights), factored.factorize(link.noise_cov)
-            )
+            spread = factored.add(Factor(link.image, belief.factor.weights), factored.factorize(link.noise_cov))
             return Gaussian(link.mean, factored.triangularize(spread))
 
         return lax.cond(step.dt > 0, move, lambda: belief)
@@ -87,9 +85,7 @@ class GaussianFilter(Filter):
     def smooth(self, system: System, beliefs: Gaussian, steps: Step, key: Array) -> tuple[Array, Array]:
         def back(later: Gaussian, kernel: Backward, index: Array) -> Gaussian:
             carried = Factor(small.matmul(kernel.gain, later.factor.columns), later.factor.weights)
-            return Gaussian(
-                kernel.given(later.mean).mean, factored.triangularize(factored.add(carried, kernel.factor))
-            )
+            return Gaussian(kernel.given(later.mean).mean, factored.triangularize(factored.add(carried, kernel.factor)))
 
         last = jax.tree.map(lambda x: x[-1], beliefs)
         return self._backward_pass(system, beliefs, steps, last, back, self.moments)

@@ -36,7 +36,5 @@ CONTINUOUS_STATE = Need(
 )
 SMOOTH_OBSERVATION = Need(
     "an observation density that is smooth in the model's state",
-    lambda s: (
-        None if s.observation.smooth or s.observation.linear_gaussian else f"{s.observation.family} is not"
-    ),
+    lambda s: None if s.observation.smooth or s.observation.linear_gaussian else f"{s.observation.family} is not",
 )

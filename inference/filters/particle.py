@@ -55,9 +55,7 @@ class ParticleFilter(Filter):
         self.require_count("particles", 2)
         self.require_between("resample_below", 0.0, 1.0)
         if self.method not in _NEEDS:
-            raise InputError(
-                f"ParticleFilter's method is bootstrap, auxiliary or guided, not {self.method!r}."
-            )
+            raise InputError(f"ParticleFilter's method is bootstrap, auxiliary or guided, not {self.method!r}.")
 
     def all_needs(self) -> tuple[Need, ...]:
         return _NEEDS[self.method]
@@ -75,9 +73,7 @@ class ParticleFilter(Filter):
         log_weights = cloud.log_weights + gains
         log_likelihood = jax.nn.logsumexp(log_weights)
         # If no particle survives, the log likelihood says so, and the resampler must still get valid weights.
-        log_weights = jnp.where(
-            jnp.isfinite(log_likelihood), log_weights - log_likelihood, self._even_weights()
-        )
+        log_weights = jnp.where(jnp.isfinite(log_likelihood), log_weights - log_likelihood, self._even_weights())
         innovation = _innovation(system, belief, y, step, check_key)._replace(log_likelihood=log_likelihood)
         return cloud._replace(particles=particles, log_weights=log_weights), innovation
 
@@ -132,9 +128,7 @@ class ParticleFilter(Filter):
 
 def _pick(cloud: Cloud, key: Array, count: int) -> Array:
     """Independent draws of a particle's index, in no order."""
-    return jax.random.choice(key, len(cloud.particles), (count,), p=jnp.exp(cloud.log_weights)).astype(
-        jnp.int32
-    )
+    return jax.random.choice(key, len(cloud.particles), (count,), p=jnp.exp(cloud.log_weights)).astype(jnp.int32)
 
 
 def _rechoose(system: System, cloud: Cloud, chosen: Array, later: Array, step: Step, key: Array) -> Array:
@@ -146,9 +140,7 @@ def _rechoose(system: System, cloud: Cloud, chosen: Array, later: Array, step: S
         pick_key, accept_key = jax.random.split(key)
         offered = _pick(cloud, pick_key, len(chosen))
         log_ratio = jax.vmap(log_transition)(offered, later) - jax.vmap(log_transition)(chosen, later)
-        return jnp.where(
-            jnp.log(jax.random.uniform(accept_key, chosen.shape)) < log_ratio, offered, chosen
-        ), None
+        return jnp.where(jnp.log(jax.random.uniform(accept_key, chosen.shape)) < log_ratio, offered, chosen), None
 
     return lax.scan(move, chosen, jax.random.split(key, BACKWARD_MOVES))[0]
 
@@ -168,7 +160,5 @@ def _innovation(system: System, cloud: Cloud, y: Array, step: Step, key: Array) 
     mean, spread = _weighted_moments(means, weights)
     cov, observed = spread + gaussian.as_matrix(jnp.tensordot(weights, covs, 1)), ~jnp.isnan(y)
     residuals, variances = gaussian.decorrelate(cov, observed, jnp.where(observed, y - mean, 0.0))
-    standardized = jnp.where(
-        observed, small.divide(residuals, small.root(variances), variances == 0), jnp.nan
-    )
+    standardized = jnp.where(observed, small.divide(residuals, small.root(variances), variances == 0), jnp.nan)
     return Innovation(jnp.zeros(()), y - mean, cov, standardized)

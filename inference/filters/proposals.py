@@ -20,9 +20,7 @@ def blind(system: System, particles: Array, y: Array, step: Step, key: Array) ->
         noise = jax.random.normal(key, particles.shape)
         moved = jax.vmap(lambda x, e: _ahead(system, x, step).at(e))(particles, noise)
     else:
-        moved = jax.vmap(lambda x, key: system.move(x, step, key))(
-            particles, jax.random.split(key, len(particles))
-        )
+        moved = jax.vmap(lambda x, key: system.move(x, step, key))(particles, jax.random.split(key, len(particles)))
     return moved, jax.vmap(lambda x: system.log_observation(x, y, step))(moved)
 
 
@@ -36,9 +34,7 @@ def guided(system: System, particles: Array, y: Array, step: Step, key: Array) -
             lambda: _ahead(system, x, step),
         )
         if system.structure.observation.linear_gaussian:
-            posterior, innovation = linear_update(
-                prior, tangent(lambda x: system.observation(x, step), prior), y
-            )
+            posterior, innovation = linear_update(prior, tangent(lambda x: system.observation(x, step), prior), y)
             return posterior.at(noise), innovation.log_likelihood
         mode = find_mode(prior, lambda x: system.log_observation(x, y, step), tolerance=1e-4)
         # Where there is no mode the particle moves blind, which is as valid.
@@ -59,9 +55,7 @@ def look_ahead(system: System, particles: Array, log_weights: Array, y: Array, s
     """
     fit = jax.vmap(lambda x: system.log_observation(_ahead(system, x, step).mean, y, step))(particles)
     favored = jax.nn.log_softmax(log_weights + fit)
-    return jnp.where(
-        jnp.isnan(favored).any(), log_weights, jnp.logaddexp(favored, log_weights) - jnp.log(2.0)
-    )
+    return jnp.where(jnp.isnan(favored).any(), log_weights, jnp.logaddexp(favored, log_weights) - jnp.log(2.0))
 
 
 def _ahead(system: System, x: Array, step: Step) -> Gaussian:

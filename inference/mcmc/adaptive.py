@@ -60,9 +60,7 @@ class AdaptiveMH(Metropolis):
     def init(self, target: Target, start: Start) -> WalkState:
         scale = jnp.asarray(2.38 / math.sqrt(target.size), float)
         first = jnp.asarray(0 if self._scouting else -1, int)
-        proposal = Proposal(
-            start.position, jnp.diag(start.scale**2), jnp.diag(start.scale), scale, start.scale, first
-        )
+        proposal = Proposal(start.position, jnp.diag(start.scale**2), jnp.diag(start.scale), scale, start.scale, first)
         return WalkState(start.position, start.log_density, proposal)
 
     def step(self, target: Target, state: WalkState, key: Array) -> tuple[WalkState, Info]:
@@ -88,9 +86,7 @@ class AdaptiveMH(Metropolis):
     def _scout(self, state: WalkState, accepted: Array, iteration: Array) -> Proposal:
         proposal, size = state.proposal, len(state.position)
         tried = jnp.arange(size) == proposal.coordinate
-        step_sizes = retune(
-            proposal.step_sizes, tried * accepted, tried, 0.44, 0.5 - 0.4 * iteration / self.warmup * 4
-        )
+        step_sizes = retune(proposal.step_sizes, tried * accepted, tried, 0.44, 0.5 - 0.4 * iteration / self.warmup * 4)
         sd = step_sizes / 2.38
         following = jnp.where(iteration + 1 < self._scouting, (iteration + 1) % size, -1)
         return Proposal(state.position, jnp.diag(sd**2), jnp.diag(sd), proposal.scale, step_sizes, following)
@@ -105,6 +101,5 @@ class AdaptiveMH(Metropolis):
             mean=proposal.mean + weight * offset,
             cov=cov,
             chol_cov=small.cholesky(cov + 1e-12 * jnp.diag(jnp.diagonal(cov))),
-            scale=proposal.scale
-            * jnp.exp((accepted - self._acceptance_goal(size)) / (iteration + 10) ** 0.6),
+            scale=proposal.scale * jnp.exp((accepted - self._acceptance_goal(size)) / (iteration + 10) ** 0.6),
         )

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from statespace.core.calls import explained
 from statespace.core.data import Data
+from statespace.core.engine import Status
 from statespace.core.errors import InputError, ModelError
 from statespace.core.filter import Filter
 from statespace.core.method import Need, count
@@ -60,18 +61,14 @@ class DelayedAcceptance(AdaptiveMH):
     def __check_init__(self) -> None:
         usable = self.surrogate is None or isinstance(self.surrogate, Filter) or callable(self.surrogate)
         if not usable or isinstance(self.surrogate, type):
-            raise InputError(
-                f"A surrogate is a filter such as ss.EKF(), or a function, not {self.surrogate!r}."
-            )
+            raise InputError(f"A surrogate is a filter such as ss.EKF(), or a function, not {self.surrogate!r}.")
 
     def all_needs(self) -> tuple[Need, ...]:
         return (Need("a surrogate that fits the model", self._surrogate_lack),)
 
     def init(self, target: Target, start: Start) -> ScreenedState:
         log_surrogate = self._log_surrogate(target, start.position, jax.random.key(0))
-        return ScreenedState(
-            super().init(target, start), log_surrogate, jnp.asarray(self.surrogate is not None)
-        )
+        return ScreenedState(super().init(target, start), log_surrogate, jnp.asarray(self.surrogate is not None))
 
     def step(self, target: Target, state: ScreenedState, key: Array) -> tuple[ScreenedState, Info]:  # type: ignore[override]
         jump_key, surrogate_key, bypass_key, first_key, density_key, second_key = jax.random.split(key, 6)
@@ -103,8 +100,8 @@ class DelayedAcceptance(AdaptiveMH):
         unscreened = self.warmup * 2 // 3 if self.surrogate is None else self._scouting
         return state._replace(walk=walk, screening=iteration + 1 >= unscreened)
 
-    def report(self, mean_info: Info) -> tuple[dict[str, Any], Array | int]:
-        second = mean_info["acceptance_rate"] / mean_info["first_acceptance_rate"]
+    def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
+        second = mean_info["acceptance_rate"] / mean_info["first_acceptance_rate"].clip(1e-300)
         return super().report(mean_info | {"second_acceptance_rate": second})
 
     def _acceptance_goal(self, size: int) -> float:

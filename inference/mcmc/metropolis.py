@@ -25,8 +25,8 @@ class Metropolis(Sampler):
     draws: int = count(5000)
     warmup: int = count(2500)
 
-    def report(self, mean_info: Info) -> tuple[dict[str, Any], Array | int]:
-        return mean_info, jnp.where(mean_info["nan_rate"] > 0, Status.MET_NAN, Status.OK)
+    def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
+        return mean_info, {Status.MET_NAN: mean_info["nan_rate"] > 0}
 
 
 def accepts(log_ratio: Array, key: Array) -> Array:

@@ -56,9 +56,7 @@ class NUTS(Sampler):
     def init(self, target: Target, start: Start) -> NutsState:
         dense = target.size <= MOST_DENSE if self.dense is None else self.dense
         inverse_mass = jnp.diag(start.scale**2) if dense else start.scale**2
-        return self._new_window(
-            nuts.init(start.position, target.log_density), jnp.asarray(0.1, float), inverse_mass
-        )
+        return self._new_window(nuts.init(start.position, target.log_density), jnp.asarray(0.1, float), inverse_mass)
 
     def step(self, target: Target, state: NutsState, key: Array) -> tuple[NutsState, Info]:
         point, info = nuts.build_kernel()(
@@ -77,13 +75,9 @@ class NUTS(Sampler):
         learning, window_ends = jnp.asarray(build_schedule(max(self.warmup, 1)))[iteration] > 0
         averaging = average(state.averaging, info["acceptance_rate"])
         state = state._replace(
-            step_size=jnp.where(
-                iteration + 1 == self.warmup, settle(averaging), jnp.exp(averaging.log_step_size)
-            ),
+            step_size=jnp.where(iteration + 1 == self.warmup, settle(averaging), jnp.exp(averaging.log_step_size)),
             averaging=averaging,
-            moments=lax.cond(
-                learning, lambda: accumulate(state.moments, state.position), lambda: state.moments
-            ),
+            moments=lax.cond(learning, lambda: accumulate(state.moments, state.position), lambda: state.moments),
         )
         return lax.cond(
             window_ends,
@@ -91,10 +85,10 @@ class NUTS(Sampler):
             lambda: state,
         )
 
-    def report(self, mean_info: Info) -> tuple[dict[str, Any], Array | int]:
+    def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
         rate = mean_info["divergence_rate"]
-        divergences = jnp.round(rate * self.chains * self.draws * self.thin).astype(int)
-        return mean_info | {"divergences": divergences}, jnp.where(rate > 0.01, Status.DIVERGED, Status.OK)
+        divergences = (rate * self.chains * self.draws * self.thin).round().astype(int)
+        return mean_info | {"divergences": divergences}, {Status.DIVERGED: rate > 0.01}
 
     def _new_window(self, point: Any, step_size: Array, inverse_mass: Array) -> NutsState:
         averaging = dual_averaging_adaptation(self.target_acceptance)[0](step_size)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from statespace.core.engine import Status
 from statespace.core.method import count
 from statespace.core.sampler import Info
 from statespace.core.start import Start
@@ -54,14 +55,10 @@ class SelfTuningMH(Metropolis):
     def adapt(
         self, target: Target, state: CoordinateState, info: Info, iteration: Array, key: Array
     ) -> CoordinateState:
-        shrink = (
-            target.size * 0.5 / (1 + iteration / 25)
-        )  # b in the thesis; the info holds shares, not counts
+        shrink = target.size * 0.5 / (1 + iteration / 25)  # b in the thesis; the info holds shares, not counts
         step_sizes = retune(state.step_sizes, info["accepted"], info["tried"], self.target_acceptance, shrink)
         return refresh(target, state._replace(step_sizes=step_sizes), key)
 
-    def report(self, mean_info: Info) -> tuple[dict[str, Any], Array | int]:
+    def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
         rates = {name: mean_info[name] for name in ("acceptance_rate", "nan_rate")}
-        return super().report(
-            rates | {"acceptance_by_coordinate": mean_info["accepted"] / mean_info["tried"]}
-        )
+        return super().report(rates | {"acceptance_by_coordinate": mean_info["accepted"] / mean_info["tried"]})

@@ -47,9 +47,7 @@ class Optimizer(Engine):
         def objective(position: Array) -> Array:
             return -target.log_likelihood(position) - self.log_penalty(target, position)
 
-        return minimize(
-            objective, find_start(target, key), target.bounded, self.max_iterations, self.tolerance
-        )
+        return minimize(objective, find_start(target, key), target.bounded, self.max_iterations, self.tolerance)
 
     def _estimate(self, target: Target, minimum: Minimum) -> Estimate:
         at = minimum.at

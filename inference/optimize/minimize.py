@@ -51,9 +51,7 @@ class Minimum(NamedTuple):
     iterations: Array
 
 
-def minimize(
-    objective: Objective, start: Start, bounded: np.ndarray, max_iterations: int, tolerance: float
-) -> Minimum:
+def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterations: int, tolerance: float) -> Minimum:
     """Descend from the start until a Newton step would gain less than ``tolerance``."""
     value_and_grad = jax.jit(jax.value_and_grad(objective))
 
@@ -94,9 +92,7 @@ def _curvature(value_and_grad: Callable[..., Any], position: Array, fallback_sca
     curvatures, axes = jnp.linalg.eigh(hessian * scale * scale[:, None])
     sizes = jnp.where(jnp.abs(curvatures) < 1e-13, 1.0, jnp.abs(curvatures))
     log_det = jnp.log(sizes).sum() - 2 * jnp.log(scale).sum()
-    return Curvature(
-        position, values[0], gradients[0], scale[:, None] * axes / jnp.sqrt(sizes), curvatures[0], log_det
-    )
+    return Curvature(position, values[0], gradients[0], scale[:, None] * axes / jnp.sqrt(sizes), curvatures[0], log_det)
 
 
 class _Descent(NamedTuple):

@@ -12,19 +12,16 @@ from statespace.core.errors import ModelError, StateSpaceError
 
 _REMEDIES: dict[type[Exception], str] = {
     jax.errors.TracerBoolConversionError: (
-        "branches on a value that is not known until run time: write jnp.where(x > 0, a, b) "
-        "in place of `if x > 0`"
+        "branches on a value that is not known until run time: write jnp.where(x > 0, a, b) in place of `if x > 0`"
     ),
     jax.errors.NonConcreteBooleanIndexError: (
-        "selects with a mask, so the result has no fixed size: write jnp.where(y > 0, y, 0) "
-        "in place of `y[y > 0]`"
+        "selects with a mask, so the result has no fixed size: write jnp.where(y > 0, y, 0) in place of `y[y > 0]`"
     ),
     jax.errors.TracerArrayConversionError: (
         "hands a JAX value to NumPy or SciPy: use jax.numpy and jax.scipy, and hold arrays as jnp arrays"
     ),
     jax.errors.TracerIntegerConversionError: (
-        "uses a JAX value as a size or a Python index: make it an integer field of the model, "
-        "or index a jnp array"
+        "uses a JAX value as a size or a Python index: make it an integer field of the model, or index a jnp array"
     ),
     jax.errors.ConcretizationTypeError: (
         "needs a plain Python number, as float() and the math module do: use jax.numpy instead"

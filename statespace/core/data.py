@@ -51,9 +51,7 @@ class Data(eqx.Module):
 
     def __init__(self, y: Any = None, t: Any = None, **inputs: Any) -> None:
         y = None if y is None else as_array(y, "y", float)
-        arrays = {
-            name: as_array(x, f"The input {name!r}") for name, x in inputs.items() if type(x) is not int
-        }
+        arrays = {name: as_array(x, f"The input {name!r}") for name, x in inputs.items() if type(x) is not int}
         if t is None:
             t = np.arange(_row_count(y, arrays))
         t = as_times(t)
@@ -135,9 +133,7 @@ def _check(y: Any, t: Any) -> None:
     if not is_traced(t) and not np.isfinite(t).all():
         raise InputError(f"The time of row {np.argmin(np.isfinite(t))} is missing or infinite.")
     if y is not None and not is_traced(y) and np.isinf(y).any():
-        raise InputError(
-            f"y is infinite in row {np.argwhere(np.isinf(y))[0, 0]}: write a missing value as NaN."
-        )
+        raise InputError(f"y is infinite in row {np.argwhere(np.isinf(y))[0, 0]}: write a missing value as NaN.")
 
 
 def require_data(data: Any, name: str = "data") -> None:
@@ -159,6 +155,4 @@ def require_time_order(data: Data) -> None:
     backward = t[1:] < t[:-1]
     if backward.any():
         row = np.argmax(backward) + 1
-        raise InputError(
-            f"Time goes backward at row {row}, from {t[row - 1]} to {t[row]}: sort the rows by t."
-        )
+        raise InputError(f"Time goes backward at row {row}, from {t[row - 1]} to {t[row]}: sort the rows by t.")

@@ -19,9 +19,10 @@ class Dependence(IntEnum):
     OTHER = 2
 
 
-_LINEAR = frozenset(
-    ["add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "slice", "concatenate", "stack", "unstack", "split", "tile", "pad", "copy", "copy_p"]
-)
+_SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum"}
+_RESHAPES = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "copy"}
+_CUTS_AND_JOINS = {"slice", "split", "unstack", "concatenate", "stack", "tile", "pad"}
+_LINEAR = _SUMS | _RESHAPES | _CUTS_AND_JOINS
 _PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
 _LINEAR_IN = {
     "div": slice(0, 1),
@@ -34,9 +35,7 @@ _LINEAR_IN = {
     "select_n": slice(1, None),
     "triangular_solve": slice(1, 2),
 }
-_CALLS = frozenset(
-    {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
-)
+_CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"})
 
 
 def dependence(function: Callable[[Array], Any], x: Array) -> Dependence:

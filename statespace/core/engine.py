@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from enum import IntEnum
-from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -52,6 +51,8 @@ _MESSAGES = {
 class Estimate(eqx.Module):
     """What an engine computes: arrays alone, so that a batch of them is one tree.
 
+    An engine may give ``draws`` alone: they are then summarised, and their mixing is checked.
+
     Attributes:
         params, sd, lower, upper: each parameter's estimate, its error, and its interval at ``target.level``.
         status: a :class:`Status`.
@@ -59,20 +60,15 @@ class Estimate(eqx.Module):
         diagnostics: arrays, or dicts of arrays by parameter.
     """
 
-    params: Params
-    sd: Params
-    lower: Params
-    upper: Params
-    status: Array | int = 0
-    draws: Params | None = None
+    params: Params = eqx.field(default_factory=dict)
+    sd: Params = eqx.field(default_factory=dict)
+    lower: Params = eqx.field(default_factory=dict)
+    upper: Params = eqx.field(default_factory=dict)
+    status: Any = 0
+    draws: Params = eqx.field(default_factory=dict)
     log_likelihood: Array | None = None
     log_evidence: Array | None = None
     diagnostics: dict[str, Any] = eqx.field(default_factory=dict)
-
-    def checked_status(self, xp: ModuleType) -> Any:
-        """The engine's own status, unless its estimate is not finite. ``xp`` is NumPy, or JAX's NumPy."""
-        finite = xp.stack([xp.isfinite(value).all() for value in self.params.values()]).all()
-        return xp.where(finite | (self.status == Status.NO_START), self.status, int(Status.NOT_FINITE))
 
 
 class Engine(Method):

@@ -51,16 +51,9 @@ class Fit:
         import pandas as pd
 
         columns = {"estimate": self.params, "sd": self.sd, "lower": self.lower, "upper": self.upper}
-        columns |= {
-            key: self.diagnostics[key]
-            for key in ("ess", "ess_per_second", "r_hat")
-            if key in self.diagnostics
-        }
+        columns |= {key: self.diagnostics[key] for key in ("ess", "ess_per_second", "r_hat") if key in self.diagnostics}
         table = pd.DataFrame(
-            {
-                key: np.concatenate([np.ravel(values[name]) for name in self.params])
-                for key, values in columns.items()
-            },
+            {key: np.concatenate([np.ravel(values[name]) for name in self.params]) for key, values in columns.items()},
             index=pd.Index(labels({name: np.shape(x) for name, x in self.params.items()}), name="parameter"),
         )
         if "ess" in table:
@@ -76,9 +69,7 @@ class Fit:
     def to_arviz(self) -> Any:
         """The draws as ArviZ takes them: ``InferenceData`` before its version 1, and a ``DataTree`` from then on."""
         if not self.draws:
-            raise InputError(
-                f"A fit by {self.engine} has no draws to give ArviZ: use a sampler, or ss.Laplace."
-            )
+            raise InputError(f"A fit by {self.engine} has no draws to give ArviZ: use a sampler, or ss.Laplace.")
         import xarray as xr
 
         from statespace.core.storage import dataset
@@ -123,10 +114,6 @@ def load(path: PathLike) -> Fit:
         return {name: values[name][()] for name in [*record["names"], *values] if name in values}
 
     diagnostics = record["diagnostics"] | groups.get("diagnostics", {})
-    diagnostics |= {
-        g.removeprefix("diagnostics_"): ordered(g) for g in groups if g.startswith("diagnostics_")
-    }
+    diagnostics |= {g.removeprefix("diagnostics_"): ordered(g) for g in groups if g.startswith("diagnostics_")}
     fields: dict[str, Any] = {column: ordered(column) for column in _COLUMNS}
-    return Fit(
-        **fields, **{key: record[key] for key in _RECORD}, draws=ordered("posterior"), diagnostics=diagnostics
-    )
+    return Fit(**fields, **{key: record[key] for key in _RECORD}, draws=ordered("posterior"), diagnostics=diagnostics)

@@ -56,9 +56,7 @@ class Method(eqx.Module):
     def require_between(self, setting: str, low: float, high: float) -> None:
         value = getattr(self, setting)
         if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
-            raise InputError(
-                f"{self.name}'s {setting} must lie between {low:g} and {high:g}, but is {value!r}."
-            )
+            raise InputError(f"{self.name}'s {setting} must lie between {low:g} and {high:g}, but is {value!r}.")
 
 
 def count(default: int) -> Any:

@@ -60,9 +60,7 @@ class BaseModel(eqx.Module):
             with explained(f"The entry {name!r} of {where}"):
                 if callable(entry) and not isinstance(entry, Distribution):
                     entry = entry(dict(p))
-                p[name] = (
-                    choose(name, entry) if isinstance(entry, Distribution) else jnp.asarray(entry, float)
-                )
+                p[name] = choose(name, entry) if isinstance(entry, Distribution) else jnp.asarray(entry, float)
         return p
 
     def log_prior(self, p: Params, data: Data) -> Array:

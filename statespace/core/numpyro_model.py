@@ -51,9 +51,7 @@ class NumPyroModel(Model):
         scanned = {name: choose(name, _flat(site)) for name, site in latent.items() if name not in probe.seen}
         pick = _Choose(lambda name, prior: choose(name, prior) if name in latent else None)
         sites = self._trace(data, handlers.substitute(data=scanned), pick)
-        return {
-            k: site["value"] for k, site in sites.items() if k in latent or site["type"] == "deterministic"
-        }
+        return {k: site["value"] for k, site in sites.items() if k in latent or site["type"] == "deterministic"}
 
     def log_prior(self, p: Params, data: Data) -> Array:
         return _log_density(self._latent_sites(self._trace(data, _given(p)), data))
@@ -95,9 +93,7 @@ class NumPyroModel(Model):
 
     def _trace(self, data: Data, *wrappers: Messenger, key: Array | None = None) -> dict[str, Site]:
         known = {self._y_argument(data): data.y} | self._known(data)
-        arguments = {
-            name: known[name] for name in inspect.signature(self.function).parameters if name in known
-        }
+        arguments = {name: known[name] for name in inspect.signature(self.function).parameters if name in known}
         function = handlers.seed(self.function, jax.random.key(0) if key is None else key)
         for wrapper in wrappers:
             wrapper.fn, function = function, wrapper

@@ -63,9 +63,7 @@ def checked(model: BaseModel, data: Data, params: Any, *, start: bool = False) -
         raise InputError(f"Parameters must be a dict of values by name, not {type(params).__name__}.")
     shapes, free = layout(model, data)
     if strange := [repr(name) for name in params if name not in shapes]:
-        raise InputError(
-            f"{model.model_name} has no parameter {listing(strange, 'or')}: it has {listing(shapes)}."
-        )
+        raise InputError(f"{model.model_name} has no parameter {listing(strange, 'or')}: it has {listing(shapes)}.")
     if not start and (absent := [repr(name) for name in free if name not in params]):
         raise InputError(f"No value is given for {listing(absent)}, which {model.model_name} needs.")
     values = {name: as_array(value, f"The parameter {name!r}", float) for name, value in params.items()}

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from statespace.core import compiled
-from statespace.core.draws import summarize
 from statespace.core.engine import Engine, Estimate, Status
 from statespace.core.method import count
 from statespace.core.model import Params
@@ -60,20 +59,19 @@ class Sampler(Engine):
         """Tune the state after a step of warm-up. It is never called later, so the kept draws are exact."""
         return state
 
-    def report(self, mean_info: Info) -> tuple[dict[str, Any], Array | int]:
-        """The diagnostics, and a status, from the mean of what the steps reported."""
-        return mean_info, Status.OK
+    def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
+        """From the mean of what the steps reported: the diagnostics, and whether each kind of trouble occurred."""
+        return mean_info, {}
 
     def run(self, target: Target, key: Array) -> Estimate:
         chains = lax.map(lambda index: self._chain(target, key, index), jnp.arange(self.chains))
-        return self._estimate(chains, target.layout.free, target.level)
+        return self._estimate(chains)
 
     def run_alone(self, target: Target, key: Array) -> Estimate:
         chains = compiled.on_all_cores(
             lambda index: compiled.run(Sampler._chain, self, target, key, index), np.arange(self.chains)
         )
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *chains)
-        return compiled.run(Sampler._estimate, self, stacked, target.layout.free, target.level)
+        return self._estimate(jax.tree.map(lambda *leaves: np.stack(leaves), *chains))
 
     def _chain(self, target: Target, key: Array, index: Array) -> Chain:
         start_key, key = jax.random.split(jax.random.fold_in(key, index))
@@ -89,9 +87,7 @@ class Sampler(Engine):
             step_key, adapt_key = jax.random.split(jax.random.fold_in(key, iteration))
             state, info = step(carry[0], step_key)
             warm = iteration < self.warmup
-            state = lax.cond(
-                warm, lambda: self.adapt(target, state, info, iteration, adapt_key), lambda: state
-            )
+            state = lax.cond(warm, lambda: self.adapt(target, state, info, iteration, adapt_key), lambda: state)
             return state, jax.tree.map(lambda total, new: total + jnp.where(warm, 0, new), carry[1], info)
 
         def draw(carry: tuple[State, Info], number: Array) -> tuple[tuple[State, Info], Array]:
@@ -103,20 +99,9 @@ class Sampler(Engine):
         mean_info = jax.tree.map(lambda total: total / (self.draws * self.thin), totals)
         return Chain(jax.vmap(target.constrain)(positions), mean_info, started)
 
-    def _estimate(self, chains: Chain, free: tuple[str, ...], level: float) -> Estimate:
-        summary = summarize(chains.draws, level)
-        diagnostics, status = self.report(jax.tree.map(lambda x: x.mean(0), chains.mean_info))
-        r_hat, ess = (
-            jnp.concatenate([x[name].ravel() for name in free]) for x in (summary.r_hat, summary.ess)
-        )
-        stuck = jnp.stack([(summary.sd[name] == 0).all() for name in free]).any()
-        status = jnp.where((r_hat > 1.05).any() | (ess < 100).any() | stuck, Status.NOT_MIXED, status)
-        return Estimate(
-            summary.mean,
-            summary.sd,
-            summary.lower,
-            summary.upper,
-            status=jnp.where(chains.started.all(), status, Status.NO_START),
-            draws=chains.draws,
-            diagnostics=diagnostics | {"r_hat": summary.r_hat, "ess": summary.ess},
-        )
+    def _estimate(self, chains: Chain) -> Estimate:
+        diagnostics, troubles = self.report({name: x.mean(0) for name, x in chains.mean_info.items()})
+        status = Status.OK.value
+        for trouble, found in [*troubles.items(), (Status.NO_START, ~chains.started.all())]:
+            status += found * (trouble.value - status)  # arithmetic, to suit NumPy and JAX arrays alike
+        return Estimate(draws=chains.draws, status=status, diagnostics=diagnostics)

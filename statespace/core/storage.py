@@ -35,9 +35,7 @@ def dataset(arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Data
 def write(path: PathLike, kind: str, record: dict[str, Any], groups: Groups) -> None:
     """Save plain values and groups of arrays. A group ``posterior`` is laid out so that ArviZ can read it."""
     nodes = {
-        group: dataset(
-            {_escape(name): x for name, x in arrays.items()}, ("chain", "draw") * (group == "posterior")
-        )
+        group: dataset({_escape(name): x for name, x in arrays.items()}, ("chain", "draw") * (group == "posterior"))
         for group, arrays in groups.items()
         if arrays
     }
@@ -61,9 +59,7 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Groups]:
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or was not saved by statespace.") from error
     if version > FORMAT:
-        raise InputError(
-            f"{path} has format {version}, and this release reads up to {FORMAT}: upgrade statespace."
-        )
+        raise InputError(f"{path} has format {version}, and this release reads up to {FORMAT}: upgrade statespace.")
     if found != kind:
         raise InputError(f"{path} holds a saved {found}: open it with {_OPENERS[found]}.")
     return record, groups
@@ -83,9 +79,7 @@ def fill_leaves(like: Any, saved: Mapping[str, Any], path: PathLike) -> Any:
     if shapes[0] != shapes[1]:
         raise InputError(f"{path} holds a state of shape {shapes[0]}, but these settings need {shapes[1]}.")
     return jax.tree.map_with_path(
-        lambda place, leaf: (jax.random.wrap_key_data if is_key(leaf) else jax.device_put)(
-            saved[_leaf_name(place)]
-        ),
+        lambda place, leaf: (jax.random.wrap_key_data if is_key(leaf) else jax.device_put)(saved[_leaf_name(place)]),
         like,
     )
 

@@ -70,14 +70,10 @@ class System(eqx.Module):
 
     def log_observation(self, x: Array, y: Array, step: Step) -> Array:
         """The log density of the coordinates of ``y`` that are not missing."""
-        return distributions.log_density(
-            self.observation(x, step), y.reshape(self.structure.observation.shape)
-        )
+        return distributions.log_density(self.observation(x, step), y.reshape(self.structure.observation.shape))
 
     def draw_initial(self, key: Array) -> Array:
-        return distributions.sample(self.initial(), key).astype(
-            int if self.structure.initial.discrete else float
-        )
+        return distributions.sample(self.initial(), key).astype(int if self.structure.initial.discrete else float)
 
     def move(self, x: Array, step: Step, key: Array) -> Array:
         """Draw the next state. It stays put if no time passes."""
@@ -158,17 +154,11 @@ def _is_discrete(d: Distribution) -> bool:
 def _describe(model: StateSpaceModel, method: str, given: Callable[[Array], Distribution], x: Array) -> Part:
     d = given(x)
     if len(d.shape()) > 1:
-        raise ModelError(
-            f"{model.model_name}.{method} has shape {d.shape()}, but must be a scalar or a vector."
-        )
+        raise ModelError(f"{model.model_name}.{method} has shape {d.shape()}, but must be a scalar or a vector.")
     has_moments = distributions.has_moments(d)
 
     def moment(order: int) -> Dependence:
-        return (
-            dependence(lambda x: distributions.moments(given(x))[order], x)
-            if has_moments
-            else Dependence.OTHER
-        )
+        return dependence(lambda x: distributions.moments(given(x))[order], x) if has_moments else Dependence.OTHER
 
     return Part(
         method,

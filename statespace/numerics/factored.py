@@ -58,9 +58,7 @@ def triangularize(factor: Factor) -> Factor:
         products = (rows * (rows[j] * factor.weights)).sum(-1)
         pivot = products[j]
         column = jnp.where(j < index, small.divide(products, pivot, pivot <= floor[j]), j == index)
-        return rows - column[:, None] * rows[j], Factor(
-            small.put(lower, j, column), small.put(weights, j, pivot)
-        )
+        return rows - column[:, None] * rows[j], Factor(small.put(lower, j, column), small.put(weights, j, pivot))
 
     return small.sweep(eliminate, (factor.columns, factorize(jnp.zeros(size))), size)[1]
 

@@ -60,9 +60,7 @@ def log_density(value: Array, mean: Array, cov: Array, observed: Array) -> Array
     return small.total(_log_terms(residuals, variances, variances == 0, observed, jnp.abs(mean)))
 
 
-def condition(
-    prior: Gaussian, link: Linearization, y: Array, observed: Array
-) -> tuple[Gaussian, Array, Array]:
+def condition(prior: Gaussian, link: Linearization, y: Array, observed: Array) -> tuple[Gaussian, Array, Array]:
     """Condition on the observed coordinates of ``y``, one at a time, by Potter's square-root update.
 
     Returns the posterior, the log density of ``y``, and the residuals made independent with unit variance.

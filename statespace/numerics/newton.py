@@ -38,9 +38,7 @@ class _Search(NamedTuple):
     iteration: Array
 
 
-def minimize(
-    objective: Objective, start: Array, max_iterations: int, tolerance: float
-) -> tuple[Array, Array]:
+def minimize(objective: Objective, start: Array, max_iterations: int, tolerance: float) -> tuple[Array, Array]:
     """The minimiser, and whether it was reached. Its derivatives come from the implicit function theorem.
 
     The damping is Levenberg and Marquardt's. It grows while steps go uphill or the Hessian is indefinite, and

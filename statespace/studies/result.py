@@ -39,9 +39,7 @@ class Study:
     compile_seconds: float
 
     @staticmethod
-    def collect(
-        estimates: Estimate, truth: Params, target: Target, engine: Engine, stopwatch: Stopwatch
-    ) -> "Study":
+    def collect(estimates: Estimate, truth: Params, target: Target, engine: Engine, stopwatch: Stopwatch) -> "Study":
         """From a batch of estimates, a replicate along the first axis."""
         names = labels(target.layout.shapes)
         codes = np.asarray(estimates.status)
@@ -55,9 +53,7 @@ class Study:
             for i, name in enumerate(names)
             for suffix, values in parts.items()
         }
-        columns |= {
-            key: x for key in ("log_likelihood", "log_evidence") if (x := getattr(estimates, key)) is not None
-        }
+        columns |= {key: x for key in ("log_likelihood", "log_evidence") if (x := getattr(estimates, key)) is not None}
         status = pd.Categorical.from_codes(codes, [status.name.lower() for status in Status])
         return Study(
             pd.DataFrame(columns | {"fit_status": status, "fit_failed": failed}).rename_axis("replicate"),
@@ -90,9 +86,7 @@ class Study:
     def troubles(self) -> str:
         """How many fits ended in each bad way, in words; empty if none did."""
         counts = self.table["fit_status"].value_counts().drop("ok")
-        return "; ".join(
-            f"in {n} {Status[name.upper()].message.partition(';')[0]}" for name, n in counts.items() if n
-        )
+        return "; ".join(f"in {n} {Status[name.upper()].message.partition(';')[0]}" for name, n in counts.items() if n)
 
     def plot(self) -> "Figure":
         """A histogram of each parameter's estimates, with the truth marked."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from statespace.core import compiled
+from statespace.core.conclude import conclude
 from statespace.core.data import Data
 from statespace.core.engine import Engine, Estimate
 from statespace.core.errors import ConvergenceWarning
@@ -61,16 +62,15 @@ def study(
     size = _batch_size(engine, template, replicates) if batch_size is None else batch_size
     require_count(size, "The batch size")
 
+    def run_batch(first: np.integer) -> Estimate:
+        batch = jax.device_get(compiled.run(_batch, engine, target, truth, design, key, first, int(size)))
+        return dataclasses.replace(conclude(batch, target), draws={}, diagnostics={})
+
     stopwatch = compiled.Stopwatch()
-    batches = compiled.on_all_cores(
-        lambda first: compiled.run(_batch, engine, target, truth, design, key, first, int(size)),
-        np.arange(0, replicates, size),
-    )
+    batches = compiled.on_all_cores(run_batch, np.arange(0, replicates, size))
     estimates = jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *batches)
-    truth = jax.device_get(compiled.run(completed, model, design, truth))
-    result = Study.collect(
-        estimates, {name: truth[name] for name in target.layout.shapes}, target, engine, stopwatch
-    )
+    whole = jax.device_get(compiled.run(completed, model, design, truth))
+    result = Study.collect(estimates, {name: whole[name] for name in target.layout.shapes}, target, engine, stopwatch)
     if troubles := result.troubles():
         warnings.warn(f"Of {replicates} replicates, {troubles}.", ConvergenceWarning, stacklevel=2)
     return result
@@ -88,14 +88,11 @@ def _batch_size(engine: Engine, data: Data, replicates: int) -> int:
     return max(1, min(lanes, BATCH_VALUES // data.y.size))
 
 
-def _batch(
-    engine: Engine, target: Target, truth: Params, design: Data, key: Array, first: Array, size: int
-) -> Any:
+def _batch(engine: Engine, target: Target, truth: Params, design: Data, key: Array, first: Array, size: int) -> Any:
     def replicate(index: Array) -> Estimate:
         data_key, fit_key = jax.random.split(jax.random.fold_in(key, index))
         data = draw_data(target.model, truth, design, data_key).replace(latent=None)
-        estimate = engine.run(dataclasses.replace(target, data=data), fit_key)
-        return dataclasses.replace(estimate, status=estimate.checked_status(jnp), draws=None, diagnostics={})
+        return engine.run(dataclasses.replace(target, data=data), fit_key)
 
     if size == 1:  # under vmap a branch would take both ways
         return jax.tree.map(lambda x: jnp.asarray(x)[None], replicate(first))

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint slow bench
+
+demo: $(VENV)/.ready
+	$(BIN)/statespace demo --out demo
+
+test: lint
+	$(BIN)/pytest -n 2 --dist loadfile
+
+slow: $(VENV)/.ready
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+lint: $(VENV)/.ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.bench $(VENV)-particles/.ready
+	$(BIN)/python -m benchmarks --particles-python $(VENV)-particles/bin/python
+
+$(VENV)/.ready: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	@touch $@
+
+$(VENV)/.bench: $(VENV)/.ready
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	@touch $@
+
+# The particles package needs an older NumPy than JAX does.
+$(VENV)-particles/.ready:
+	$(PYTHON) -m venv $(VENV)-particles
+	$(VENV)-particles/bin/pip install --quiet particles
+	@touch $@
