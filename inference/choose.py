@@ -80,7 +80,9 @@ def choose_engine(
     if not params.layout(model, data).free:
         raise ModelError(f"{model.model_name} has no parameters to fit: its prior holds no distribution.")
     given = params.checked(model, data, {} if start is None else start, start=True)
-    target = Target(model, data, choose_filter(model, data, engine and engine.filter), given, require_level(level))
+    target = Target(
+        model, data, choose_filter(model, data, engine.filter if engine else None), given, require_level(level)
+    )
     engine = engine or (AdaptiveMH() if target.random else NUTS())
     if problem := engine.unmet(target):
         raise refuse(problem, Engine, target)

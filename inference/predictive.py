@@ -140,7 +140,9 @@ def answer(question: Question, params: Params | Fit, seed: Seed, draws: int, lev
 
 
 def _mixture(question: Question, stacked: Params, key: Array, runs: int, count: int, level: float) -> Prediction:
-    each = lax.map(lambda run: question.given(*run, -(-count // runs)), (stacked, jax.random.split(key, runs)))
+    each = lax.map(
+        lambda run: question.given(run[0], run[1], -(-count // runs)), (stacked, jax.random.split(key, runs))
+    )
     draws = each.draws.swapaxes(0, 1).reshape(-1, *each.draws.shape[2:])[:count]
     mean, sd = draws.mean(0), draws.std(0, ddof=1)
     lower, upper = jnp.quantile(draws, jnp.array([1 - level, 1 + level]) / 2, axis=0)

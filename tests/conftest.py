@@ -14,3 +14,21 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real data files are not beside this checkout, in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles anything."""
+    import jax
+
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0)()
+    assert seen, "JAX no longer reports its compilations under this name"
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -9,7 +9,7 @@ from statespace.core import distributions
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import Conditional, GaussianFilter
 from statespace.numerics import small
-from statespace.numerics.factored import Factor
+from statespace.numerics.factored import Factor, triangularize
 from statespace.numerics.gaussian import Gaussian, Linearization, as_matrix
 
 
@@ -32,17 +32,19 @@ class UKF(GaussianFilter):
     def linearize(self, conditional: Conditional, belief: Gaussian) -> Linearization:
         size = len(belief.mean)
         spread = self.spread or math.sqrt(max(3, size))
-        offsets = spread * belief.factor.root.T
+        lower, weights = triangularize(belief.factor)
+        offsets = spread * Factor(lower, weights).root.T
         points = belief.mean + jnp.vstack([jnp.zeros(size), offsets, -offsets])
         means, covs = jax.vmap(lambda x: distributions.moments(conditional(x)))(points)
         ahead, behind = means[1 : size + 1], means[size + 1 :]
 
-        reach = 2 * spread * small.root(belief.factor.weights)
-        image = small.divide((ahead - behind).T, reach, reach == 0)
+        reach = 2 * spread * small.root(weights)
+        slopes = small.divide((ahead - behind).T, reach, reach == 0)
+        image = small.matmul(slopes, small.solve_lower(lower, belief.factor.columns, unit=True))
         # What the regression leaves unexplained, as a sum of squares that no spread can make negative.
         bends = ((ahead + behind) / 2 - means[0]).T / spread**2
         average = bends.mean(1, keepdims=True)
-        weights = jnp.array([spread**2] * size + [size * max(spread**2 - size, 0.0)])
-        unexplained = Factor(jnp.hstack([bends - average, average]), weights).cov
+        shares = jnp.array([spread**2] * size + [size * max(spread**2 - size, 0.0)])
+        unexplained = Factor(jnp.hstack([bends - average, average]), shares).cov
         noise = covs[0] + (covs[1:] - covs[0]).sum(0) / (2 * max(spread**2, size))
         return Linearization(means[0] + bends.sum(1), image, as_matrix(noise) + unexplained)

@@ -1,7 +1,7 @@
 """Random-walk Metropolis that learns the posterior's covariance."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,9 +34,12 @@ class Proposal(NamedTuple):
 
 
 class WalkState(NamedTuple):
+    """``screen`` is whatever a subclass keeps beside the walk."""
+
     position: Array
     log_density: Array
     proposal: Proposal
+    screen: Any = None
 
 
 class AdaptiveMH(Metropolis):

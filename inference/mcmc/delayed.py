@@ -19,7 +19,7 @@ from statespace.core.sampler import Info
 from statespace.core.start import Start
 from statespace.core.system import structure
 from statespace.core.target import Target
-from statespace.inference.mcmc.adaptive import AdaptiveMH, WalkState
+from statespace.inference.mcmc.adaptive import AdaptiveMH, Proposal, WalkState
 from statespace.inference.mcmc.metropolis import accepts, choose
 from statespace.numerics import small
 
@@ -30,14 +30,11 @@ WIDENING = 1.2
 """A learned Gaussian is made this much wider than the draws, since too narrow a screen costs more than too wide."""
 
 
-class ScreenedState(NamedTuple):
-    walk: WalkState
-    log_surrogate: Array
-    screening: Array
+class Screen(NamedTuple):
+    """A given surrogate's log density at the chain's position, and whether proposals are being screened yet."""
 
-    @property
-    def position(self) -> Array:
-        return self.walk.position
+    log_surrogate: Array
+    active: Array
 
 
 class DelayedAcceptance(AdaptiveMH):
@@ -66,43 +63,41 @@ class DelayedAcceptance(AdaptiveMH):
     def all_needs(self) -> tuple[Need, ...]:
         return (Need("a surrogate that fits the model", self._surrogate_lack),)
 
-    def init(self, target: Target, start: Start) -> ScreenedState:
+    def init(self, target: Target, start: Start) -> WalkState:
         log_surrogate = self._log_surrogate(target, start.position, jax.random.key(0))
-        return ScreenedState(super().init(target, start), log_surrogate, jnp.asarray(self.surrogate is not None))
+        return super().init(target, start)._replace(screen=Screen(log_surrogate, jnp.asarray(self._unscreened == 0)))
 
-    def step(self, target: Target, state: ScreenedState, key: Array) -> tuple[ScreenedState, Info]:  # type: ignore[override]
+    def step(self, target: Target, state: WalkState, key: Array) -> tuple[WalkState, Info]:
         jump_key, surrogate_key, bypass_key, first_key, density_key, second_key = jax.random.split(key, 6)
-        walk = state.walk
-        position = walk.position + walk.proposal.jump(jump_key)
-        log_surrogate = self._log_surrogate(target, position, surrogate_key)
-        first_ratio = log_surrogate - state.log_surrogate
-        screening = state.screening & jnp.isfinite(state.log_surrogate)
+        position = state.position + state.proposal.jump(jump_key)
+        screen = state.screen._replace(log_surrogate=self._log_surrogate(target, position, surrogate_key))
         if self.surrogate is None:
-            first_ratio = _log_gaussian(walk, position) - _log_gaussian(walk, walk.position)
-            screening &= jax.random.uniform(bypass_key) > UNSCREENED
-        first_ratio = jnp.where(screening, first_ratio, 0.0)
+            first_ratio = _log_gaussian(state.proposal, position) - _log_gaussian(state.proposal, state.position)
+            screened = jax.random.uniform(bypass_key) > UNSCREENED
+        else:
+            first_ratio = screen.log_surrogate - state.screen.log_surrogate
+            screened = jnp.isfinite(state.screen.log_surrogate)
+        first_ratio = jnp.where(screened & screen.active, first_ratio, 0.0)
 
         passed = accepts(first_ratio, first_key)
         log_density = lax.cond(passed, lambda: target.log_density(position, density_key), lambda: -jnp.inf)
-        accepted = passed & accepts(log_density - walk.log_density - first_ratio, second_key)
-        moved = state._replace(
-            walk=walk._replace(position=position, log_density=log_density), log_surrogate=log_surrogate
-        )
+        accepted = accepts(log_density - state.log_density - first_ratio, second_key)
         met_nan = jnp.isnan(log_density) | jnp.isnan(first_ratio)
         info = {"acceptance_rate": accepted, "first_acceptance_rate": passed, "nan_rate": met_nan}
-        return choose(accepted, moved, state), info
+        return choose(accepted, WalkState(position, log_density, state.proposal, screen), state), info
 
-    def adapt(  # type: ignore[override]
-        self, target: Target, state: ScreenedState, info: Info, iteration: Array, key: Array
-    ) -> ScreenedState:
-        walk = super().adapt(target, state.walk, info, iteration, key)
-        # A surrogate may be poor far from the mode, and a Gaussian has yet to be learned.
-        unscreened = self.warmup * 2 // 3 if self.surrogate is None else self._scouting
-        return state._replace(walk=walk, screening=iteration + 1 >= unscreened)
+    def adapt(self, target: Target, state: WalkState, info: Info, iteration: Array, key: Array) -> WalkState:
+        state = super().adapt(target, state, info, iteration, key)
+        return state._replace(screen=state.screen._replace(active=iteration + 1 >= self._unscreened))
 
     def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
         second = mean_info["acceptance_rate"] / mean_info["first_acceptance_rate"].clip(1e-300)
         return super().report(mean_info | {"second_acceptance_rate": second})
+
+    @property
+    def _unscreened(self) -> int:
+        """The first steps skip the screen: a Gaussian has yet to be learned, and a surrogate may be poor far out."""
+        return self.warmup * 2 // 3 if self.surrogate is None else self._scouting
 
     def _acceptance_goal(self, size: int) -> float:
         return self.target_acceptance or super()._acceptance_goal(size) / 2
@@ -126,6 +121,6 @@ class DelayedAcceptance(AdaptiveMH):
         return self.surrogate.unmet(structure(target.model, target.data))
 
 
-def _log_gaussian(walk: WalkState, position: Array) -> Array:
-    whitened = small.solve_lower(walk.proposal.chol_cov, position - walk.proposal.mean) / WIDENING
+def _log_gaussian(proposal: Proposal, position: Array) -> Array:
+    whitened = small.solve_lower(proposal.chol_cov, position - proposal.mean) / WIDENING
     return -small.total(whitened**2) / 2

@@ -52,8 +52,12 @@ class Optimizer(Engine):
     def _estimate(self, target: Target, minimum: Minimum) -> Estimate:
         at = minimum.at
         root = jnp.where(minimum.status == Status.FLAT, jnp.nan, at.whitener)
+        params, sd, lower, upper = _delta_method(target, at.position, root)
         return Estimate(
-            *_delta_method(target, at.position, root),
+            params,
+            sd,
+            lower,
+            upper,
             status=minimum.status,
             log_likelihood=-at.value - self.log_penalty(target, at.position),
             diagnostics={"iterations": minimum.iterations},

@@ -25,7 +25,7 @@ def conclude(batch: Estimate, target: Target) -> Estimate:
 
 
 def _from_draws(batch: Estimate, target: Target) -> Estimate:
-    mean, sd, lower, upper, r_hat, ess = ({} for _ in range(6))  # type: ignore[var-annotated]
+    mean, sd, lower, upper, r_hat, ess = (Params() for _ in range(6))
     for name, draws in batch.draws.items():
         chains = np.moveaxis(np.asarray(draws, float), (1, 2), (-2, -1))
         pooled = chains.reshape(*chains.shape[:-2], -1)
@@ -46,4 +46,4 @@ def _from_draws(batch: Estimate, target: Target) -> Estimate:
 
 def _anywhere(flags: Params) -> np.ndarray:
     """For each member of the batch, whether any of its flags is set."""
-    return np.hstack([flag.reshape(len(flag), -1) for flag in flags.values()]).any(1)
+    return np.hstack([flag.reshape(len(flag), -1) for flag in flags.values()]).max(axis=1)

@@ -94,7 +94,7 @@ def as_array(values: Any, name: str, dtype: type | None = None) -> Any:
         return jnp.asarray(values, dtype)
     try:
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind == "O" and hasattr(values, "to_numpy"):
             array = values.to_numpy(dtype=float, na_value=np.nan)

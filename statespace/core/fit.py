@@ -75,7 +75,9 @@ class Fit:
         from statespace.core.storage import dataset
 
         arviz = import_extra("arviz", "arviz")
-        tree = xr.DataTree.from_dict({"posterior": dataset(self.draws, ("chain", "draw"))})
+        # xarray forbids a slash in a name, and the name of a dimension.
+        draws = {name.replace("/", ".") + "_" * (name in ("chain", "draw")): x for name, x in self.draws.items()}
+        tree = xr.DataTree.from_dict({"posterior": dataset(draws, ("chain", "draw"))})
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     def save(self, path: PathLike) -> None:

@@ -50,7 +50,7 @@ def _draw(target: Target, given: Params, key: Array, near_origin: Array) -> tupl
     candidate: list[Array] = []
     keys = iter(jax.random.split(key, len(target.layout.free)))
     # An even spread round the origin that costs no random numbers of its own to compile.
-    jitter = 4 * (jax.random.key_data(key)[0] / 2**32 + 0.618 * jnp.arange(target.size)) % 4 - 2
+    jitter = (jax.random.key_data(key)[0].astype(float) / 2**32 + 0.618 * jnp.arange(target.size)) % 1 * 4 - 2
 
     def choose(name: str, prior: Distribution) -> Array:
         transform = params.bijection(name, prior)
@@ -67,4 +67,4 @@ def _draw(target: Target, given: Params, key: Array, near_origin: Array) -> tupl
         return transform(chosen)
 
     target.model.walk_prior(choose, target.data)
-    return jnp.concatenate(draws), jnp.concatenate(candidate)
+    return jnp.concatenate(draws, dtype=float), jnp.concatenate(candidate, dtype=float)

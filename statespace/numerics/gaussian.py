@@ -73,19 +73,20 @@ def condition(prior: Gaussian, link: Linearization, y: Array, observed: Array) -
     def absorb(j: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         mean, columns, residuals, image, log_density, standardized = carry
         row, residual = image[j], residuals[j]
-        variance = small.total(row**2 * weights) + noise[j]
-        certain = variance <= floor[j]
-        precision = small.divide(jnp.ones(()), variance, certain | ~observed[j])
-        gain = small.matvec(columns, row * weights) * precision
-        echo = small.matvec(image, row * weights) * precision  # the gain of the coordinates still to come
-        shrink = row / (1 + small.root(noise[j] * precision))
+        # Coordinate j's covariances with the state, and with the coordinates still to come.
+        with_state, with_rest = ((rows * (row * weights)).sum(-1) for rows in (columns, image))
+        certain = with_rest[j] + noise[j] <= floor[j]
+        used = observed[j] & ~certain
+        variance = jnp.where(used, with_rest[j] + noise[j], 1.0)
+        shift = used / variance * residual
+        shrink = used / (variance + small.root(variance * noise[j])) * row
         return (
-            mean + gain * residual,
-            columns - gain[:, None] * shrink,
-            residuals - echo * residual,
-            image - echo[:, None] * shrink,
+            mean + with_state * shift,
+            columns - with_state[:, None] * shrink,
+            residuals - with_rest * shift,
+            image - with_rest[:, None] * shrink,
             log_density + _log_terms(residual, variance, certain, observed[j], jnp.abs(link.mean[j])),
-            small.put(standardized, j, residual * small.root(precision)),
+            small.put(standardized, j, shift * jnp.sqrt(variance)),
         )
 
     carry: tuple[Array, ...] = prior.mean, prior.factor.columns, residuals, image, jnp.zeros(()), residuals

@@ -109,6 +109,8 @@ class Study:
 def _performance(table: pd.DataFrame, name: str, truth: float) -> dict[str, float]:
     error, lower, upper = table[name] - truth, table[f"{name}_lower"], table[f"{name}_upper"]
     covered, width = ((lower <= truth) & (truth <= upper)).astype(float), upper - lower
+    if width.isna().all():  # the engine gives no intervals; otherwise a missing one counts as a miss
+        covered[:] = np.nan
     rmse = np.sqrt((error**2).mean())
     return {
         "truth": truth,

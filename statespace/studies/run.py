@@ -76,6 +76,11 @@ def study(
     return result
 
 
+def replicate_keys(key: Array, index: Array) -> Array:
+    """The keys with which a replicate is simulated, and fitted."""
+    return jax.random.split(jax.random.fold_in(key, index))
+
+
 def _shape_of_y(model: BaseModel, truth: Params, design: Data, key: Array) -> tuple[int, ...]:
     return draw_data(model, truth, design, key).y.shape
 
@@ -90,7 +95,7 @@ def _batch_size(engine: Engine, data: Data, replicates: int) -> int:
 
 def _batch(engine: Engine, target: Target, truth: Params, design: Data, key: Array, first: Array, size: int) -> Any:
     def replicate(index: Array) -> Estimate:
-        data_key, fit_key = jax.random.split(jax.random.fold_in(key, index))
+        data_key, fit_key = replicate_keys(key, index)
         data = draw_data(target.model, truth, design, data_key).replace(latent=None)
         return engine.run(dataclasses.replace(target, data=data), fit_key)
 

@@ -1,0 +1,34 @@
+"""Timing and printing."""
+
+import resource
+import sys
+import time
+
+import jax
+
+
+def once(function):
+    """The result, and the seconds that it took."""
+    started = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - started
+
+
+def race(functions, rounds=15):
+    """For each function: its result, its best time, and what its first call took beyond that.
+
+    The functions take turns, so that a busy spell on the machine hits them all alike.
+    """
+    first = {name: once(function) for name, function in functions.items()}
+    times = [{name: once(function)[1] for name, function in functions.items()} for _ in range(rounds)]
+    best = {name: min(row[name] for row in times) for name in functions}
+    return {name: result for name, (result, _) in first.items()}, best, {n: first[n][1] - best[n] for n in best}
+
+
+def peak_gb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def show_ratio(what, ratio, target=None):
+    verdict = "" if target is None else f"  (target {target}×: {'met' if ratio >= target else 'MISSED'})"
+    print(f"  {what}: {ratio:.1f}×{verdict}", flush=True)

@@ -1,0 +1,74 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import jax
+import pytest
+
+import statespace as ss
+from statespace._startup import LOOP_OPTION, with_fast_loops
+from statespace.inference.choose import choose_engine
+from tests.zoo import Counts, linear_case
+
+ROOT = Path(__file__).resolve().parents[1]
+TREES = {"statespace": "statespace", "models": "statespace/models", "inference": "statespace/inference"}
+
+
+def python(code, **environment):
+    clean = {key: value for key, value in os.environ.items() if key not in ("XLA_FLAGS", "JAX_ENABLE_X64")}
+    done = subprocess.run([sys.executable, "-c", code], env=clean | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_every_public_name_loads_and_is_documented():
+    for name in ss.__all__:
+        assert getattr(ss, name).__doc__, name
+    assert ss.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+
+
+@pytest.mark.parametrize("imports", ["statespace, jax", "jax, statespace"])
+def test_importing_turns_on_float64(imports):
+    assert python(f"import {imports}; print(jax.numpy.ones(1).dtype)") == "float64"
+
+
+def test_the_loop_option_respects_the_user():
+    own = "--xla_a=1 --xla_backend_extra_options=b=2"
+    assert re.fullmatch(f"--xla_a=1 --xla_backend_extra_options={LOOP_OPTION}=\\d+,b=2", with_fast_loops(own))
+    assert with_fast_loops(f"--xla_backend_extra_options={LOOP_OPTION}=7").endswith("=7")
+    assert python("import os, statespace; print(os.environ.get('XLA_FLAGS'))", STATESPACE_FAST_LOOPS="0") == "None"
+
+
+def test_the_wheel_is_whole_from_a_checkout_without_links(tmp_path):
+    expected = set()
+    for tree, home in TREES.items():
+        shutil.copytree(
+            ROOT / tree, tmp_path / tree, ignore=shutil.ignore_patterns("__pycache__", "models", "inference")
+        )
+        expected |= {f"{home}/{p.relative_to(tmp_path / tree)}" for p in (tmp_path / tree).rglob("*") if p.is_file()}
+    for link in ("models", "inference"):
+        (tmp_path / "statespace" / link).write_text(f"../{link}")  # as Git on Windows leaves them
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path)
+    python(f"import os; os.chdir({str(tmp_path)!r}); from setuptools import build_meta; build_meta.build_wheel('dist')")
+    with zipfile.ZipFile(next((tmp_path / "dist").glob("*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if ".dist-info/" not in name} == expected
+
+
+@pytest.mark.parametrize(
+    "engine",
+    [ss.Laplace(), ss.NUTS(filter=ss.UKF()), ss.DelayedAcceptance(filter=ss.ParticleFilter(method="guided"))],
+    ids=lambda engine: engine.name,
+)
+def test_whole_fits_lower_for_cuda_with_no_call_to_the_host(engine):
+    model, data = (Counts(), ss.Data([1, 2, 3])) if engine.name == "Laplace" else linear_case(2, 2)[:2]
+    _, target = choose_engine(model, data, engine)
+    run = jax.jit(lambda seed: jax.tree.leaves(engine.run(target, jax.random.key(seed))))
+    program = jax.export.export(run, platforms=["cuda"])(0).mlir_module()
+    assert "stablehlo.while" in program
+    assert not re.search("custom_call @\\w*(callback|lapack)", program)
