@@ -15,7 +15,7 @@ import statespace as ss
 from benchmarks.problems import LOOK, TRUTH, TwoByTwo, move, two_by_two_data
 from benchmarks.timing import once, show_ratio
 
-ROUNDS = 6
+ROUNDS = 5
 
 
 def main():
@@ -34,9 +34,8 @@ def main():
     error = np.sqrt((our_values.var(ddof=1) + their_values.var(ddof=1)) / ROUNDS)
     assert abs(our_values.mean() - their_values.mean()) < 5 * error
     for name, times in (("ours", our_times), ("particles", their_times)):
-        print(
-            f"  {name}: {times.min() / len(data) * 1e6:.0f} µs a step; {times[0] - times.min():.1f} s more the first time"
-        )
+        best = times.min()
+        print(f"  {name}: {best / len(data) * 1e6:.0f} µs a step; {times[0] - best:.1f} s more the first time")
     show_ratio("against particles", their_times.min() / our_times.min(), 3)
 
 

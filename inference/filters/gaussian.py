@@ -36,14 +36,20 @@ class Backward(NamedTuple):
         return Gaussian(self.mean + small.matvec(self.gain, x - self.predicted), self.factor)
 
 
-def tangent(conditional: Conditional, belief: Gaussian) -> Linearization:
-    """Linearise by differentiating the conditional mean at the belief's mean."""
+def differentiate(conditional: Conditional, x: Array) -> tuple[Array, Array, Array]:
+    """The conditional mean at ``x``, its Jacobian, and the covariance there."""
 
     def mean_and_moments(x: Array) -> tuple[Array, tuple[Array, Array]]:
         moments = distributions.moments(conditional(x))
         return moments[0], moments
 
-    jacobian, (mean, cov) = jax.jacfwd(mean_and_moments, has_aux=True)(belief.mean)
+    jacobian, (mean, cov) = jax.jacfwd(mean_and_moments, has_aux=True)(x)
+    return mean, jacobian, cov
+
+
+def tangent(conditional: Conditional, belief: Gaussian) -> Linearization:
+    """Linearise by differentiating the conditional mean at the belief's mean."""
+    mean, jacobian, cov = differentiate(conditional, belief.mean)
     return Linearization(mean, small.matmul(jacobian, belief.factor.columns), cov)
 
 

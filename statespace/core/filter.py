@@ -72,6 +72,10 @@ class Filter(Method):
         """Joint draws of all the states given all the data (draw × time × state)."""
         raise EngineError(f"{self.name} cannot draw paths: it has no method sample_paths.")
 
+    def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
+        """Override this if the likelihood alone can be had more cheaply than by ``scan``."""
+        return self.scan(system, data, key)[1]
+
     def scan(
         self, system: System, data: Data, key: Array, keep: Callable[[Belief, Innovation], Any] | None = None
     ) -> tuple[Belief, Array, Any]:

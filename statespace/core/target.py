@@ -87,7 +87,7 @@ def log_likelihood(model: Any, data: Data, p: Params, filter: Filter | None, key
     """The log likelihood of any model, unchecked."""
     if isinstance(model, StateSpaceModel):
         assert filter is not None
-        return filter.scan(System(model, data, p), data, jax.random.key(0) if key is None else key)[1]
+        return filter.log_likelihood(System(model, data, p), data, jax.random.key(0) if key is None else key)
     where = f"{model.model_name}.log_likelihood"
     with explained(where):
         value = jnp.asarray(model.log_likelihood(params.completed(model, data, p), data), float)

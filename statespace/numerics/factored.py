@@ -55,7 +55,7 @@ def triangularize(factor: Factor) -> Factor:
 
     def eliminate(j: Any, carry: tuple[Array, Factor]) -> tuple[Array, Factor]:
         rows, (lower, weights) = carry
-        products = (rows * (rows[j] * factor.weights)).sum(-1)
+        products = small.matvec(rows, rows[j] * factor.weights)
         pivot = products[j]
         column = jnp.where(j < index, small.divide(products, pivot, pivot <= floor[j]), j == index)
         return rows - column[:, None] * rows[j], Factor(small.put(lower, j, column), small.put(weights, j, pivot))

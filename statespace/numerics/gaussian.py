@@ -24,7 +24,7 @@ class Gaussian(NamedTuple):
 
     def at(self, noise: Array) -> Array:
         """The value that this standard normal noise gives."""
-        return self.mean + small.matvec(self.factor.root, noise)
+        return self.mean + small.total(self.factor.root * noise)
 
     def sample(self, key: Array) -> Array:
         return self.at(jax.random.normal(key, self.factor.weights.shape))
@@ -74,7 +74,7 @@ def condition(prior: Gaussian, link: Linearization, y: Array, observed: Array) -
         mean, columns, residuals, image, log_density, standardized = carry
         row, residual = image[j], residuals[j]
         # Coordinate j's covariances with the state, and with the coordinates still to come.
-        with_state, with_rest = ((rows * (row * weights)).sum(-1) for rows in (columns, image))
+        with_state, with_rest = (small.matvec(rows, row * weights) for rows in (columns, image))
         certain = with_rest[j] + noise[j] <= floor[j]
         used = observed[j] & ~certain
         variance = jnp.where(used, with_rest[j] + noise[j], 1.0)

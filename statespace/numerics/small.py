@@ -33,7 +33,10 @@ def put(array: Array, index: Any, value: Array) -> Array:
 
 
 def total(terms: Array) -> Array:
-    """Sum over the last axis. Short sums are written out, so that they fuse with what is round them."""
+    """Sum over the last axis. Short sums are written out, so that they vectorise across a batch.
+
+    The products below do not use this: XLA would compute each of their entries again wherever it is used.
+    """
     count = terms.shape[-1]
     if not 0 < count <= SMALL:
         return terms.sum(-1)
@@ -42,13 +45,13 @@ def total(terms: Array) -> Array:
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    return total(matrix * vector)
+    return (matrix * vector).sum(-1)
 
 
 def matmul(left: Array, right: Array) -> Array:
     if min(left.shape) > SMALL:
         return left @ right
-    return total(left[:, None, :] * right.T)
+    return (left[:, None, :] * right.T).sum(-1)
 
 
 def divide(numerator: Array, denominator: Array, skip: Array) -> Array:

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from numpyro import distributions as dist
 
 import statespace as ss
+from statespace.inference.filters import covariance_form
+from statespace.inference.filters.kalman import LONG
 from tests.zoo import LINEAR, Dense, Linear, linear_case
 
 FILTERS = [ss.Kalman(), ss.EKF(), ss.UKF(), ss.LaplaceFilter()]
@@ -151,3 +153,32 @@ def test_one_row_smooths_to_its_filtered_value():
     result = ss.smooth(Trend(1.0), ss.Data([2.0]), {"slope_sd": 0.5, "noise_sd": 1.0}, draws=3)
     assert_allclose(result.mean, [np.array([1, 0.25]) * 2 / 2.0625])
     assert result.draws.shape == (3, 1, 2)
+
+
+def padded(data):
+    """The data, made long by rows that say nothing."""
+
+    def pad(column, value):
+        return np.concatenate([column, np.broadcast_to(value, (LONG, *column.shape[1:]))])
+
+    return ss.Data(pad(data.y, np.nan), pad(data.t, data.t[-1]), **{k: pad(x, 0.0) for k, x in data.inputs.items()})
+
+
+@pytest.mark.parametrize("sizes", [(3, 2), (11, 10)])
+def test_the_likelihood_of_a_long_series_equals_the_dense_computation(sizes):
+    model, data, dense = linear_case(*sizes)
+    quick, lost = jax.jit(lambda d: covariance_form.log_likelihood(ss.System(model, d, LINEAR), d))(data)
+    assert not lost
+    assert_allclose(quick, dense.log_likelihood(np.asarray(data.y)), **EXACT)
+
+
+def test_a_long_series_falls_back_on_factors_where_digits_would_be_lost():
+    t = np.array([0, 1, 2, 2.5, 4, 5])
+    data = ss.Data(3 + 2 * t + 1e-3 * np.sin(np.arange(6)), t)
+
+    def at(data):
+        return jax.value_and_grad(lambda sd: ss.log_likelihood(Trend(), data, {"slope_sd": 1e-4, "noise_sd": sd}))
+
+    noise = np.array([1e-3, 0.0, 1e3])
+    assert_allclose(jax.vmap(at(padded(data)))(noise), jax.vmap(at(data))(noise), rtol=1e-8)
+    assert_allclose(at(padded(data))(1e3), at(data)(1e3), rtol=1e-8)

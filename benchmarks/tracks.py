@@ -1,0 +1,47 @@
+"""The error at held-out GPS fixes, against straight-line interpolation: python -m benchmarks.tracks [FOLDER]
+
+Every second or fourth fix is kept. The others, between kept ones, lose their position, speed and bearing.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from pyproj import Geod
+
+from statespace.io import read_gps
+from statespace.models.trajectory import smooth_track
+
+FILES = ["harvester_45.csv", "harvester_51.csv", "gpslogger_medium.csv"]
+FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "gps"
+
+
+def errors(fixes, keep_every):
+    """The mean error in metres: ours, and the straight line's."""
+    fixes = fixes[: (len(fixes) - 1) // keep_every * keep_every + 1]
+    held = np.arange(len(fixes)) % keep_every > 0
+    given = fixes.copy()
+    given.loc[held, ["lat", "lon", "speed", "bearing"]] = np.nan
+    ours = smooth_track(given).table
+    t = (fixes["time"] - fixes["time"][0]).dt.total_seconds()
+    line = {name: np.interp(t, t[~held], fixes[name][~held]) for name in ("lat", "lon")}
+    earth = Geod(ellps="WGS84")
+    return [earth.inv(path["lon"], path["lat"], fixes["lon"], fixes["lat"])[2][held].mean() for path in (ours, line)]
+
+
+def main(folder=FOLDER):
+    if not Path(folder).is_dir():
+        print(f"  skipped: there are no GPS files in {folder}")
+        return
+    ratios = []
+    for name in FILES:
+        fixes = read_gps(Path(folder) / name).fixes.drop_duplicates("time").sort_values("time", ignore_index=True)
+        for keep_every in (2, 4):
+            ours, line = errors(fixes, keep_every)
+            ratios.append(ours / line)
+            print(f"  {name}, one in {keep_every} kept: {ours:.2f} m against {line:.2f} m, a ratio of {ratios[-1]:.2f}")
+    print(f"  geometric mean: {np.exp(np.mean(np.log(ratios))):.3f} (target at most 0.8)")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

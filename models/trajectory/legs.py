@@ -1,0 +1,86 @@
+"""From a GPS log to tracks in metres and seconds, with an account of what was left out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace.core.errors import InputError, listing
+from statespace.io import GpsLog
+from statespace.io.source import counted
+from statespace.models.trajectory.projection import Plane
+from statespace.models.trajectory.speed_unit import METRES_A_SECOND, infer_speed_unit
+
+
+@dataclass
+class Leg:
+    """One group's fixes in time order, on a plane of its own.
+
+    Attributes:
+        times: as the log has them.
+        t: seconds from the first.
+    """
+
+    label: Any
+    plane: Plane
+    times: np.ndarray
+    t: np.ndarray
+    positions: np.ndarray
+    velocities: np.ndarray
+
+
+def legs_of(log: GpsLog, speed_unit: str | None, notes: list[str]) -> tuple[list[Leg], str | None]:
+    """The log's tracks, with velocities in m/s, and the unit of its speeds if they are used."""
+    if speed_unit not in (None, *METRES_A_SECOND):
+        raise InputError(f"--speed-unit takes {listing(METRES_A_SECOND, 'or')}, not {speed_unit!r}.")
+    fixes = log.fixes.drop_duplicates()
+    if repeats := len(log.fixes) - len(fixes):
+        notes.append(f"Left out {counted(repeats, 'row')} repeated exactly.")
+    groups = list(fixes.groupby("group", sort=False)) if "group" in fixes else [(None, fixes)]
+    if lost := [rows for _, rows in groups if rows["lat"].isna().all()]:
+        notes.append(f"Left out {counted(len(lost), 'group')} with no position ({counted(sum(map(len, lost)), 'row')}).")
+    groups = [(label, rows) for label, rows in groups if rows["lat"].notna().any()]
+    if backward := sum(int((rows["time"] < rows["time"].shift()).sum()) for _, rows in groups):
+        notes.append(f"Time went backward at {counted(backward, 'row')}, so the rows were sorted.")
+    legs = [_leg(label, rows.sort_values("time", kind="stable")) for label, rows in groups]
+    if merged := sum(int((np.diff(leg.t) == 0).sum()) for leg in legs):
+        notes.append(f"Took {counted(merged, 'row')} with a repeated time as further readings of the same moment.")
+    if empty := sum(int(np.isnan(leg.positions[:, 0]).sum()) for leg in legs):
+        notes.append(f"Estimated the position in {counted(empty, 'row')} without one.")
+    unit = _unit(fixes, legs, speed_unit or log.speed_unit, notes)
+    for leg in legs:
+        leg.velocities *= METRES_A_SECOND[unit] if unit else np.nan
+    return legs, unit
+
+
+def _leg(label: Any, rows: pd.DataFrame) -> Leg:
+    lat, lon, times = (rows[name].to_numpy() for name in ("lat", "lon", "time"))
+    plane, elapsed = Plane(lat, lon), times - times[0]
+    t = elapsed / np.timedelta64(1, "s") if times.dtype.kind == "M" else elapsed
+    nearby = rows[["lat", "lon"]].ffill().bfill().to_numpy().T  # good enough to tell where north is
+    velocities = plane.velocities(nearby[0], nearby[1], rows["speed"].to_numpy(), rows["bearing"].to_numpy())
+    return Leg(label, plane, times, t, plane.positions(lat, lon), velocities)
+
+
+def _unit(fixes: pd.DataFrame, legs: list[Leg], stated: str | None, notes: list[str]) -> str | None:
+    """A column of one value throughout is a logger's placeholder, unless the positions bear it out."""
+    moving = fixes[(fixes["speed"] > 0) & fixes["bearing"].notna()]
+    if moving.empty or (len(moving) > 2 and not moving["bearing"].any() and not _heads_north(legs)):
+        if fixes[["speed", "bearing"]].notna().any(axis=None):
+            notes.append("Only the positions were used: a velocity needs both a speed and a bearing.")
+        return None
+    if stated:
+        return stated
+    unit = infer_speed_unit([(leg.t, leg.positions, leg.velocities) for leg in legs])
+    notes.append(
+        f"The speeds were taken to be in {unit}, which matches the distances; --speed-unit overrides that."
+        if unit
+        else "Only the positions were used: the track moves too little to show the unit of its speeds."
+    )
+    return unit
+
+
+def _heads_north(legs: list[Leg]) -> bool:
+    steps = np.vstack([np.diff(leg.positions[np.isfinite(leg.positions[:, 0])], axis=0) for leg in legs])
+    return bool(steps[:, 1].sum() > 0.7 * np.hypot(*steps.T).sum())

@@ -1,0 +1,42 @@
+"""A simulated GPS log."""
+
+import numpy as np
+import pandas as pd
+
+from statespace.core.data import Data
+from statespace.core.method import require_count
+from statespace.core.model import Params
+from statespace.inference.simulation import simulate
+from statespace.models.trajectory.ou import IntegratedOU
+from statespace.models.trajectory.projection import Plane
+
+TRACTOR = {"friction": 0.05, "acceleration_sd": 0.6, "wander_sd": 0.5, "position_sd": 3.0, "velocity_sd": 0.4}
+"""Parameters of :class:`IntegratedOU`, in metres and seconds, for a slow vehicle and an ordinary receiver."""
+
+
+def simulate_gps(
+    fixes: int = 200,
+    params: Params | None = None,
+    seed: int = 0,
+    *,
+    interval: float = 3.0,
+    lat: float = -45.9,
+    lon: float = 170.3,
+) -> pd.DataFrame:
+    """A receiver's log of :class:`IntegratedOU` motion from a place, with about a fifth of its fixes skipped.
+
+    The columns are time, lat, lon, speed (m/s) and bearing, then the truth: true_lat and true_lon.
+    """
+    require_count(fixes, "The number of fixes")
+    seconds = interval * np.cumsum(np.random.default_rng(seed).geometric(0.8, fixes))
+    data = simulate(IntegratedOU(), TRACTOR | (params or {}), Data(t=seconds), seed)
+    y, truth, plane = np.asarray(data.y), np.asarray(data.latent), Plane(np.array([lat]), np.array([lon]))
+    positions = y[:, :2] - truth[0, :2]
+    columns = (
+        *plane.degrees(positions),
+        *plane.speeds_and_bearings(positions, y[:, 2:]),
+        *plane.degrees(truth[:, :2] - truth[0, :2]),
+    )
+    table = pd.DataFrame(np.column_stack(columns), columns=["lat", "lon", "speed", "bearing", "true_lat", "true_lon"])
+    table.insert(0, "time", pd.Timestamp("2024-03-01 09:00") + pd.to_timedelta(seconds, "s"))
+    return table
