@@ -12,15 +12,15 @@ from statespace.core.errors import InputError
 from statespace.io.source import Source, quoted
 
 MAX_CELLS = 100_000_000
+MAX_COLUMNS = 20_000
 
 _NOTHING = ["", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>", "n.d."]
 _NOTHING += ["-", "--", "---", "–", "—", ".", "..", "?", "\\n", "#n/a", "#nv", "#div/0!", "#value!", "#num!"]
-MISSING = frozenset(
-    {case(word) for word in _NOTHING for case in (str.lower, str.upper, str.title)} | {"NaN", "NaT"}
-)
+MISSING = frozenset({case(word) for word in _NOTHING for case in (str.lower, str.upper, str.title)} | {"NaN", "NaT"})
 
 _VALUE = re.compile(
-    r"""[-+−–]?[$€£]?[.,]?\d[-+−\d.,:/'’\s]*(?:[ed][-+−]?\d+|%)?            # numbers and plain dates
+    r"""[-+−–－(<>$€£]{0,2}[.,]?\d[-+−\d.,．:/'’\s]*(?:[ed][-+−]?\d+)?         # numbers and plain dates
+        (?:\)|\s?[%$€£]|\s?(?:km/h|m/s|mph|knots|kts?|kn)|\s(?:[nµmck]?[mg]|m?s|°[cf]))?
       | [-+−]?inf(?:inity)?
       | .{0,32}\d:\d\d(?::\d\d.{0,50}|\s?[ap]\.?m\.?|\s?z|\s?[-+][\d:]+)?   # whatever ends in a time of day
       | \d{8}t\d{4}.* | \d{4}[-\s]?q[1-4] | \d{4}年[\d月日]+
@@ -31,7 +31,7 @@ _VALUE = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE,
 )
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV\b)|//|%\s")  # a spreadsheet's #N/A is a cell
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV\b)|//|%\s|```")  # a spreadsheet's #N/A is a cell
 
 
 def is_value(cell: str) -> bool:
@@ -63,6 +63,8 @@ class Grid:
             widths.append(len(row))
             lines.append(line)
             width = max(width, len(row))
+            if width > MAX_COLUMNS:
+                raise source.error(f"the row has more than the limit of {MAX_COLUMNS:,} columns", line)
             if width * len(lines) > MAX_CELLS:
                 raise source.error(f"has more than the limit of {MAX_CELLS:,} cells")
         cells = np.full((len(lines), width), "", dtype=object)

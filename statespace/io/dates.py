@@ -83,9 +83,7 @@ def _fields(text: str) -> tuple[list[str], str | None] | None:
     return _order_fields(numbers, str(months[0]) if months else None, tokens[:1] != numbers[:1])
 
 
-def _order_fields(
-    numbers: list[str], month: str | None, month_first: bool
-) -> tuple[list[str], str | None] | None:
+def _order_fields(numbers: list[str], month: str | None, month_first: bool) -> tuple[list[str], str | None] | None:
     years = [number for number in numbers if len(number) == 4]
     if len(numbers) + bool(month) == 2 and len(years) == 1:  # a whole month
         return [years[0], month or numbers[1 - numbers.index(years[0])], "1"], "ymd"

@@ -56,6 +56,8 @@ def _records(lines: list[str], separator: str, source: Source) -> Iterator[tuple
 def _detect_separator(sample: list[str], source: Source) -> str:
     """The separator that cuts the sample best, or a space for spaced text and a single column."""
     scores = {separator: _score(sample, separator) for separator in _SEPARATORS}
+    if not any(scores.values()) and len(sample) > 3:  # titles may outweigh the rows of a short file
+        scores = {separator: _score(sample[len(sample) // 2 :], separator) for separator in _SEPARATORS}
     if scores[","] and _commas_are_in_numbers(sample, source):
         scores[","] = 0.0
     best = max(scores, key=scores.__getitem__)
@@ -64,7 +66,10 @@ def _detect_separator(sample: list[str], source: Source) -> str:
 
 def _score(sample: list[str], separator: str) -> float:
     """How evenly a separator cuts the lines, plus how much of the text it leaves as whole values."""
-    rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in sample]
+    rows = [
+        next(csv.reader([line.lstrip() if _only_indented(line) else line], delimiter=separator, skipinitialspace=True))
+        for line in sample
+    ]
     widths: Counter[int] = Counter()
     for line, row in zip(sample, rows, strict=True):
         widths[len(row)] += 1 + sum(map(str.isdigit, line))  # so that titles count for little
@@ -73,6 +78,10 @@ def _score(sample: list[str], separator: str) -> float:
         return 0.0
     in_values = sum(len(cell) + 1 for row in rows for cell in row if is_value(cell.strip()))
     return max(widths.values()) / total + in_values / sum(len(line) + 1 for line in sample)
+
+
+def _only_indented(line: str) -> bool:
+    return "\t" not in line.strip() and " " in line.strip()
 
 
 def _commas_are_in_numbers(sample: list[str], source: Source) -> bool:

@@ -13,7 +13,8 @@ from statespace.io.gps_columns import log_from_columns
 from statespace.io.gps_log import GpsLog
 from statespace.io.gpx import read_gpx
 from statespace.io.names import resolve
-from statespace.io.nmea import SENTENCE, read_nmea
+from statespace.io.nmea import read_nmea
+from statespace.io.nmea_sentences import SENTENCE
 from statespace.io.source import Source, load, marked_encoding, split_lines
 from statespace.io.table import read_columns
 from statespace.io.workbook import is_workbook

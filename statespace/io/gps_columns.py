@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from statespace.io.cells import Column
 from statespace.io.coordinates import parse_angles
 from statespace.io.gps_log import GpsLog, make_log
 from statespace.io.gps_times import gps_times
-from statespace.io.names import listed, plain, resolve, stem, words
+from statespace.io.names import listed, resolve, stem, words
 from statespace.io.numbers import parse_numbers
 from statespace.io.source import Source
 
@@ -34,9 +35,7 @@ _UNITS = "deg degrees dd rad wgs84 ns ew utc gmt local iso s sec seconds millis 
 _SUFFIXES = " ".join([_UNITS, *_SPEED_UNITS.values()]).replace(" ", "|")
 
 
-def log_from_columns(
-    columns: Mapping[str, Column], given: Mapping[str, str | None], source: Source
-) -> GpsLog:
+def log_from_columns(columns: Mapping[str, Column], given: Mapping[str, str | None], source: Source) -> GpsLog:
     """The fixes of a table; ``given`` has the names that the user chose, by role."""
     found = {role: _find(role, given.get(role), columns, source) for role in (*_USUAL_NAMES, "group")}
     time, lat, lon = found["time"] or found["date"], found["lat"], found["lon"]
@@ -44,19 +43,20 @@ def log_from_columns(
         role = "time" if time is None else "lat" if lat is None else "lon"
         raise source.error(f"has no usual {role} column: name one of {listed(columns)} with --{role}")
     times = gps_times(time, None if found["date"] is time else found["date"])
-    speed, bearing, group = found["speed"], found["bearing"], found["group"]
+    speeds, unit = _speeds(found["speed"]) if found["speed"] else (np.nan, None)
+    bearing, group = found["bearing"], found["group"]
     fixes = pd.DataFrame(
         {
             "time": times.values,
             "lat": _coordinate(lat, "NS", columns),
             "lon": _coordinate(lon, "EW", columns),
-            "speed": parse_numbers(speed) if speed else np.nan,
+            "speed": speeds,
             "bearing": _bearing(bearing) if bearing else np.nan,
         }
     )
     if group:
         fixes["group"] = _labels(group)
-    return make_log(fixes, time.lines, source, speed_unit=_speed_unit(speed), utc=times.utc)
+    return make_log(fixes, time.lines, source, speed_unit=unit, utc=times.utc)
 
 
 def _find(role: str, given: str | None, columns: Mapping[str, Column], source: Source) -> Column | None:
@@ -66,13 +66,13 @@ def _find(role: str, given: str | None, columns: Mapping[str, Column], source: S
     usual = _USUAL_NAMES.get(role, "").split()
     trimmed = [f"(?:{_PREFIXES}){{0,2}}{name}(?:{_SUFFIXES})?" for name in usual if len(name) > 2]
     stems = {name: stem(name) for name in columns}
-    for pattern in usual + trimmed + [f"t(?:{_SUFFIXES})"] * (role == "time"):
-        names = [name for name in columns if re.fullmatch(pattern, stems[name])]
-        if names := [name for name in names if role in ("lat", "lon") or columns[name].present.any()]:
-            if len(names) > 1:
-                columns[names[0]].note(f"was taken for the {role}, among {listed(names)}")
-            return columns[names[0]]
-    return None
+    patterns = usual + trimmed + [f"t(?:{_SUFFIXES})"] * (role == "time")
+    fits = {name: None for pattern in patterns for name in columns if re.fullmatch(pattern, stems[name])}
+    names = [name for name in fits if columns[name].present.any()] or list(fits)[:1]
+    if len(names) > 1:
+        flag = "" if role == "date" else f"; --{role} chooses another"
+        columns[names[0]].note(f"was taken for the {role}, among {listed(names)}{flag}")
+    return columns[names[0]] if names else None
 
 
 def _coordinate(column: Column, hemispheres: str, columns: Mapping[str, Column]) -> np.ndarray:
@@ -91,11 +91,21 @@ def _bearing(column: Column) -> np.ndarray:
     return np.degrees(angles) % 360 if {"rad", "radians"} & set(words(column.name)) else angles
 
 
-def _speed_unit(column: Column | None) -> str | None:
-    """The unit that ends a column's name, as in ``Speed (km/h)`` and ``speed_kmh``."""
-    parts = words(column.name) if column else []
+def _speeds(column: Column) -> tuple[np.ndarray, str | None]:
+    """Speeds and their unit, which may stand in the header or after every number."""
+    first = str(column.cells[column.present.argmax()])
+    suffix = first.lstrip("-+0123456789., ")
+    if unit := _speed_unit(suffix):
+        cells = np.array([cell.removesuffix(suffix).strip() for cell in column.cells], dtype=object)
+        return parse_numbers(replace(column, cells=cells)), unit
+    return parse_numbers(column), _speed_unit(column.name)
+
+
+def _speed_unit(name: str) -> str | None:
+    """The unit that ends a name, as in ``Speed (km/h)`` and ``speed_kmh``."""
+    parts = words(name)
     endings = {"".join(parts[start:]) for start in range(len(parts))}
-    endings |= {plain(part).removeprefix("speed") for part in parts[-1:]}
+    endings |= {part.removeprefix("speed") for part in parts[-1:]}
     return next((unit for unit, names in _SPEED_UNITS.items() if endings & set(names.split())), None)
 
 

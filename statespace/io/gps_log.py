@@ -29,9 +29,7 @@ class GpsLog:
     notes: list[str]
 
 
-def make_log(
-    fixes: pd.DataFrame, lines: np.ndarray, source: Source, *, speed_unit: str | None, utc: bool
-) -> GpsLog:
+def make_log(fixes: pd.DataFrame, lines: np.ndarray, source: Source, *, speed_unit: str | None, utc: bool) -> GpsLog:
     """Drop the fixes that have no time, blank out placeholders, and refuse impossible positions."""
     timed = fixes["time"].notna().to_numpy()
     if not timed.any():

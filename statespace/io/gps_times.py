@@ -88,9 +88,7 @@ def _from_numbers(values: np.ndarray, column: Column) -> Times:
     known, unit = values[~np.isnan(values)], _stated_unit(column)
     middle = np.median(known)
     for name, per_second in _UNIX_UNITS.items():
-        if _UNIX_RANGE[0] < middle / per_second < _UNIX_RANGE[1] and np.isclose(
-            (unit or 0) * per_second, bool(unit)
-        ):
+        if _UNIX_RANGE[0] < middle / per_second < _UNIX_RANGE[1] and np.isclose((unit or 0) * per_second, bool(unit)):
             column.refuse(np.abs(values / per_second) > 1e11, "is not a time")
             column.note(f"was read as Unix time in {name}")
             seconds = np.where(values == 0, np.nan, values / per_second)  # zero is a clock not yet set

@@ -45,9 +45,7 @@ class _Collector:
         self._parser.CharacterDataHandler = self._text.append
         self._parser.EntityDeclHandler = self._refuse_entity
         try:  # a declaration is allowed only at the very start, and the text is decoded already
-            self._parser.Parse(
-                re.sub(r"<\?xml\s[^>]*>", lambda m: "\n" * m[0].count("\n"), text, count=1), True
-            )
+            self._parser.Parse(re.sub(r"<\?xml\s[^>]*>", lambda m: "\n" * m[0].count("\n"), text, count=1), True)
         except expat.ExpatError as error:
             problem = f"the XML is damaged or cut short ({expat.ErrorString(error.code)})"
             raise self._source.error(problem, error.lineno) from None

@@ -12,10 +12,12 @@ from statespace.io.cells import MISSING, is_value
 from statespace.io.source import Source, quoted
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|°\w?|%|[nµμumck]?[msg]|sec|seconds|min|h|days?|deg\w*|rad|k?m/[sh]|kmh|kph|mph|kn|kts?"
+    r"[(\[].*[)\]]|°\w?|[%$€£]|[nµμumck]?[msg]|sec|seconds|min|h|days?|deg\w*|rad|k?m/[sh]|kmh|kph|mph|kn|kts?"
     r"|knots|ft|utc|[kh]?pa|hz|[ymdh]{2,4}[-/.:][-/.:ymdhs ]+",
     re.IGNORECASE,
 )
+
+_SPOILED_NUMBER = re.compile(r"(?:^|\s)[-+~<>]?\d[\d.,]*[*?]?(?:\s|$)")  # "about 12" is a bad cell, not a name
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,9 @@ def _header_among(cells: np.ndarray) -> tuple[int | None, int]:
     scores = np.where((words > 0) & (sizes + unnamed_index > usual / 2), words + unnamed_index, 0)[:start]
     if not scores.any():
         return None, _after_titles(kinds, start)
-    header = int(np.flatnonzero(scores > scores.max() / 2)[-1])
+    candidates = np.flatnonzero(scores > scores.max() / 2).tolist()
+    sound = [row for row in candidates if not all(map(_SPOILED_NUMBER.search, cells[row, typed]))]
+    header = (sound or candidates)[-1]
     if header > 0 and scores[header - 1] >= scores[header] and _are_units(cells[header], cells[header - 1]):
         return header - 1, header + 1
     return header, header + 1 + (header + 1 < start and _are_units(cells[header + 1], cells[header]))

@@ -39,7 +39,7 @@ def find_columns(grid: Grid, source: Source) -> dict[str, Column]:
 def _comments(first_cells: np.ndarray) -> np.ndarray:
     """Which rows are comments. Where nearly every row starts with ``#``, that is how the data looks."""
     comments = np.fromiter(map(is_comment, first_cells), dtype=bool)
-    return comments & ~comments[1:].all() if len(comments) > 1 else np.zeros(1, dtype=bool)
+    return comments & ~comments[1:].all() if len(comments) > 2 else comments
 
 
 def _split_head(

@@ -31,9 +31,7 @@ class OutputFolder:
 
     def __init__(self, path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
         self._folder = Path(path)
-        self._inputs = [
-            Path(file) for file in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)
-        ]
+        self._inputs = [Path(file) for file in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
         self._stage: Path | None = None
         self._made: list[Path] = []
 
@@ -80,9 +78,7 @@ class OutputFolder:
 
     def write_json(self, name: str, obj: object) -> None:
         """Stage strict JSON, in which NaN and infinity are ``null``."""
-        self.write_text(
-            name, json.dumps(_jsonable(obj), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
-        )
+        self.write_text(name, json.dumps(_jsonable(obj), indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
     def write_csv(self, name: str, frame: pd.DataFrame) -> None:
         """Stage a frame's columns, with ISO 8601 times and no text that a spreadsheet would run."""
@@ -139,9 +135,7 @@ def _jsonable(value: Any) -> Any:
         return os.fspath(value)
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        return _jsonable(
-            list(array) if array.ndim else array[()] if array.dtype.kind == "M" else array.item()
-        )
+        return _jsonable(list(array) if array.ndim else array[()] if array.dtype.kind == "M" else array.item())
     return None if value is pd.NA else value
 
 

@@ -24,7 +24,7 @@ _OTHER_FORMATS = {
     b"\x1f\x8b": "is compressed: unpack it first",
     b"%PDF-": "is a PDF document, not a data file",
 }
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
 
 
 @dataclass
@@ -102,8 +102,12 @@ def decode(content: bytes, source: Source, declared: str | None = None) -> str:
         if content.startswith(start):
             raise source.error(problem)
     text = _characters(content, source, declared).replace("\ufeff", "").rstrip("\0\x1a")
-    if _CONTROL.search(text, 0, 65536):
+    head = text[:65536]
+    if len(_CONTROL.findall(head)) > len(head) / 50 or head.count("\0") > len(head) / 4:
         raise source.error("holds binary data, not text")
+    if "\0" in text:  # a logger that loses power leaves a run of them
+        source.left_out(text.count("\0"), "zero byte")
+        text = text.replace("\0", "")
     if not text or text.isspace():
         raise source.error("is empty")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -120,6 +124,11 @@ def _characters(content: bytes, source: Source, declared: str | None) -> str:
             return content.decode(encoding)
         except (UnicodeError, LookupError):
             continue
+    text = content.decode("utf-8", errors="replace")
+    stray = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", errors="ignore")) > 2 * stray:
+        source.note(f"The file is UTF-8 but for {counted(stray, 'byte')}, shown as \ufffd.")
+        return text
     source.note("The file is not UTF-8 and was read as Windows-1252; if letters look wrong, use --encoding.")
     return content.decode("cp1252", errors="replace")
 

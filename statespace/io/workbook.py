@@ -53,9 +53,7 @@ def _choose_sheet(sheets: list[Any], source: Source) -> Any:
         by_name = {sheet.title.strip().casefold(): sheet for sheet in sheets}
         if found := (by_number | by_name).get(str(wanted).strip().casefold()):
             return found
-        raise source.error(
-            f"has no sheet {quoted(wanted)}: --sheet takes {listing(map(quoted, titles), 'or')}"
-        )
+        raise source.error(f"has no sheet {quoted(wanted)}: --sheet takes {listing(map(quoted, titles), 'or')}")
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
     chosen = next((sheet for sheet in visible if _holds_table(sheet)), visible[0])
     if len(sheets) > 1:
