@@ -1,6 +1,7 @@
 """A model and its data as a fitting engine sees them: a log density over a vector of real numbers."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,9 @@ from statespace.core.errors import ModelError
 from statespace.core.filter import Filter
 from statespace.core.model import BaseModel, Params, StateSpaceModel
 from statespace.core.system import System
+
+FEW_PARAMETERS = 5
+"""Up to this many, a filter's gradient runs as fast in forward mode, compiles far sooner, and stores nothing."""
 
 
 class Target(eqx.Module):
@@ -61,7 +65,11 @@ class Target(eqx.Module):
         return self.model.log_prior(p, self.data) + (log_jacobian if jacobian else 0.0)
 
     def log_likelihood(self, position: Array, key: Array | None = None) -> Array:
-        return log_likelihood(self.model, self.data, self.constrain(position), self.filter, key)
+        def at(position: Array) -> Array:
+            return log_likelihood(self.model, self.data, self.constrain(position), self.filter, key)
+
+        forward = self.filter is not None and not self.random and self.size <= FEW_PARAMETERS
+        return _differentiated_forward(at)(position) if forward else at(position)
 
     def log_density(self, position: Array, key: Array | None = None) -> Array:
         """The position's log posterior, up to the evidence."""
@@ -94,6 +102,18 @@ def log_likelihood(model: Any, data: Data, p: Params, filter: Filter | None, key
     if value.shape != ():
         raise ModelError(f"{where} must return one number, but returned shape {value.shape}: sum its terms.")
     return value
+
+
+def _differentiated_forward(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The same function, with a gradient that is computed in forward mode however it is asked for."""
+    wrapped = jax.custom_jvp(function)
+
+    @wrapped.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(*primals)
+        return value, jnp.sum(gradient * tangents[0])
+
+    return wrapped
 
 
 def _bounded(model: BaseModel, data: Data) -> np.ndarray:

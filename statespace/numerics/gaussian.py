@@ -65,32 +65,31 @@ def condition(prior: Gaussian, link: Linearization, y: Array, observed: Array) -
 
     Returns the posterior, the log density of ``y``, and the residuals made independent with unit variance.
     """
-    weights = prior.factor.weights
     residuals, noise = decorrelate(link.noise_cov, observed, jnp.where(observed, y - link.mean, 0.0))
     image, _ = decorrelate(link.noise_cov, observed, link.image)
-    floor = ROUNDING * (Factor(link.image, weights).variances + link.mean**2)
+    floor = ROUNDING * (Factor(link.image, prior.factor.weights).variances + link.mean**2)
 
     def absorb(j: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        mean, columns, residuals, image, log_density, standardized = carry
+        mean, columns, weights, residuals, image, log_density, standardized = carry
         row, residual = image[j], residuals[j]
         # Coordinate j's covariances with the state, and with the coordinates still to come.
         with_state, with_rest = (small.matvec(rows, row * weights) for rows in (columns, image))
         certain = with_rest[j] + noise[j] <= floor[j]
         used = observed[j] & ~certain
         variance = jnp.where(used, with_rest[j] + noise[j], 1.0)
-        shift = used / variance * residual
-        shrink = used / (variance + small.root(variance * noise[j])) * row
-        return (
-            mean + with_state * shift,
-            columns - with_state[:, None] * shrink,
-            residuals - with_rest * shift,
-            image - with_rest[:, None] * shrink,
-            log_density + _log_terms(residual, variance, certain, observed[j], jnp.abs(link.mean[j])),
-            small.put(standardized, j, shift * jnp.sqrt(variance)),
-        )
+        precision = used / variance
+        if len(weights) == 1:  # a scalar's variance shrinks by a ratio, with nothing to cancel
+            weights = weights * jnp.where(used, noise[j] * precision, 1.0)
+        else:
+            shrink = used / (variance + small.root(variance * noise[j])) * row
+            columns, image = columns - with_state[:, None] * shrink, image - with_rest[:, None] * shrink
+        log_density += _log_terms(residual, variance, certain, observed[j], jnp.abs(link.mean[j]))
+        standardized = small.put(standardized, j, residual * precision * jnp.sqrt(variance))
+        shift = precision * residual
+        return mean + with_state * shift, columns, weights, residuals - with_rest * shift, image, log_density, standardized
 
-    carry: tuple[Array, ...] = prior.mean, prior.factor.columns, residuals, image, jnp.zeros(()), residuals
-    mean, columns, _, _, log_density, standardized = small.sweep(absorb, carry, len(y))
+    carry: tuple[Array, ...] = prior.mean, *prior.factor, residuals, image, jnp.zeros(()), residuals
+    mean, columns, weights, _, _, log_density, standardized = small.sweep(absorb, carry, len(y))
     return Gaussian(mean, Factor(columns, weights)), log_density, jnp.where(observed, standardized, jnp.nan)
 
 
