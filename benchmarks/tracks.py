@@ -13,7 +13,7 @@ from statespace.io import read_gps
 from statespace.models.trajectory import smooth_track
 
 FILES = ["harvester_45.csv", "harvester_51.csv", "gpslogger_medium.csv"]
-FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data" / "gps"
+FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def errors(fixes, keep_every):
@@ -29,18 +29,23 @@ def errors(fixes, keep_every):
     return [earth.inv(path["lon"], path["lat"], fixes["lon"], fixes["lat"])[2][held].mean() for path in (ours, line)]
 
 
-def main(folder=FOLDER):
-    if not Path(folder).is_dir():
-        print(f"  skipped: there are no GPS files in {folder}")
-        return
+def main(data_folder=None):
+    """Print each ratio and their geometric mean, and return that. The folder holds the files, or ``gps`` does."""
+    folder = Path(data_folder or FOLDER)
+    folder = folder / "gps" if (folder / "gps").is_dir() else folder
+    if not all((folder / name).is_file() for name in FILES):
+        print(f"  skipped: the GPS files are not in {folder}")
+        return None
     ratios = []
     for name in FILES:
-        fixes = read_gps(Path(folder) / name).fixes.drop_duplicates("time").sort_values("time", ignore_index=True)
+        fixes = read_gps(folder / name).fixes.drop_duplicates("time").sort_values("time", ignore_index=True)
         for keep_every in (2, 4):
             ours, line = errors(fixes, keep_every)
             ratios.append(ours / line)
             print(f"  {name}, one in {keep_every} kept: {ours:.2f} m against {line:.2f} m, a ratio of {ratios[-1]:.2f}")
-    print(f"  geometric mean: {np.exp(np.mean(np.log(ratios))):.3f} (target at most 0.8)")
+    mean = np.exp(np.mean(np.log(ratios)))
+    print(f"  geometric mean: {mean:.3f} (target at most 0.8)")
+    return mean
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ from statespace.io.source import counted
 from statespace.models.trajectory.projection import Plane
 from statespace.models.trajectory.speed_unit import METRES_A_SECOND, infer_speed_unit
 
+FEW_FIXES = 10
+
 
 @dataclass
 class Leg:
@@ -39,7 +41,7 @@ def legs_of(log: GpsLog, speed_unit: str | None, notes: list[str]) -> tuple[list
         notes.append(f"Left out {counted(repeats, 'row')} repeated exactly.")
     groups = list(fixes.groupby("group", sort=False)) if "group" in fixes else [(None, fixes)]
     if lost := [rows for _, rows in groups if rows["lat"].isna().all()]:
-        notes.append(f"Left out {counted(len(lost), 'group')} with no position ({counted(sum(map(len, lost)), 'row')}).")
+        notes.append(f"Left out {counted(sum(map(len, lost)), 'row')} of {counted(len(lost), 'group')} with no fix.")
     groups = [(label, rows) for label, rows in groups if rows["lat"].notna().any()]
     if backward := sum(int((rows["time"] < rows["time"].shift()).sum()) for _, rows in groups):
         notes.append(f"Time went backward at {counted(backward, 'row')}, so the rows were sorted.")
@@ -64,21 +66,36 @@ def _leg(label: Any, rows: pd.DataFrame) -> Leg:
 
 
 def _unit(fixes: pd.DataFrame, legs: list[Leg], stated: str | None, notes: list[str]) -> str | None:
-    """A column of one value throughout is a logger's placeholder, unless the positions bear it out."""
+    """The unit of the speeds; ``None`` if they give no velocities."""
     moving = fixes[(fixes["speed"] > 0) & fixes["bearing"].notna()]
-    if moving.empty or (len(moving) > 2 and not moving["bearing"].any() and not _heads_north(legs)):
+    if reason := _why_no_velocity(fixes, moving, legs, stated):
         if fixes[["speed", "bearing"]].notna().any(axis=None):
-            notes.append("Only the positions were used: a velocity needs both a speed and a bearing.")
+            notes.append(f"Only the positions were used: {reason}.")
         return None
-    if stated:
-        return stated
-    unit = infer_speed_unit([(leg.t, leg.positions, leg.velocities) for leg in legs])
-    notes.append(
-        f"The speeds were taken to be in {unit}, which matches the distances; --speed-unit overrides that."
-        if unit
-        else "Only the positions were used: the track moves too little to show the unit of its speeds."
-    )
+    unit = stated or infer_speed_unit([(leg.t, leg.positions, leg.velocities) for leg in legs])
+    if unit is None:
+        notes.append("Only the positions were used: the track moves too little to show the unit of its speeds.")
+        return None
+    if not stated:
+        notes.append(
+            f"The speeds were taken to be in {unit}, which matches the distances; --speed-unit overrides that."
+        )
+    if halves := int((fixes["speed"].ne(0) & (fixes["speed"].isna() != fixes["bearing"].isna())).sum()):
+        notes.append(f"Took no velocity from {counted(halves, 'row')} with only one of speed and bearing.")
     return unit
+
+
+def _why_no_velocity(fixes: pd.DataFrame, moving: pd.DataFrame, legs: list[Leg], stated: str | None) -> str | None:
+    """A column of zeros is a logger's placeholder, unless the positions bear it out."""
+    if fixes["speed"].max() == 0:
+        return "every speed is zero"
+    if moving.empty:
+        return "a velocity needs both a speed and a bearing"
+    if len(moving) > 2 and not moving["bearing"].any() and not _heads_north(legs):
+        return "every bearing is zero, though the track does not head north"
+    if not stated and len(moving) < FEW_FIXES:
+        return "there are too few speeds to show their unit, which --speed-unit can give"
+    return None
 
 
 def _heads_north(legs: list[Leg]) -> bool:

@@ -1,6 +1,5 @@
 """The Ornstein–Uhlenbeck process (§5.4.2 of the thesis), and the motion whose velocity follows it (§5.5)."""
 
-import math
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,14 +11,16 @@ from numpyro import distributions as dist
 from statespace.core.data import Data, Step, require_observations
 from statespace.core.engine import Engine
 from statespace.core.errors import InputError
+from statespace.core.filter import Filter
 from statespace.core.method import count, require_count
 from statespace.core.model import Params, StateSpaceModel
 from statespace.inference.optimize.engines import Laplace
+from statespace.models.trajectory.axes import KalmanByAxis
+from statespace.models.trajectory.motion import mean_decay, motion
+from statespace.numerics import small
 
 PRIOR_SPAN = 1000.0
 """Each prior is flat in the logarithm, within this factor of what the model's scales suggest."""
-
-_SERIES = [(-1) ** (k + 1) * (2 ** (k - 1) - 2) / math.factorial(k) for k in range(11, 2, -1)]
 
 
 def _array(default: float) -> Any:
@@ -35,28 +36,6 @@ def _typical_step(values: Any) -> float:
     values = np.reshape(values, (len(values), -1))
     changes = np.concatenate([np.abs(np.diff(column[~np.isnan(column)])) for column in values.T])
     return float(np.median(changes[changes > 0])) if changes.any() else 1.0
-
-
-def _mean_decay(x: Array) -> Array:
-    """The mean of ``exp(-s)`` over ``0 < s < x``."""
-    return -jnp.expm1(-x) / x
-
-
-def motion(friction: Array, acceleration_sd: Array, wander_sd: Array, dt: Array) -> tuple[Array, Array]:
-    """The matrix that moves a position and its velocity over ``dt``, and the covariance that is added.
-
-    This is the integral of (5.77), in place of the thesis's (5.81), which grows exponentially with ``dt``.
-    """
-    x = friction * dt
-    short = x < 0.05  # where the closed form cancels to nothing
-    near, far = jnp.where(short, x, 0.0), jnp.where(short, 1.0, x)
-    lost = -jnp.expm1(-far)
-    series = sum(coefficient * near**power for power, coefficient in enumerate(reversed(_SERIES)))
-    cubic = jnp.where(short, series, (far - lost - lost**2 / 2) / far**3)
-    coast, power = dt * _mean_decay(x), acceleration_sd**2
-    position, cross = power * dt**3 * cubic + wander_sd**2 * dt, power * coast**2 / 2
-    velocity = power * dt * _mean_decay(2 * x)
-    return jnp.array([[1.0, coast], [0.0, jnp.exp(-x)]]), jnp.array([[position, cross], [cross, velocity]])
 
 
 class OrnsteinUhlenbeck(StateSpaceModel):
@@ -96,7 +75,7 @@ class OrnsteinUhlenbeck(StateSpaceModel):
 
     def transition(self, p: Params, x: Array, step: Step) -> dist.Distribution:
         decay = p["friction"] * step.dt
-        sd = p["diffusion_sd"] * jnp.sqrt(step.dt * _mean_decay(2 * decay))
+        sd = p["diffusion_sd"] * jnp.sqrt(step.dt * mean_decay(2 * decay))
         return dist.Normal(p["mean"] + (x - p["mean"]) * jnp.exp(-decay), sd)
 
     def observation(self, p: Params, x: Array, step: Step) -> dist.Distribution:
@@ -141,6 +120,10 @@ class IntegratedOU(StateSpaceModel):
     def default_engine(self) -> Engine:
         return Laplace()
 
+    def default_filter(self) -> Filter | None:
+        """A subclass may tie the axes together, so only this class itself is filtered an axis at a time."""
+        return KalmanByAxis() if type(self) is IntegratedOU and self.dimensions > 1 else None
+
     def prior(self) -> dict[str, Any]:
         return {name: _round_about(typical) for name, typical in self._typical().items()}
 
@@ -149,13 +132,14 @@ class IntegratedOU(StateSpaceModel):
 
     def initial(self, p: Params) -> dist.Distribution:
         mean = jnp.hstack([jnp.broadcast_to(self.origin, self.dimensions), jnp.zeros(self.dimensions)])
-        return dist.Normal(mean, self._each_axis(1e6 * self.length_scale, p["acceleration_sd"] / jnp.sqrt(2 * p["friction"])))
+        steady_velocity_sd = p["acceleration_sd"] / jnp.sqrt(2 * p["friction"])
+        return dist.Normal(mean, self._each_axis(1e6 * self.length_scale, steady_velocity_sd))
 
     def transition(self, p: Params, x: Array, step: Step) -> dist.Distribution:
-        move, cov = motion(p["friction"], p["acceleration_sd"], p["wander_sd"], step.dt)
-        position, velocity = x.reshape(2, -1)
-        mean = jnp.hstack([position + move[0, 1] * velocity, move[1, 1] * velocity])
-        return dist.MultivariateNormal(mean, jnp.kron(cov, np.eye(self.dimensions)))
+        move = motion(p["friction"], p["acceleration_sd"], p["wander_sd"], step.dt)
+        matrix = self._blocks(1.0, move.coast, 0.0, move.decay)
+        cov = self._blocks(move.position_variance, move.covariance, move.covariance, move.velocity_variance)
+        return dist.MultivariateNormal(small.matvec(matrix, x), cov)
 
     def observation(self, p: Params, x: Array, step: Step) -> dist.Distribution:
         if self.measured_velocity:
@@ -164,6 +148,11 @@ class IntegratedOU(StateSpaceModel):
 
     def _each_axis(self, for_position: Array, for_velocity: Array) -> Array:
         return jnp.where(np.arange(2 * self.dimensions) < self.dimensions, for_position, for_velocity)
+
+    def _blocks(self, *entries: Array | float) -> Array:
+        """A 2 × 2 matrix, row by row, repeated for each axis. A sum compiles far faster than a concatenation."""
+        places = [np.kron(place.reshape(2, 2), np.eye(self.dimensions)) for place in np.eye(4)]
+        return jnp.asarray(sum(entry * place for entry, place in zip(entries, places, strict=True)))
 
     def _typical(self) -> Params:
         length, time = self.length_scale, self.time_scale

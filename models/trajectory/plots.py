@@ -1,21 +1,24 @@
 """The plot of a smoothed track."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 
-def plot_track(table: pd.DataFrame, fixes: pd.DataFrame) -> Figure:
+def plot_track(table: pd.DataFrame, fixes: pd.DataFrame, group: str | None) -> Figure:
+    """The path among its fixes, then its speed and its uncertainty over time. Each group has a colour."""
     figure, (path, speed, spread) = plt.subplots(3, figsize=(8, 9), height_ratios=[3.2, 1, 1], layout="constrained")
     first = min(table["time"].min(), fixes["time"].min())
     span = _seconds(table["time"] - first).max()
     unit, seconds = ("hours", 3600) if span > 10_800 else ("minutes", 60) if span > 300 else ("seconds", 1)
-    grey = {"color": "0.55", "markersize": 2.5, "linestyle": "", "marker": "."}
+    dots: dict[str, Any] = {"color": "0.55", "markersize": 2.5, "linestyle": "", "marker": "."}
 
-    path.plot(fixes["east"], fixes["north"], label="fixes", **grey)  # type: ignore[arg-type]
-    speed.plot(_seconds(fixes["time"] - first) / seconds, fixes["speed"], **grey)  # type: ignore[arg-type]
-    for index, (_, rows) in enumerate(table.groupby("group", sort=False) if "group" in table else [(None, table)]):
+    path.plot(fixes["east"], fixes["north"], label="fixes", **dots)
+    speed.plot(_seconds(fixes["time"] - first) / seconds, fixes["speed"], **dots)
+    for index, (_, rows) in enumerate(table.groupby(group, sort=False) if group else [(None, table)]):
         t = _seconds(rows["time"] - first) / seconds
         path.plot(rows["east"], rows["north"], linewidth=1, label=None if index else "smoothed path")
         speed.plot(*_broken_at_gaps(t, rows["speed"].to_numpy()), linewidth=0.8)

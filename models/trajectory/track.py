@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,48 +14,17 @@ from statespace.inference.filtering import smooth
 from statespace.inference.fitting import fit
 from statespace.inference.optimize.engines import Laplace
 from statespace.io import GpsLog, gps_from_frame
-from statespace.models.trajectory.legs import Leg, legs_of
+from statespace.io.source import counted
+from statespace.models.trajectory.legs import FEW_FIXES, Leg, legs_of
 from statespace.models.trajectory.ou import IntegratedOU
 from statespace.models.trajectory.projection import Plane
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from statespace.models.trajectory.result import COLUMNS, Track, stacked
 
 MOST_RESAMPLED_ROWS = 2_000_000
 SCATTER_METRES = 50.0
 """No receiver is this noisy, so fixes that scatter by more are probably of several vehicles."""
 
-_BUCKETS = (256, 1024, 4096, 16_384)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Track:
-    """A smoothed track.
-
-    Attributes:
-        table: time, lat, lon, east, north, speed (m/s), bearing, sd_east and sd_north; then group, if there are any.
-        fixes: the fixes that were used: time, east, north, speed and group.
-        fit: the model's parameters. With groups, each has a first axis in the order of ``diagnostics["groups"]``.
-        origin: the latitude and longitude from which east and north are measured, in metres.
-        speed_unit: that of the log's speeds; ``None`` if they were not used.
-        notes: what was left out or assumed.
-    """
-
-    table: pd.DataFrame
-    fixes: pd.DataFrame
-    fit: Fit
-    origin: tuple[float, float]
-    speed_unit: str | None
-    notes: list[str]
-
-    def plot(self) -> "Figure":
-        """The path among its fixes, then its speed and its uncertainty over time."""
-        from statespace.models.trajectory.plots import plot_track
-
-        return plot_track(self.table, self.fixes)
-
-    def __repr__(self) -> str:
-        return "\n".join([repr(self.table), *self.notes])
+_BUCKETS = (256, 4096, 16_384, 65_536)
 
 
 def smooth_track(
@@ -73,9 +41,10 @@ def smooth_track(
     Args:
         fixes: a data frame with the usual column names, or what ``statespace.io.read_gps`` returns.
         every: give the path every so many seconds instead.
-        group: the data frame's column that tells tracks apart. Each is fitted on its own.
+        group: the column that tells tracks apart, each of which is fitted on its own. A log has its groups
+            from ``read_gps``, so for a log this only names the column of the result.
         speed_unit: ``"m/s"``, ``"km/h"``, ``"knots"`` or ``"mph"``; by default as the log states, or else inferred.
-        progress: called with the number of tracks done, and of all.
+        progress: called before each track, with the number done and the number of all.
     """
     log = _as_log(fixes, group)
     if method != "ou":
@@ -86,18 +55,18 @@ def smooth_track(
         _check_every(every, legs)
     model, plane = IntegratedOU(2, unit is not None), Plane(log.fixes["lat"].to_numpy(), log.fixes["lon"].to_numpy())
     fits, paths = [], []
-    for done, leg in enumerate(legs, start=1):
+    for done, leg in enumerate(legs):
+        if progress:
+            progress(done, len(legs))
         y = np.hstack([leg.positions, leg.velocities]) if unit else leg.positions
         fitted = fit(model, _padded(y, leg.t), Laplace(draws=500))
         fits.append(dataclasses.replace(fitted, diagnostics=fitted.diagnostics | {"rows": len(y)}))
         paths.append(_path(model, fits[-1], leg, y, every, plane))
-        if progress:
-            progress(done, len(legs))
-    if (scatter := max(f.params["position_sd"] for f in fits)) > SCATTER_METRES:
-        notes.append(f"The fixes scatter by {scatter:,.0f} m: if they are of several tracks, part them with --group.")
-    table, used = (_joined(parts, legs, log) for parts in (paths, [_fixes(leg, plane) for leg in legs]))
-    whole = _stacked(fits, legs) if "group" in log.fixes else fits[0]
-    return Track(table, used, whole, (plane.lat, plane.lon), unit, notes)
+    notes += _doubts(legs, fits)
+    group = _group_column(log, group)
+    table, used = (_joined(parts, legs, group, log.utc) for parts in (paths, [_fixes(leg, plane) for leg in legs]))
+    whole = stacked(fits, [leg.label for leg in legs]) if group else fits[0]
+    return Track(table, used, whole, group, (plane.lat, plane.lon), unit, notes)
 
 
 def _as_log(fixes: pd.DataFrame | GpsLog, group: str | None) -> GpsLog:
@@ -110,11 +79,27 @@ def _as_log(fixes: pd.DataFrame | GpsLog, group: str | None) -> GpsLog:
     return fixes
 
 
+def _group_column(log: GpsLog, name: str | None) -> str | None:
+    if "group" not in log.fixes:
+        return None
+    taken = (*COLUMNS, "parameter", "estimate", "sd", "lower", "upper", "unit")
+    return name if name and name not in taken else "group"
+
+
 def _check_every(every: float, legs: list[Leg]) -> None:
-    if not 0 < every < math.inf:
-        raise InputError(f"--every takes a positive number of seconds, not {every:g}.")
+    if not 0.001 <= every < math.inf:
+        raise InputError(f"--every takes a number of seconds from 0.001 up, not {every:g}.")
     if (rows := sum(leg.t[-1] / every for leg in legs)) > MOST_RESAMPLED_ROWS:
         raise InputError(f"--every {every:g} would make {rows:,.0f} rows, past the limit of {MOST_RESAMPLED_ROWS:,}.")
+
+
+def _doubts(legs: list[Leg], fits: list[Fit]) -> list[str]:
+    notes = []
+    if short := sum(np.isfinite(leg.positions[:, 0]).sum() < FEW_FIXES for leg in legs):
+        notes.append(f"With under {FEW_FIXES} fixes in {counted(short, 'track')}, the prior sets much of the result.")
+    if (scatter := max(f.params["position_sd"] for f in fits)) > SCATTER_METRES:
+        notes.append(f"The fixes scatter by {scatter:,.0f} m, which looks like several tracks: part them with --group.")
+    return notes
 
 
 def _padded(y: np.ndarray, t: np.ndarray) -> Data:
@@ -146,31 +131,8 @@ def _fixes(leg: Leg, plane: Plane) -> pd.DataFrame:
     return pd.DataFrame({"time": leg.times, "east": east, "north": north, "speed": np.hypot(*leg.velocities.T)})
 
 
-def _joined(parts: list[pd.DataFrame], legs: list[Leg], log: GpsLog) -> pd.DataFrame:
-    if "group" in log.fixes:
-        parts = [part.assign(group=leg.label) for part, leg in zip(parts, legs, strict=True)]
+def _joined(parts: list[pd.DataFrame], legs: list[Leg], group: str | None, utc: bool) -> pd.DataFrame:
+    if group:
+        parts = [part.assign(**{group: leg.label}) for part, leg in zip(parts, legs, strict=True)]
     table = pd.concat(parts, ignore_index=True)
-    return table.assign(time=table["time"].dt.tz_localize("UTC")) if log.utc else table
-
-
-def _stacked(fits: list[Fit], legs: list[Leg]) -> Fit:
-    """The groups' fits as one, since their parameters are independent."""
-
-    def stack(part: str, axis: int = 0) -> dict[str, np.ndarray]:
-        return {name: np.stack([getattr(f, part)[name] for f in fits], axis) for name in fits[0].params}
-
-    worst = min(fits, key=lambda f: f.diagnostics["converged"]).diagnostics
-    diagnostics = {key: worst[key] for key in ("converged", "message", "filter")}
-    for key in ("rows", "free_parameters", "seconds", "compile_seconds"):
-        diagnostics[key] = sum(f.diagnostics[key] for f in fits)
-    return dataclasses.replace(
-        fits[0],
-        params=stack("params"),
-        sd=stack("sd"),
-        lower=stack("lower"),
-        upper=stack("upper"),
-        draws=stack("draws", axis=2),
-        log_likelihood=sum(f.log_likelihood or 0.0 for f in fits),
-        log_evidence=sum(f.log_evidence or 0.0 for f in fits),
-        diagnostics=diagnostics | {"groups": [str(leg.label) for leg in legs]},
-    )
+    return table.assign(time=table["time"].dt.tz_localize("UTC")) if utc else table

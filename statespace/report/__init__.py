@@ -1,0 +1,5 @@
+"""A self-contained HTML page of headings, notes, tables and figures."""
+
+from statespace.report.page import Report
+
+__all__ = ["Report"]

@@ -1,0 +1,102 @@
+"""What ``smooth_track`` returns."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from statespace.core.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+COLUMNS = ("time", "lat", "lon", "east", "north", "speed", "bearing", "sd_east", "sd_north")
+UNITS = {
+    "friction": "1/s",
+    "acceleration_sd": "m/s/√s",
+    "wander_sd": "m/√s",
+    "position_sd": "m",
+    "velocity_sd": "m/s",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Track:
+    """A smoothed track, or one for each group.
+
+    Attributes:
+        table: time, lat, lon, east, north, speed (m/s), bearing, sd_east and sd_north; then the group, if any.
+        fixes: the rows that were used: time, east, north, speed and the group.
+        fit: the model's parameters. With groups, each has a first axis in the order of ``diagnostics["groups"]``.
+        group: the name of the column of groups; ``None`` without them.
+        origin: the latitude and longitude from which east and north are measured, in metres.
+        speed_unit: that of the log's speeds; ``None`` if they were not used.
+        notes: what was left out or assumed.
+    """
+
+    table: pd.DataFrame
+    fixes: pd.DataFrame
+    fit: Fit
+    group: str | None
+    origin: tuple[float, float]
+    speed_unit: str | None
+    notes: list[str]
+
+    def overview(self) -> pd.DataFrame:
+        """A row for each track: its size, duration and length, and how well a position is typically known."""
+        parts = dict(iter(self.table.groupby(self.group, sort=False))) if self.group else {"all": self.table}
+        rows = {label: _overview(part) for label, part in parts.items()}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis(self.group)
+
+    def parameters(self) -> pd.DataFrame:
+        """A row for each parameter of each track: estimate, sd, lower, upper and unit."""
+        fit, labels = self.fit, self.fit.diagnostics.get("groups", [None])
+        parts = {"estimate": fit.params, "sd": fit.sd, "lower": fit.lower, "upper": fit.upper}
+        columns = {key: np.column_stack(list(values.values())).ravel() for key, values in parts.items()}
+        index = pd.MultiIndex.from_product([labels, fit.params], names=[self.group, "parameter"])
+        table = pd.DataFrame(columns, index).assign(unit=[UNITS[name] for _, name in index])
+        return table if self.group else table.droplevel(0)
+
+    def plot(self) -> "Figure":
+        """The path among its fixes, then its speed and its uncertainty over time."""
+        from statespace.models.trajectory.plots import plot_track
+
+        return plot_track(self.table, self.fixes, self.group)
+
+    def __repr__(self) -> str:
+        return "\n".join([repr(self.table), *self.notes])
+
+
+def _overview(path: pd.DataFrame) -> dict[str, float]:
+    span = path["time"].max() - path["time"].min()
+    return {
+        "rows": len(path),
+        "minutes": (span.total_seconds() if isinstance(span, pd.Timedelta) else span) / 60,
+        "length (km)": np.hypot(path["east"].diff(), path["north"].diff()).sum() / 1000,
+        "top speed (m/s)": path["speed"].max(),
+        "median sd (m)": path["sd_east"].median(),
+    }
+
+
+def stacked(fits: list[Fit], labels: list[str]) -> Fit:
+    """The groups' fits as one, since their parameters are independent."""
+
+    def stack(part: str, axis: int = 0) -> dict[str, np.ndarray]:
+        return {name: np.stack([getattr(f, part)[name] for f in fits], axis) for name in fits[0].params}
+
+    worst = min(fits, key=lambda f: f.diagnostics["converged"]).diagnostics
+    diagnostics = {key: worst[key] for key in ("converged", "message", "filter")}
+    for key in ("rows", "free_parameters", "seconds", "compile_seconds"):
+        diagnostics[key] = sum(f.diagnostics[key] for f in fits)
+    return dataclasses.replace(
+        fits[0],
+        params=stack("params"),
+        sd=stack("sd"),
+        lower=stack("lower"),
+        upper=stack("upper"),
+        draws=stack("draws", axis=2),
+        log_likelihood=sum(f.log_likelihood or 0.0 for f in fits),
+        log_evidence=sum(f.log_evidence or 0.0 for f in fits),
+        diagnostics=diagnostics | {"groups": labels},
+    )

@@ -1,0 +1,102 @@
+"""What every command does round its own work: progress, notes, and the files that all of them write."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import pandas as pd
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+from statespace import __version__
+from statespace.cli.cache import use_cache
+from statespace.core.errors import ConvergenceWarning, listing
+from statespace.core.fit import Fit
+from statespace.io import OutputFolder
+from statespace.report import Report
+from statespace.report.page import readable
+
+_ALWAYS = ("report.html", "summary.json", "fit.nc")
+_MOST_PRINTED_ROWS = 20
+
+
+class Job:
+    """One run of a command. Making it refuses a folder that could not take the results, before any long work.
+
+    Attributes:
+        notes: what was left out, assumed or doubted, for the printout, the summary and the report.
+    """
+
+    def __init__(self, command: str, out: Path, inputs: Sequence[Path], tables: Sequence[str]) -> None:
+        self._command, self._out, self._inputs = command, out, inputs
+        self._folder = OutputFolder(out, inputs)
+        self._folder.check(*tables, *_ALWAYS)
+        self.notes: list[str] = []
+        self._written: list[str] = []
+        columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+        self._progress = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+        self._task = self._progress.add_task("")
+        matplotlib.use("agg")
+        use_cache()
+
+    def say(self, doing: str) -> None:
+        """Change what the terminal shows during :meth:`working`."""
+        self._progress.update(self._task, description=doing)
+
+    @contextmanager
+    def working(self, doing: str) -> Iterator[None]:
+        """Show progress on a terminal, and turn the warnings of fits into notes."""
+        self.say(doing)
+        show = warnings.showwarning
+
+        def note(message: Warning | str, category: type[Warning], *where: Any) -> None:
+            if not issubclass(category, ConvergenceWarning):
+                show(message, category, *where)
+            elif str(message) not in self.notes:
+                self.notes.append(str(message))
+
+        with warnings.catch_warnings(), self._progress if self._progress.console.is_terminal else nullcontext():
+            warnings.simplefilter("always", ConvergenceWarning)
+            warnings.showwarning = note  # type: ignore[assignment]
+            yield
+
+    def report(self, title: str, headline: str) -> Report:
+        """A report that opens with the headline and the notes so far."""
+        report = Report(title)
+        report.text(headline)
+        report.notes(self.notes)
+        return report
+
+    def write(self, fit: Fit, report: Report, tables: dict[str, pd.DataFrame], **facts: Any) -> None:
+        """Put every file in place together. ``facts`` are the command's own entries in summary.json."""
+        summary = {"command": self._command, "version": __version__, "inputs": list(self._inputs)}
+        with self._folder as folder:
+            for name, table in tables.items():
+                folder.write_csv(name, table)
+            folder.write_text("report.html", report.html())
+            folder.write_json("summary.json", summary | facts | _described(fit) | {"notes": self.notes})
+            fit.save(folder.path("fit.nc"))
+        self._written = [*tables, *_ALWAYS]
+
+    def show(self, headline: str, *tables: pd.DataFrame) -> None:
+        """Print the short account of the run."""
+        parts = [table.to_string(float_format=readable, max_rows=_MOST_PRINTED_ROWS) for table in tables]
+        notes = "\n".join(f"Note: {note}" for note in self.notes)
+        wrote = f"Wrote {listing(self._written)} in {self._out}."
+        print("\n\n".join(filter(None, [headline, *parts, notes, wrote])))
+
+
+def _described(fit: Fit) -> dict[str, Any]:
+    return {
+        "model": fit.model,
+        "engine": fit.engine,
+        "settings": fit.settings,
+        "parameters": fit.summary().to_dict("index"),
+        "level": fit.level,
+        "log_likelihood": fit.log_likelihood,
+        "log_evidence": fit.log_evidence,
+        "diagnostics": {key: value for key, value in fit.diagnostics.items() if not isinstance(value, dict)},
+    }

@@ -1,0 +1,97 @@
+"""Running a user's model file, and saying on which line it went wrong."""
+
+import inspect
+import sys
+import traceback
+import types
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from statespace.core.errors import InputError, ModelError, StateSpaceError, listing
+from statespace.core.model import BaseModel
+from statespace.core.numpyro_model import from_numpyro
+
+_MODULE = "statespace_user_model"
+
+
+class ModelFile:
+    """A model given as ``model.py:Name``. The name may be left off if the file defines one model."""
+
+    def __init__(self, reference: str) -> None:
+        file, colon, name = reference.rpartition(":")
+        self.path, self.name = (Path(file), name) if colon and name.isidentifier() else (Path(reference), None)
+
+    @contextmanager
+    def loaded(self) -> Iterator[BaseModel]:
+        """The model. Within the block it can import its neighbours, and a fault in it becomes one sentence."""
+        code, folder = self._compile(), str(self.path.absolute().parent)
+        module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
+        module.__file__ = str(self.path)
+        sys.path.insert(0, folder)
+        try:
+            exec(code, vars(module))
+            yield self._as_model(vars(module)[self._choose(vars(module))])
+        except (Exception, SystemExit) as error:
+            if (line := self._line(error)) is None:
+                raise
+            raise ModelError(f"{self.path}, line {line}: {_sentence(error)}") from error
+        finally:
+            sys.path.remove(folder)
+
+    def _compile(self) -> types.CodeType:
+        if self.path.suffix.lower() != ".py":
+            raise InputError(f"The model comes first, as in model.py:ClassName, but {self.path} is not a Python file.")
+        try:
+            return compile(self.path.read_bytes(), str(self.path), "exec")
+        except OSError as error:
+            raise InputError(f"Cannot read {self.path}: {error.strerror}.") from error
+        except SyntaxError as error:
+            raise ModelError(f"{self.path}, line {error.lineno or 1}: {error.msg.rstrip('.')}.") from error
+        except ValueError as error:
+            raise ModelError(f"{self.path} is not Python source in UTF-8.") from error
+
+    def _choose(self, names: dict[str, Any]) -> str:
+        if self.name in names:
+            return str(self.name)
+        own = {name: x for name, x in names.items() if getattr(x, "__module__", None) == _MODULE}
+        instances = [name for name, x in names.items() if isinstance(x, BaseModel)]
+        classes = [name for name, x in own.items() if inspect.isclass(x) and issubclass(x, BaseModel)]
+        functions = [name for name, x in own.items() if inspect.isfunction(x)]
+        if self.name is None and len(found := instances or classes or functions) == 1:
+            return found[0]
+        if not (known := instances + classes or functions):
+            raise ModelError(f"{self.path} defines no model: subclass ss.Model or ss.StateSpaceModel in it.")
+        problem = f"has nothing called {self.name}" if self.name else "defines several models"
+        raise ModelError(f"{self.path} {problem}: after its name, put a colon and {listing(known, 'or')}.")
+
+    def _as_model(self, thing: Any) -> BaseModel:
+        if isinstance(thing, BaseModel):
+            return thing
+        if inspect.isclass(thing) and issubclass(thing, BaseModel):
+            try:
+                inspect.signature(thing.__init__).bind(None)
+            except TypeError as error:
+                raise ModelError(
+                    f"{thing.__name__} is {error}: make an instance of it in {self.path}, and name that."
+                ) from None
+            return thing()
+        if callable(thing) and not inspect.isclass(thing):
+            return from_numpyro(thing)
+        raise ModelError(f"{self.name} in {self.path} is not a model class, an instance of one or a NumPyro function.")
+
+    def _line(self, error: BaseException | None) -> int | None:
+        """The last line of the file that ran before this error, or before its cause."""
+        if error is None:
+            return None
+        frames = traceback.walk_tb(error.__traceback__)
+        lines = [line for frame, line in frames if frame.f_code.co_filename == str(self.path)]
+        return lines[-1] if lines else self._line(error.__cause__)
+
+
+def _sentence(error: BaseException) -> str:
+    if isinstance(error, StateSpaceError):
+        return str(error)
+    detail = str(error).partition("\n")[0].rstrip(".")
+    return f"{type(error).__name__}{f' ({detail})' if detail else ''}."

@@ -1,0 +1,76 @@
+"""Building a report, a block at a time."""
+
+import base64
+import io
+import numbers
+import warnings
+from collections.abc import Iterable
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib.pyplot as plt
+import pandas as pd
+from matplotlib.figure import Figure
+
+MOST_ROWS = 200
+
+
+class Report:
+    """A page that needs no other file. Blocks appear in the order they are added, and all text stays text."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+        self._blocks: list[dict[str, Any]] = []
+
+    def heading(self, text: str) -> None:
+        self._blocks.append({"kind": "heading", "text": text})
+
+    def text(self, text: str) -> None:
+        self._blocks.append({"kind": "text", "text": text})
+
+    def notes(self, notes: Iterable[str]) -> None:
+        """A list that stands out from the page; nothing, if there are no notes."""
+        if notes := list(notes):
+            self._blocks.append({"kind": "notes", "notes": notes})
+
+    def table(self, frame: pd.DataFrame, caption: str = "") -> None:
+        """A frame's first ``MOST_ROWS`` rows. An index that has names heads the rows."""
+        if len(frame) > MOST_ROWS:
+            caption = f"{caption} The first {MOST_ROWS} of {len(frame):,} rows are shown.".strip()
+        shown = frame[:MOST_ROWS].reset_index(drop=not any(frame.index.names), allow_duplicates=True)
+        self._blocks.append(
+            {
+                "kind": "table",
+                "caption": caption,
+                "columns": [str(name) for name in shown.columns],
+                "styles": ["number" if dtype.kind in "iuf" else "words" for dtype in shown.dtypes],
+                "rows": [[readable(cell) for cell in row] for row in shown.itertuples(index=False)],
+            }
+        )
+
+    def figure(self, figure: Figure, caption: str) -> None:
+        """Embed a figure, and close it."""
+        picture = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from")  # a label in a script that the font lacks
+            figure.savefig(picture, format="png", dpi=140)
+        plt.close(figure)
+        self._blocks.append(
+            {"kind": "figure", "caption": caption, "png": base64.b64encode(picture.getvalue()).decode()}
+        )
+
+    def html(self) -> str:
+        environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+        template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+        return environment.from_string(template).render(title=self.title, blocks=self._blocks)
+
+
+def readable(value: Any) -> str:
+    """A number to four figures, or to the unit if it is in the thousands; a dash for what is missing."""
+    if pd.isna(value) is True:
+        return "–"
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return str(value)
+    number = float(value)
+    return f"{number:,.0f}" if 1000 <= abs(number) < 1e12 else f"{number:.4g}"

@@ -1,0 +1,58 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import statespace as ss
+from statespace.models.trajectory import simulate_gps, smooth_track
+
+HEADER = "time,lat,lon,east,north,speed,bearing,sd_east,sd_north"
+
+
+def test_it_writes_what_the_function_gives(run):
+    log = simulate_gps()
+    foreign = log.assign(speed=log["speed"] * 3.6).rename(columns={"lat": "φ", "speed": "pace"})
+    foreign.to_csv("walk.csv", index=False, sep=";", decimal=",", encoding="cp1253")
+    status, out, err = run("track walk.csv --method ou --lat φ --speed pace --encoding cp1253")
+    assert (status, err) == (0, "")
+    assert "in km/h" in out
+    expected, written = smooth_track(log), pd.read_csv("walk-track/track.csv", parse_dates=["time"])
+    assert ",".join(written) == HEADER
+    pd.testing.assert_frame_equal(written, expected.table, check_dtype=False, atol=1e-4)
+    summary = json.loads(Path("walk-track/summary.json").read_text(encoding="utf-8"))
+    assert (summary["rows"], summary["speed_unit"]) == (200, "km/h")
+    assert summary["parameters"]["friction"]["estimate"] == ss.load("walk-track/fit.nc").params["friction"]
+
+
+def test_groups_keep_their_column_and_their_labels_stay_text(run):
+    labels = ["<script>alert(1)</script>", "=1+1"]
+    simulate_gps().assign(**{"<i>trip": np.repeat(labels, 100)}).to_csv("trips.csv", index=False)
+    assert run("track trips.csv --group <i>trip --every 10 --speed-unit m/s --out out").status == 0
+    written, page = pd.read_csv("out/track.csv"), Path("out/report.html").read_text(encoding="utf-8")
+    assert ",".join(written) == f"{HEADER},<i>trip"
+    assert list(written["<i>trip"].unique()) == [labels[0], "'=1+1"]
+    assert "&lt;script&gt;" in page
+    assert "<script" not in page
+    assert "<i>" not in page
+    fit = ss.load("out/fit.nc")
+    assert (fit.params["friction"].shape, fit.diagnostics["groups"]) == ((2,), labels)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("track absent.csv", "absent.csv"),
+        ("track track.csv --lat breadth", "no column 'breadth'"),
+        ("track track.csv --method magic", "--method takes"),
+        ("track track.csv --date-order dym", "--date-order takes"),
+        ("track track.csv --out .", "would overwrite the input"),
+        ("track track.csv --out track.csv", "is not a folder"),
+    ],
+)
+def test_bad_input_is_refused_and_left_as_it_was(refusal, line, message):
+    text = "time,lat,lon\n0,50,8\n"
+    Path("track.csv").write_text(text)
+    assert message in refusal(line)
+    assert Path("track.csv").read_text() == text
