@@ -1,5 +1,7 @@
 """How a particle filter moves its particles. Each function returns them with their gains in log weight."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,16 +14,21 @@ from statespace.inference.filters.laplace import find_mode
 from statespace.numerics import small
 from statespace.numerics.factored import factorize
 from statespace.numerics.gaussian import Gaussian
+from statespace.numerics.inline import products_written_out
 
 
 def blind(system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
     """Move by the transition alone."""
+
+    def move(x: Array, noise: Array) -> Array:
+        return distributions.from_noise(system.transition(x, step), noise)
+
     if system.structure.transition.gaussian:  # one key for all the noise halves the random numbers drawn
         noise = jax.random.normal(key, particles.shape)
-        moved = jax.vmap(lambda x, e: _ahead(system, x, step).at(e))(particles, noise)
+        moved = lax.cond(step.dt > 0, lambda: _each(move)(particles, noise), lambda: particles)
     else:
         moved = jax.vmap(lambda x, key: system.move(x, step, key))(particles, jax.random.split(key, len(particles)))
-    return moved, jax.vmap(lambda x: system.log_observation(x, y, step))(moved)
+    return moved, _each(lambda x: system.log_observation(x, y, step))(moved)
 
 
 def guided(system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
@@ -53,9 +60,13 @@ def look_ahead(system: System, particles: Array, log_weights: Array, y: Array, s
     Half of each chance stays the particle's own weight. That bounds the correction that follows, whose
     variance would otherwise be infinite whenever the observation is sharper than the transition.
     """
-    fit = jax.vmap(lambda x: system.log_observation(_ahead(system, x, step).mean, y, step))(particles)
+    fit = _each(lambda x: system.log_observation(_ahead(system, x, step).mean, y, step))(particles)
     favored = jax.nn.log_softmax(log_weights + fit)
     return jnp.where(jnp.isnan(favored).any(), log_weights, jnp.logaddexp(favored, log_weights) - jnp.log(2.0))
+
+
+def _each(function: Callable[..., Array]) -> Callable[..., Array]:
+    return jax.vmap(products_written_out(function))
 
 
 def _ahead(system: System, x: Array, step: Step) -> Gaussian:

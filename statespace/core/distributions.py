@@ -74,6 +74,12 @@ def as_gaussian(d: Distribution) -> gaussian.Gaussian:
     return gaussian.Gaussian(mean, factorize(cov))
 
 
+def from_noise(d: Distribution, noise: Array) -> Array:
+    """A Gaussian's draw, from a vector of standard normal noise."""
+    mean, cov = moments(d)
+    return mean + jnp.sqrt(cov) * noise if cov.ndim == 1 else gaussian.Gaussian(mean, factorize(cov)).at(noise)
+
+
 def sample(d: Distribution, key: Array) -> Array:
     """One draw, as a vector. A singular Gaussian is fine."""
     return as_gaussian(d).sample(key) if isinstance(innermost(d), _CORRELATED) else jnp.ravel(d.sample(key))

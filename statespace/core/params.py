@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -76,31 +77,31 @@ def checked(model: BaseModel, data: Data, params: Any, *, start: bool = False) -
 
 
 def _require_support(model: BaseModel, data: Data, values: Params, strictly: bool) -> None:
-    inside = compiled.run(_inside, model, data, values, strictly)
-    for name in layout(model, data).free:
-        if not inside.get(name, True):
-            what = "starting value" if strictly else "value"
-            shown = np.array2string(values[name], threshold=8).replace("\n", "").rstrip(".")
-            raise InputError(f"The {what} {shown} of {name!r} is outside the support of its prior.")
+    inside = np.asarray(compiled.run(_inside, model, data, values, strictly))
+    if not inside.all():
+        name, what = layout(model, data).free[np.argmin(inside)], "starting value" if strictly else "value"
+        shown = np.array2string(values[name], threshold=8).replace("\n", "").rstrip(".")
+        raise InputError(f"The {what} {shown} of {name!r} is outside the support of its prior.")
 
 
-def _inside(model: BaseModel, data: Data, values: Params, strictly: bool) -> dict[str, Array]:
-    inside = {}
+def _inside(model: BaseModel, data: Data, values: Params, strictly: bool) -> Array:
+    """For each free parameter, whether its value is allowed. A support that rests on an absent value allows any."""
+    inside = []
 
     def test(name: str, prior: Distribution) -> Array:
-        if name not in values:
-            return prior.support.feasible_like(jnp.zeros(prior.shape()))
-        value, support = values[name], prior.support
-        inside[name] = jnp.all(support(value))
+        support = prior.support
+        value = values.get(name, unknown(data, prior.shape()) * jnp.nan)
         if strictly:
-            inside[name] &= jnp.isfinite(bijection(name, prior).inv(value)).all()
+            allowed = jnp.all(support(value)) & jnp.isfinite(bijection(name, prior).inv(value)).all()
         else:
             nudge = 1e-12 * jnp.abs(value) + 1e-300
-            inside[name] = jnp.all(support(value) | support(value + nudge) | support(value - nudge))
+            allowed = jnp.all(support(value) | support(value + nudge) | support(value - nudge))
+        open_ended = jnp.array([jnp.isnan(bound).any() for bound in jax.tree.leaves(support)], bool).any()
+        inside.append(allowed | open_ended | (name not in values))
         return value
 
     model.walk_prior(test, data)
-    return inside
+    return jnp.array(inside, bool)
 
 
 def completed(model: BaseModel, data: Data, params: Params) -> Params:

@@ -7,6 +7,7 @@ import pytest
 from numpyro import distributions as dist
 
 import statespace as ss
+from statespace.core.params import checked
 from tests.zoo import LEVEL, Counts, LocalLevel, Regression, level_data
 
 MODEL, DATA = LocalLevel(), level_data(10)
@@ -28,6 +29,7 @@ def assert_one_sentence(call, words):
         (lambda: ss.fit(MODEL, ss.Data(t=[0, 1])), "no observations"),
         (lambda: ss.fit(MODEL, ss.Data([])), "no observations"),
         (lambda: ss.fit(MODEL, [1.0, 2.0]), r"must be an ss\.Data"),
+        (lambda: ss.fit(LocalLevel({1.0}), DATA), "cannot hold a set"),
         (lambda: ss.fit(LocalLevel, DATA), "not the class"),
         (
             lambda: ss.fit(MODEL, ss.Data(np.ones((5, 2)))),
@@ -112,3 +114,10 @@ def test_a_partly_missing_row_is_refused_where_it_has_no_density():
     assert_one_sentence(lambda: ss.filter(Composition(), ss.Data([[0.4, 0.6], [0.3, np.nan]]), {"sd": 1}), "Row 1")
     whole = ss.filter(Composition(), ss.Data([[0.4, 0.6], [np.nan, np.nan]]), {"sd": 1})
     assert whole.pointwise_log_likelihood[1] == pytest.approx(0, abs=1e-12)
+
+
+def test_a_start_is_not_refused_for_a_support_that_rests_on_a_value_not_given():
+    prior = {"top": dist.Uniform(0.0, 1.0), "part": lambda p: dist.Uniform(0.0, p["top"])}
+    model = model_with(prior=lambda self: prior)
+    assert checked(model, DATA, {"part": 0.8}, start=True) == {"part": 0.8}
+    assert_one_sentence(lambda: checked(model, DATA, {"top": 0.5, "part": 0.8}, start=True), "'part' is outside")
