@@ -19,8 +19,8 @@ from statespace.models.trajectory.axes import KalmanByAxis
 from statespace.models.trajectory.motion import mean_decay, motion
 from statespace.numerics import small
 
-PRIOR_SPAN = 1000.0
-"""Each prior is flat in the logarithm, within this factor of what the model's scales suggest."""
+FLOOR = 1e-3
+"""No parameter falls below this share of its typical size. Identical readings would send the noise to zero."""
 
 
 def _array(default: float) -> Any:
@@ -28,14 +28,15 @@ def _array(default: float) -> Any:
 
 
 def _round_about(typical: Array) -> dist.Distribution:
-    return dist.LogUniform(typical / PRIOR_SPAN, typical * PRIOR_SPAN)
+    """Half a Cauchy distribution: nearly flat up to the typical size, with a tail that lets the data go far past."""
+    return dist.TruncatedCauchy(0.0, typical, low=FLOOR * typical)
 
 
-def _typical_step(values: Any) -> float:
+def _typical_step(values: Any) -> Array:
     """The median size of a change, leaving out those that are zero or unknown."""
     values = np.reshape(values, (len(values), -1))
     changes = np.concatenate([np.abs(np.diff(column[~np.isnan(column)])) for column in values.T])
-    return float(np.median(changes[changes > 0])) if changes.any() else 1.0
+    return jnp.asarray(np.median(changes[changes > 0]) if changes.any() else 1.0)
 
 
 class OrnsteinUhlenbeck(StateSpaceModel):
@@ -45,7 +46,7 @@ class OrnsteinUhlenbeck(StateSpaceModel):
 
     Attributes:
         center, length_scale, time_scale: a typical value, a typical change in it, and a typical time between
-            rows. The priors are wide ranges round these; ``from_data`` sets them.
+            rows. The priors are weak ones round these; ``from_data`` sets them.
     """
 
     center: Array = _array(0.0)
@@ -91,7 +92,7 @@ class IntegratedOU(StateSpaceModel):
     Attributes:
         dimensions: the number of axes.
         measured_velocity: whether ``y`` has velocities after its positions.
-        length_scale, time_scale: a typical distance and time between rows. The priors are wide ranges round
+        length_scale, time_scale: a typical distance and time between rows. The priors are weak ones round
             these. The defaults suit GPS in metres and seconds; ``from_data`` sets them for anything else.
         origin: where the path starts, give or take a million length scales.
     """

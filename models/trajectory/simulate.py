@@ -10,7 +10,7 @@ from statespace.inference.simulation import simulate
 from statespace.models.trajectory.ou import IntegratedOU
 from statespace.models.trajectory.projection import Plane
 
-TRACTOR = {"friction": 0.05, "acceleration_sd": 0.6, "wander_sd": 0.5, "position_sd": 3.0, "velocity_sd": 0.4}
+TRACTOR = {"friction": 0.05, "acceleration_sd": 0.5, "wander_sd": 1.0, "position_sd": 3.0, "velocity_sd": 0.6}
 """Parameters of :class:`IntegratedOU`, in metres and seconds, for a slow vehicle and an ordinary receiver."""
 
 
@@ -19,7 +19,7 @@ def simulate_gps(
     params: Params | None = None,
     seed: int = 0,
     *,
-    interval: float = 3.0,
+    interval: float = 2.0,
     lat: float = -45.9,
     lon: float = 170.3,
 ) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from statespace.inference.filtering import smooth
 from statespace.inference.fitting import fit
 from statespace.inference.optimize.engines import Laplace
 from statespace.io import GpsLog, gps_from_frame
+from statespace.io.names import listed
 from statespace.io.source import counted
 from statespace.models.trajectory.legs import FEW_FIXES, Leg, legs_of
 from statespace.models.trajectory.ou import IntegratedOU
@@ -53,7 +54,8 @@ def smooth_track(
     legs, unit = legs_of(log, speed_unit, notes)
     if every is not None:
         _check_every(every, legs)
-    model, plane = IntegratedOU(2, unit is not None), Plane(log.fixes["lat"].to_numpy(), log.fixes["lon"].to_numpy())
+    places = log.fixes[["lat", "lon"]].drop_duplicates().to_numpy()
+    model, plane = IntegratedOU(2, unit is not None), Plane(*places.T)
     fits, paths = [], []
     for done, leg in enumerate(legs):
         if progress:
@@ -97,6 +99,9 @@ def _doubts(legs: list[Leg], fits: list[Fit]) -> list[str]:
     notes = []
     if short := sum(np.isfinite(leg.positions[:, 0]).sum() < FEW_FIXES for leg in legs):
         notes.append(f"With under {FEW_FIXES} fixes in {counted(short, 'track')}, the prior sets much of the result.")
+    failed = [leg.label for leg, fitted in zip(legs, fits, strict=True) if not fitted.diagnostics["converged"]]
+    if failed and len(legs) > 1:
+        notes.append(f"The fit did not converge for {listed(failed)}.")
     if (scatter := max(f.params["position_sd"] for f in fits)) > SCATTER_METRES:
         notes.append(f"The fixes scatter by {scatter:,.0f} m, which looks like several tracks: part them with --group.")
     return notes

@@ -21,7 +21,10 @@ class ModelFile:
 
     def __init__(self, reference: str) -> None:
         file, colon, name = reference.rpartition(":")
-        self.path, self.name = (Path(file), name) if colon and name.isidentifier() else (Path(reference), None)
+        self.name = name if colon and name.isidentifier() else None
+        self.path = Path(file if self.name else reference)
+        if self.path.suffix.lower() != ".py":
+            raise InputError(f"The model comes first, as in model.py:ClassName, but {self.path} is not a Python file.")
 
     @contextmanager
     def loaded(self) -> Iterator[BaseModel]:
@@ -41,8 +44,6 @@ class ModelFile:
             sys.path.remove(folder)
 
     def _compile(self) -> types.CodeType:
-        if self.path.suffix.lower() != ".py":
-            raise InputError(f"The model comes first, as in model.py:ClassName, but {self.path} is not a Python file.")
         try:
             return compile(self.path.read_bytes(), str(self.path), "exec")
         except OSError as error:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 import statespace as ss
 from statespace.cli.job import Job
@@ -15,19 +16,19 @@ from statespace.models.trajectory.simulate import TRACTOR
 from statespace.report import Report
 
 FIXES = 120
-REPLICATES = 40
+REPLICATES = 100
 
 # None of these needs a gradient, which takes several times as long to compile as the likelihood does.
 ENGINES = (
-    ss.AdaptiveMH(draws=8000, warmup=2000, chains=2),
-    ss.SelfTuningMH(draws=4000, warmup=500, chains=2),
-    ss.DelayedAcceptance(draws=4000, warmup=2000, chains=2),
+    ss.AdaptiveMH(draws=5000, warmup=1500, chains=2),
+    ss.SelfTuningMH(draws=1500, warmup=300, chains=2),
+    ss.DelayedAcceptance(draws=2500, warmup=1500, chains=2),
 )
 
 
 def run_track_demo(out: Path, seed: int) -> None:
     job = Job("demo", out, [], ["engines.csv", "study.csv"])
-    model, design = IntegratedOU(), ss.Data(t=3.0 * np.random.default_rng(seed).geometric(0.8, FIXES).cumsum())
+    model, design = IntegratedOU(), ss.Data(t=2.0 * np.random.default_rng(seed).geometric(0.8, FIXES).cumsum())
     with job.working("Simulating a track"):
         data, fits = ss.simulate(model, TRACTOR, design, seed), []
         for engine in ENGINES:
@@ -36,7 +37,9 @@ def run_track_demo(out: Path, seed: int) -> None:
         job.say("Smoothing the path")
         states = ss.smooth(model, data, fits[0])
         job.say(f"Simulating and fitting {REPLICATES} more tracks")
-        study = ss.study(model, ENGINES[0], truth=TRACTOR, design=design, replicates=REPLICATES, seed=seed)
+        study = ss.study(
+            model, ss.Laplace(), truth=TRACTOR, design=design, replicates=REPLICATES, seed=seed, batch_size=1
+        )
 
         job.say("Writing the results")
         errors = {name: _distance(path, data.latent) for name, path in (("fixes", data.y), ("smoothed", states.mean))}
@@ -56,7 +59,7 @@ def run_track_demo(out: Path, seed: int) -> None:
     job.show(headline, estimates, performance.rename_axis(f"{REPLICATES} replicates"))
 
 
-def _distance(path: np.ndarray, truth: np.ndarray) -> float:
+def _distance(path: ArrayLike, truth: ArrayLike) -> float:
     return float(np.hypot(*(np.asarray(path) - np.asarray(truth))[:, :2].T).mean())
 
 

@@ -26,7 +26,7 @@ def test_version(run):
 
 @pytest.mark.parametrize(
     ("line", "word"),
-    [("smooth", "smooth"), ("track", "FILE"), ("track a.csv --every soon", "soon"), ("demo --speed 1", "--speed")],
+    [("smooth", "smooth"), ("track", "FILE"), ("track a.csv --every soon", "--every"), ("demo --speed 1", "--speed")],
 )
 def test_a_usage_error_is_one_line(refusal, line, word):
     assert word in refusal(line)

@@ -124,7 +124,7 @@ def test_particles_alone_choose_particle_mcmc():
         ("m.py:Level d.csv --filter ukf --particles 10", "UKF has no use for --particles"),
         ("m.py:Level d.csv --draws 0", "draws must be a whole number"),
         ("m.py:Level d.csv --y depth", "no column 'depth'"),
-        ("m.py:Level d.csv --y year --y flow", "y has shape (5, 2)"),
+        ("m.py:Level d.csv --y year --y <b>$flow", "y has shape (5, 2)"),
         ("m.py:Levels d.csv", "has nothing called Levels"),
         ("m.py:number d.csv", "is not a model class"),
         ("m.py:Needy d.csv", "Needy is missing a required argument: 'size'"),

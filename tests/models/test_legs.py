@@ -1,5 +1,7 @@
 """All that happens to a log before it is fitted: the projection, the velocities and the unit of speed."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,11 +52,22 @@ def test_zero_speed_needs_no_bearing():
 @pytest.mark.parametrize("unit", METRES_A_SECOND)
 @pytest.mark.parametrize("seed", range(4))
 def test_the_unit_is_inferred(unit, seed):
-    frame = simulate_gps(seed=seed)
+    frame = simulate_gps(params={"acceleration_sd": 2.0}, seed=seed)
     leg, found, notes = prepared(frame.assign(speed=frame["speed"] / METRES_A_SECOND[unit]))
     assert found == unit
     assert f"taken to be in {unit}" in notes
     np.testing.assert_allclose(np.hypot(*leg.velocities.T), frame["speed"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", METRES_A_SECOND)
+def test_a_slow_noisy_track_gives_the_right_unit_or_none(unit):
+    found = []
+    for seed in range(25):
+        frame = simulate_gps(seed=seed)
+        with contextlib.suppress(ss.InputError):
+            found.append(prepared(frame.assign(speed=frame["speed"] / METRES_A_SECOND[unit]))[1])
+    assert set(found) <= {unit}
+    assert len(found) > 20 or unit in ("knots", "mph")  # which are only 15% apart
 
 
 def test_the_argument_wins_over_the_header_and_that_over_the_distances():

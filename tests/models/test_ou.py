@@ -56,7 +56,7 @@ def test_the_start_and_its_fit_to_the_data_do_not_depend_on_units_or_origin(kind
         model = kind.from_data(data)
         start = model.start(data)
         places = [prior.cdf(start[name]) for name, prior in model.prior().items()]
-        return ss.log_likelihood(model, data, start), np.array(places)
+        return float(ss.log_likelihood(model, data, start)), np.array(places)
 
     before, places = at_start(ss.Data(y, T))
     after, new_places = at_start(ss.Data(y * scale + shift, T * time + 1e6))

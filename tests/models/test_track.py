@@ -53,9 +53,9 @@ def test_a_gap_of_hours_does_not_disturb_the_path():
 
 
 def test_resampling_agrees_at_the_times_of_the_fixes():
-    log = simulate_gps(40)
-    whole, even = smoothed(log).table, smoothed(log, every=1.5).table
-    assert (even["time"].diff()[1:] == pd.Timedelta(seconds=1.5)).all()
+    log = simulate_gps()[:30]
+    whole, even = smoothed(log).table, smoothed(log, every=0.5).table
+    assert (even["time"].diff()[1:] == pd.Timedelta(seconds=0.5)).all()
     pd.testing.assert_frame_equal(
         even[even["time"].isin(log["time"])].reset_index(drop=True), whole, atol=1e-6, check_dtype=False
     )
