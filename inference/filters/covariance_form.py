@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core import distributions
-from statespace.core.data import Data, Step
+from statespace.core.data import Step
 from statespace.core.system import System
 from statespace.inference.filters.gaussian import differentiate
 from statespace.numerics import gaussian, small
+from statespace.numerics.factored import factorize
+from statespace.numerics.gaussian import Gaussian
 
 MOST_CANCELLATION = 1e7
 """An update loses as many digits as the predicted variance has over the noise; this leaves nine."""
@@ -18,19 +19,21 @@ MOST_CANCELLATION = 1e7
 Carry = tuple[Array, Array, Array, Array]
 
 
-def log_likelihood(system: System, data: Data) -> tuple[Array, Array]:
-    """The log likelihood, and whether it lost too many digits to be used."""
+def advance(system: System, belief: Gaussian, rows: tuple[Array, Step]) -> tuple[Gaussian, Array, Array]:
+    """Take in some rows: the belief after them, their log likelihood, and whether too many digits were lost."""
 
-    def advance(carry: Carry, row: tuple[Array, Step]) -> tuple[Carry, None]:
+    def one_row(carry: Carry, row: tuple[Array, Step]) -> tuple[Carry, None]:
         (mean, cov, total, lost), (y, step) = carry, row
         mean, cov = lax.cond(step.dt > 0, lambda: _predict(system, mean, cov, step), lambda: (mean, cov))
         return _update(system, (mean, cov, total, lost), y, step), None
 
-    mean, cov = distributions.moments(system.initial())
-    first = mean, gaussian.as_matrix(cov), jnp.zeros(()), jnp.asarray(False)
-    rows = data.y.reshape(len(data), -1), data.steps()
-    (_, _, total, lost), _ = lax.scan(jax.checkpoint(advance, prevent_cse=False), first, rows)
-    return total, _in_any_lane(lost | ~jnp.isfinite(total))
+    first = belief.mean, belief.factor.cov, jnp.zeros(()), jnp.asarray(False)
+    (mean, cov, total, lost), _ = lax.scan(jax.checkpoint(one_row, prevent_cse=False), first, rows)
+    factor = factorize(cov)
+    # A variance far below those it was computed from, as under a start that is still vague, needs the factors.
+    squeezed = (MOST_CANCELLATION * factor.weights < jnp.diagonal(cov)).any()
+    broken = ~jnp.isfinite(total + factor.weights.sum())
+    return Gaussian(mean, factor), total, _in_any_lane(lost | squeezed | broken)
 
 
 def _predict(system: System, mean: Array, cov: Array, step: Step) -> tuple[Array, Array]:

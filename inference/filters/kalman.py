@@ -1,15 +1,22 @@
 """The Kalman filter, and its extension by differentiation."""
 
+import dataclasses
+
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data import Data
+from statespace.core.data import Data, Step
 from statespace.core.system import System
 from statespace.inference.filters import covariance_form, needs
 from statespace.inference.filters.gaussian import GaussianFilter
+from statespace.numerics import small
+from statespace.numerics.gaussian import Gaussian
 
 LONG = 5000
 """From this many rows, a second and faster form of the likelihood repays the time to compile it."""
+
+STRETCHES = 24
 
 
 class Kalman(GaussianFilter):
@@ -18,16 +25,32 @@ class Kalman(GaussianFilter):
     needs = (needs.LINEAR_GAUSSIAN,)
 
     def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
-        def factored() -> Array:
-            return super(Kalman, self).log_likelihood(system, data, key)
+        """A long series or a large state goes by stretches: on plain covariances, or on factors where those fail."""
+        if len(data) < LONG and system.structure.initial.size <= small.SMALL:
+            return super().log_likelihood(system, data, key)
 
-        if len(data) < LONG:
-            return factored()
-        quick, lost = covariance_form.log_likelihood(system, data)
-        return lax.cond(lost, jax.checkpoint(factored), lambda: quick)
+        def stretch(belief: Gaussian, rows: tuple[Array, Step]) -> tuple[Gaussian, Array]:
+            *quick, lost = covariance_form.advance(system, belief, rows)
+            careful = jax.checkpoint(lambda: self.advance(system, belief, rows)[:2])
+            return lax.cond(lost, careful, lambda: tuple(quick))
+
+        return lax.scan(stretch, self.init(system, key), _stretches(data))[1].sum()
 
 
 class EKF(GaussianFilter):
     """The extended Kalman filter. It linearises each mean at the current estimate, and takes the noise there."""
 
     needs = (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.OBSERVATION_MOMENTS)
+
+
+def _stretches(data: Data) -> tuple[Array, Step]:
+    """The rows in equal stretches. The last is filled up with empty rows in which no time passes."""
+    extra = -len(data) % STRETCHES
+    y, steps = data.rows()
+
+    def cut(column: Array, fill: float | None = None) -> Array:
+        last = column[-1] if fill is None else jnp.full_like(column[-1], fill)
+        column = jnp.concatenate([column, jnp.broadcast_to(last, (extra, *last.shape))])
+        return column.reshape(STRETCHES, -1, *last.shape)
+
+    return cut(y, jnp.nan), dataclasses.replace(jax.tree.map(cut, steps), dt=cut(steps.dt, 0.0))

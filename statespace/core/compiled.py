@@ -75,10 +75,21 @@ def _jitted(function: Callable[..., Any], signature: Signature) -> Any:
     return jax.jit(flat)
 
 
+@functools.cache
+def _options() -> dict[str, str]:
+    """Keep XLA from handing small products to a threaded library, which breaks up the kernel of the loop round them."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:  # this version of XLA has no such option
+        return {}
+    return options
+
+
 @functools.lru_cache(maxsize=256)
 def _executable(function: Callable[..., Any], signature: Signature) -> Any:
     started = time.perf_counter()
-    executable = _jitted(function, signature).lower(signature.shapes).compile()
+    executable = _jitted(function, signature).lower(signature.shapes).compile(dict(_options()))
     Stopwatch.all_compile_seconds += time.perf_counter() - started
     return executable
 

@@ -83,6 +83,10 @@ class Data(eqx.Module):
                 )
         return {name: x if jnp.ndim(x) else jnp.full(len(self), x) for name, x in self.inputs.items()}
 
+    def rows(self) -> tuple[Array, Step]:
+        """What a filter scans: each row of ``y`` as a vector, and its step."""
+        return self.y.reshape(len(self), -1), self.steps()
+
     def steps(self) -> Step:
         """Every row's step, stacked."""
         return Step(self.t, jnp.diff(self.t, prepend=self.t[:1]), jnp.arange(len(self)), self.row_inputs())

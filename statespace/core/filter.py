@@ -39,6 +39,9 @@ class Innovation(NamedTuple):
         return Innovation(jnp.full((), jnp.nan), nothing, nothing[:, None] + nothing, nothing)
 
 
+Keep = Callable[[Belief, Innovation], Any]
+
+
 class Filter(Method):
     """An engine that integrates out the states of a state-space model, a row at a time.
 
@@ -76,17 +79,20 @@ class Filter(Method):
         """Override this if the likelihood alone can be had more cheaply than by ``scan``."""
         return self.scan(system, data, key)[1]
 
-    def scan(
-        self, system: System, data: Data, key: Array, keep: Callable[[Belief, Innovation], Any] | None = None
-    ) -> tuple[Belief, Array, Any]:
+    def scan(self, system: System, data: Data, key: Array, keep: Keep | None = None) -> tuple[Belief, Array, Any]:
         """Run through the data: the last belief, the log likelihood, and what ``keep`` picks from each step."""
+        return self.advance(system, self.init(system, key), data.rows(), keep)
 
-        # A gradient that recomputes each step is faster than one that stores the step's many small results.
-        def advance(carry: tuple[Belief, Array], row: tuple[Array, Step]) -> tuple[tuple[Belief, Array], Any]:
+    def advance(
+        self, system: System, belief: Belief, rows: tuple[Array, Step], keep: Keep | None = None
+    ) -> tuple[Belief, Array, Any]:
+        """As ``scan``, onward from a belief."""
+
+        def one_row(carry: tuple[Belief, Array], row: tuple[Array, Step]) -> tuple[tuple[Belief, Array], Any]:
             belief, innovation = self.step(system, carry[0], *row)
             return (belief, carry[1] + innovation.log_likelihood), keep and keep(belief, innovation)
 
-        rows = data.y.reshape(len(data), -1), data.steps()
-        first = self.init(system, key), jnp.zeros(())
-        (last, log_likelihood), kept = lax.scan(jax.checkpoint(advance, prevent_cse=False), first, rows)
+        # A gradient that recomputes each step is faster than one that stores the step's many small results.
+        recomputed = jax.checkpoint(one_row, prevent_cse=False)
+        (last, log_likelihood), kept = lax.scan(recomputed, (belief, jnp.zeros(())), rows)
         return last, log_likelihood, kept

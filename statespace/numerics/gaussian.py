@@ -86,7 +86,15 @@ def condition(prior: Gaussian, link: Linearization, y: Array, observed: Array) -
         log_density += _log_terms(residual, variance, certain, observed[j], jnp.abs(link.mean[j]))
         standardized = small.put(standardized, j, residual * precision * jnp.sqrt(variance))
         shift = precision * residual
-        return mean + with_state * shift, columns, weights, residuals - with_rest * shift, image, log_density, standardized
+        return (
+            mean + with_state * shift,
+            columns,
+            weights,
+            residuals - with_rest * shift,
+            image,
+            log_density,
+            standardized,
+        )
 
     carry: tuple[Array, ...] = prior.mean, *prior.factor, residuals, image, jnp.zeros(()), residuals
     mean, columns, weights, _, _, log_density, standardized = small.sweep(absorb, carry, len(y))

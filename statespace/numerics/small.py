@@ -13,14 +13,17 @@ import numpy as np
 from jax import Array, lax
 
 SMALL = 8
-"""The largest size at which writing out beats a library call or an inner loop."""
+"""The largest size at which plain arithmetic beats a library call."""
+
+UNROLLED = 4
+"""The most turns of a loop that are written out. More take far longer to compile, and run no faster."""
 
 Carry = TypeVar("Carry")
 
 
 def sweep(body: Callable[[Any, Carry], Carry], carry: Carry, count: int) -> Carry:
     """``lax.fori_loop`` from zero, written out with constant indices when the count is small."""
-    if count > SMALL:
+    if count > UNROLLED:
         return lax.fori_loop(0, count, body, carry)
     for index in range(count):
         carry = body(index, carry)

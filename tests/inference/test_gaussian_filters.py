@@ -167,9 +167,11 @@ def padded(data):
 @pytest.mark.parametrize("sizes", [(3, 2), (11, 10)])
 def test_the_likelihood_of_a_long_series_equals_the_dense_computation(sizes):
     model, data, dense = linear_case(*sizes)
-    quick, lost = jax.jit(lambda d: covariance_form.log_likelihood(ss.System(model, d, LINEAR), d))(data)
+    system = ss.System(model, data, LINEAR)
+    _, quick, lost = jax.jit(lambda: covariance_form.advance(system, ss.Kalman().init(system, None), data.rows()))()
     assert not lost
-    assert_allclose(quick, dense.log_likelihood(np.asarray(data.y)), **EXACT)
+    for value in (quick, ss.log_likelihood(model, padded(data), LINEAR)):
+        assert_allclose(value, dense.log_likelihood(np.asarray(data.y)), **EXACT)
 
 
 def test_a_long_series_falls_back_on_factors_where_digits_would_be_lost():
@@ -182,3 +184,12 @@ def test_a_long_series_falls_back_on_factors_where_digits_would_be_lost():
     noise = np.array([1e-3, 0.0, 1e3])
     assert_allclose(jax.vmap(at(padded(data)))(noise), jax.vmap(at(data))(noise), rtol=1e-8)
     assert_allclose(at(padded(data))(1e3), at(data)(1e3), rtol=1e-8)
+
+
+def test_stretches_on_covariances_and_on_factors_join_up():
+    t = np.arange(LONG + 7.0)
+    t[3000:] += 1e6
+    y = np.cumsum(np.random.default_rng(0).normal(size=len(t)))
+    y[1:700] = np.nan  # the slope stays vague across several stretches
+    data, p = ss.Data(y, t), {"slope_sd": 0.1, "noise_sd": 0.7}
+    assert_allclose(ss.log_likelihood(Trend(), data, p), ss.filter(Trend(), data, p).log_likelihood, rtol=1e-10)
