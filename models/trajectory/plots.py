@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 def plot_track(table: pd.DataFrame, fixes: pd.DataFrame, group: str | None) -> Figure:
     """The path among its fixes, then its speed and its uncertainty over time. Each group has a colour."""
-    figure, (path, speed, spread) = plt.subplots(3, figsize=(8, 9), height_ratios=[3.2, 1, 1], layout="constrained")
+    figure, (path, speed, spread) = plt.subplots(3, figsize=(7, 8.5), height_ratios=[3.2, 1, 1], layout="constrained")
     first = min(table["time"].min(), fixes["time"].min())
     span = _seconds(table["time"] - first).max()
     unit, seconds = ("hours", 3600) if span > 10_800 else ("minutes", 60) if span > 300 else ("seconds", 1)
@@ -28,7 +28,9 @@ def plot_track(table: pd.DataFrame, fixes: pd.DataFrame, group: str | None) -> F
     path.set_aspect("equal", adjustable="datalim")
     path.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     speed.set(ylabel="speed (m/s)", ylim=(0, None))
-    spread.set(xlabel=f"{unit} from the first fix", ylabel="sd of position (m)", ylim=(0, None))
+    spread.set(
+        xlabel=f"{unit} from the first fix", ylabel="sd of position (m)", ylim=(0, 1.15 * table["sd_east"].max())
+    )
     spread.sharex(speed)
     for axis in figure.axes:
         axis.spines[["top", "right"]].set_visible(False)
