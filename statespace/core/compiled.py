@@ -39,7 +39,7 @@ def split(arguments: Any) -> tuple[Signature, list[Any]]:
     """Separate a tree of arguments into its signature and its arrays."""
     leaves, tree = jax.tree.flatten(arguments)
     described = tuple((None, (x.shape, x.dtype)) if isinstance(x, _ARRAYS) else (type(x), x) for x in leaves)
-    if loose := [kind.__name__ for kind, _ in described if kind and kind.__hash__ is None]:
+    if loose := [type(x).__name__ for _, x in described if type(x).__hash__ is None]:
         raise ModelError(f"A field of a model or an engine cannot hold a {loose[0]}: make it an array or a tuple.")
     return Signature(tree, described), [x for x in leaves if isinstance(x, _ARRAYS)]
 

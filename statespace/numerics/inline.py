@@ -44,6 +44,6 @@ class _Product(jax.extend.core.Primitive):
         super().__init__("small_product")
         (self.left_axis,), (self.right_axis,) = equation.params["dimension_numbers"][0]
 
-    def bind(self, left: Array, right: Array) -> Array:  # type: ignore[override]
+    def bind(self, left: Array, right: Array) -> Array:
         left, right = jnp.moveaxis(left, self.left_axis, -1), jnp.moveaxis(right, self.right_axis, -1)
         return small.total(jnp.expand_dims(left, range(left.ndim - 1, left.ndim + right.ndim - 2)) * right)
