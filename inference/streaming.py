@@ -128,23 +128,23 @@ def resume(path: PathLike, model: StateSpaceModel, engine: Filter | None = None)
     require_state_space(model, "ss.resume")
     if model.model_name != record["model"]:
         raise InputError(f"{path} was saved from the model {record['model']}, not {model.model_name}.")
-    stream = Stream(model, groups.get("params", {}), _saved_filter(record["engine"], engine), 0)
+    stream = Stream(model, groups.get("params", {}), _saved_filter(record["engine"], engine, model), 0)
     stream._begin(groups["first_row"]["y"], groups.get("first_inputs", {}))
     stream._belief = storage.fill_leaves(stream._belief, groups["belief"], path)
     stream.count, stream.t, stream.log_likelihood = record["count"], record["t"], record["log_likelihood"]
     return stream
 
 
-def _saved_filter(description: dict[str, Any], given: Filter | None) -> Filter:
+def _saved_filter(description: dict[str, Any], given: Filter | None, model: StateSpaceModel) -> Filter:
     settings = dict(description)
     name = settings.pop("name")
     if given is not None:
         if not isinstance(given, Filter) or given.name != name:
             raise InputError(f"The stream was saved from the filter {name}, and cannot carry on with another.")
         return given
-    for shipped in with_defaults(Filter):
-        if shipped.name == name:
-            return type(shipped)(**settings)
+    for known in (model.default_filter(), *with_defaults(Filter)):
+        if known is not None and known.name == name:
+            return type(known)(**settings)
     raise InputError(f"The stream was saved from your own filter {name}: pass it as engine=.")
 
 

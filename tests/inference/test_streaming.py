@@ -55,3 +55,17 @@ def test_resuming_the_wrong_thing_is_refused(tmp_path):
         ss.resume(path, LocalLevel(), ss.UKF())
     with pytest.raises(ss.InputError, match=r"open it with ss\.resume"):
         ss.load(path)
+
+
+def test_a_models_own_filter_is_resumed_without_being_named(tmp_path):
+    class OwnFilter(ss.Kalman):
+        pass
+
+    class Opinionated(LocalLevel):
+        def default_filter(self):
+            return OwnFilter()
+
+    stream = ss.online(Opinionated(), LEVEL)
+    stream.update(900)
+    stream.save(tmp_path / "stream.nc")
+    assert isinstance(ss.resume(tmp_path / "stream.nc", Opinionated()).engine, OwnFilter)
