@@ -38,7 +38,7 @@ def advance(system: System, belief: Gaussian, rows: tuple[Array, Step]) -> tuple
 
 def _predict(system: System, mean: Array, cov: Array, step: Step) -> tuple[Array, Array]:
     mean, jacobian, noise = differentiate(lambda x: system.transition(x, step), mean)
-    return mean, small.matmul(small.matmul(jacobian, cov), jacobian.T) + gaussian.as_matrix(noise)
+    return mean, small.matmul(jacobian, small.matmul(jacobian, cov.T).T) + gaussian.as_matrix(noise)
 
 
 def _update(system: System, prior: Carry, y: Array, step: Step) -> Carry:
@@ -48,18 +48,34 @@ def _update(system: System, prior: Carry, y: Array, step: Step) -> Carry:
     rows, _ = gaussian.decorrelate(noise_cov, observed, jacobian)
     sound = small.matvec(rows**2, jnp.diagonal(prior[1])) < MOST_CANCELLATION * noise
 
-    def absorb(j: Any, carry: Carry) -> Carry:
-        mean, cov, total, lost = carry
-        used = observed[j] & sound[j]
-        cross = small.matvec(cov, rows[j])
-        variance = jnp.where(used, small.matvec(cross, rows[j]) + noise[j], 1.0)
-        residual = residuals[j] - small.matvec(rows[j], mean - predicted)
-        precision = used / variance
-        total -= (used * gaussian.LOG_TWO_PI + jnp.log(variance) + residual**2 * precision) / 2
-        lost |= observed[j] & ~sound[j]
-        return mean + cross * (precision * residual), cov - cross[:, None] * cross * precision, total, lost
+    coordinates, lost = (rows, residuals, noise, observed & sound), prior[3] | (observed & ~sound).any()
+    if len(y) <= small.UNROLLED:
+        return *_absorb(prior[:3], *coordinates), lost
 
-    return small.sweep(absorb, prior, len(y))
+    def alone(j: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        row, residual, *rest = (x[j][None] for x in coordinates)
+        return _absorb(carry, row, residual - small.matvec(row, carry[0] - predicted), *rest)
+
+    mean, cov, total = small.sweep(alone, prior[:3], len(y))
+    return mean, cov, total, lost
+
+
+def _absorb(
+    prior: tuple[Array, ...], rows: Array, residuals: Array, noise: Array, used: Array
+) -> tuple[Array, Array, Array]:
+    """Condition on a few coordinates. All their covariances come first, so that no product waits for a division."""
+    mean, cov, total = prior
+    with_state = small.matmul(rows, cov.T)
+    with_rest = small.matmul(with_state, rows.T) + jnp.diag(noise)
+    for j in range(len(rows)):
+        variance = jnp.where(used[j], with_rest[j, j], 1.0)
+        precision, state, rest = used[j] / variance, with_state[j], with_rest[j]
+        shift = precision * residuals[j]
+        total -= (used[j] * gaussian.LOG_TWO_PI + jnp.log(variance) + residuals[j] * shift) / 2
+        mean, cov = mean + state * shift, cov - state[:, None] * state * precision
+        residuals -= rest * shift
+        with_state, with_rest = (x - rest[:, None] * x[j] * precision for x in (with_state, with_rest))
+    return mean, cov, total
 
 
 @jax.custom_batching.custom_vmap
