@@ -11,18 +11,20 @@ from statespace.core.method import Method, refuse, with_defaults
 from statespace.core.model import BaseModel, StateSpaceModel, require_model
 from statespace.core.system import Structure, require_whole_rows, structure
 from statespace.core.target import Target
+from statespace.inference.filters.fast_laplace import FastLaplaceFilter
 from statespace.inference.filters.kalman import Kalman
 from statespace.inference.filters.laplace import LaplaceFilter
 from statespace.inference.filters.particle import ParticleFilter
 from statespace.inference.filters.unscented import UKF
 from statespace.inference.mcmc.adaptive import AdaptiveMH
 from statespace.inference.mcmc.delayed import DelayedAcceptance
+from statespace.inference.mcmc.gibbs import Gibbs
 from statespace.inference.mcmc.nuts import NUTS
 from statespace.inference.mcmc.self_tuning import SelfTuningMH
 from statespace.inference.optimize.engines import MAP, Laplace, MaximumLikelihood
 
 # Every engine is loaded here, so that a refusal can name all those that would work.
-__all__ = ["MAP", "DelayedAcceptance", "Laplace", "MaximumLikelihood", "SelfTuningMH"]
+__all__ = ["MAP", "DelayedAcceptance", "FastLaplaceFilter", "Gibbs", "Laplace", "MaximumLikelihood", "SelfTuningMH"]
 
 
 def require_fit_inputs(model: BaseModel, data: Data) -> None:

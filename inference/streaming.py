@@ -3,23 +3,28 @@
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from statespace.core import compiled
-from statespace.core.data import Data, Step, as_array, as_times
+from statespace.core.data import Data, Step, as_array, next_time
 from statespace.core.errors import InputError
 from statespace.core.files import PathLike
 from statespace.core.filter import Belief, Filter
 from statespace.core.fit import Fit
 from statespace.core.method import with_defaults
-from statespace.core.model import Params, StateSpaceModel
+from statespace.core.model import BaseModel, Params, StateSpaceModel, require_model
 from statespace.core.params import checked
 from statespace.core.results import States
 from statespace.core.seeds import Seed, as_key
 from statespace.core.system import System, require_whole_rows, structure
 from statespace.inference.choose import choose_filter, require_state_space
 from statespace.inference.filtering import as_states, warn_if_lost
+
+CLOCK = 4
+"""A row is sent as one vector: t, dt, its number and the log likelihood so far, and then ``y``."""
 
 
 class Stream:
@@ -52,16 +57,17 @@ class Stream:
 
     def update(self, y: Any, t: Any = None, **inputs: Any) -> States:
         """Take in one row. NaN is missing, and ``t`` defaults to one after the last. A refused row changes nothing."""
-        y, time = as_array(y, "y", float), self._next_time(t)
+        y, time = as_array(y, "y", float), next_time(t, self.t, self.count == 0)
         inputs = {name: as_array(value, f"The input {name!r}") for name, value in inputs.items()}
         if self.count == 0:
             self._begin(y, inputs)
         self._require_like_first(y, inputs)
         clock = np.array([time, time - self.t if self.count else 0.0, self.count, self.log_likelihood])
-        self._belief, states = self._advance(self._belief, y.ravel(), clock, inputs)
-        was_finite = math.isfinite(self.log_likelihood)
+        self._belief, packed = self._advance(self._belief, np.concatenate([clock, y.ravel()]), inputs)
+        numbers, was_finite = np.asarray(packed), math.isfinite(self.log_likelihood)
+        states = self._form.unflatten([numbers[part].reshape(shape) for part, shape in self._parts])
         self.count, self.t, self.log_likelihood = self.count + 1, time, float(states.log_likelihood)
-        return warn_if_lost(states) if was_finite else states
+        return warn_if_lost(states) if was_finite and not math.isfinite(self.log_likelihood) else states
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file from which ``ss.resume`` carries on."""
@@ -85,23 +91,16 @@ class Stream:
         self._whole_rows = not structure(self.model, first).observation.has_marginals
         fixed = self.model, first, self.params, engine
         self._belief = compiled.run(_init, *fixed, self._key)
-        self._advance = compiled.bind(_advance, *fixed)
-
-    def _next_time(self, t: Any) -> float:
-        time = np.asarray(self.t + 1 if t is None else as_times(t))
-        if time.shape != () or not np.isfinite(time):
-            raise InputError(f"The time of a row must be one finite number or date, but is {t!r}.")
-        if self.count and time < self.t:
-            raise InputError(f"Time goes backward, from {self.t} to {time}: give the rows in time order.")
-        return float(time)
+        self._advance = compiled.bind(_advance_packed, *fixed)
+        self._form, self._parts = compiled.inspect(_packing, *fixed, self._belief, np.zeros(CLOCK + y.size), inputs)
+        self._size, self._input_shapes = y.size, {name: value.shape for name, value in inputs.items()}
 
     def _require_like_first(self, y: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
-        if y.size != self._first.y.size:
+        if y.size != self._size:
             raise InputError(f"y has shape {y.shape}, but the first row's had {self._first.y.shape[1:]}.")
         if np.isinf(y).any():
             raise InputError("y is infinite: write a missing value as NaN.")
-        wanted = {name: value.shape[1:] for name, value in self._first.inputs.items()}
-        if (given := {name: value.shape for name, value in inputs.items()}) != wanted:
+        if (given := {name: value.shape for name, value in inputs.items()}) != (wanted := self._input_shapes):
             raise InputError(f"The inputs have the names and shapes {given}, but the first row's had {wanted}.")
         if self._whole_rows:
             require_whole_rows(self.model, self._first.replace(y=y.reshape(self._first.y.shape)))
@@ -115,19 +114,36 @@ class Stream:
         return compiled.run(type(self.engine).moments, self.engine, self._belief)
 
 
-def online(model: StateSpaceModel, params: Params | Fit, engine: Filter | None = None, seed: Seed = 0) -> Stream:
-    """A filter to feed with ``.update(y, t)``, one row at a time."""
-    return Stream(model, params, engine, seed)
+def online(model: BaseModel, params: Params | Fit | None = None, engine: Filter | None = None, seed: Seed = 0) -> Any:
+    """A filter to feed with ``.update(y, t)``, one row at a time: a ``Stream``.
+
+    A model with no hidden states can have an on-line form of its own, which its method ``online(params)`` returns.
+    """
+    if _has_own_form(model):
+        if engine is not None:
+            raise InputError(f"{model.model_name} has an on-line form of its own, which takes no engine.")
+        return model.online(getattr(params, "params", params))  # type: ignore[attr-defined]
+    return Stream(model, {} if params is None else params, engine, seed)  # type: ignore[arg-type]
 
 
-def resume(path: PathLike, model: StateSpaceModel, engine: Filter | None = None) -> Stream:
+def _has_own_form(model: BaseModel) -> bool:
+    require_model(model)
+    return not isinstance(model, StateSpaceModel) and hasattr(model, "online")
+
+
+def resume(path: PathLike, model: Any, engine: Filter | None = None) -> Any:
     """Carry on a stream that was saved. A file holds no code, so pass the model, and a filter of your own, again."""
     from statespace.core import storage
 
     record, groups = storage.read(path, "stream")
-    require_state_space(model, "ss.resume")
+    require_model(model)
     if model.model_name != record["model"]:
         raise InputError(f"{path} was saved from the model {record['model']}, not {model.model_name}.")
+    if _has_own_form(model):
+        own = online(model, record["params"], engine)
+        own.restore(record, groups)
+        return own
+    require_state_space(model, "ss.resume")
     stream = Stream(model, groups.get("params", {}), _saved_filter(record["engine"], engine, model), 0)
     stream._begin(groups["first_row"]["y"], groups.get("first_inputs", {}))
     stream._belief = storage.fill_leaves(stream._belief, groups["belief"], path)
@@ -153,15 +169,28 @@ def _init(model: StateSpaceModel, first: Data, p: Params, engine: Filter, key: A
 
 
 def _advance(
-    model: StateSpaceModel,
-    first: Data,
-    p: Params,
-    engine: Filter,
-    belief: Belief,
-    y: Array,
-    clock: Array,
-    inputs: dict[str, Array],
+    model: StateSpaceModel, first: Data, p: Params, engine: Filter, belief: Belief, row: Array, inputs: dict[str, Array]
 ) -> tuple[Belief, States]:
-    t, dt, index, total = clock  # one array, since each argument costs microseconds to hand over
-    belief, row = engine.step(System(model, first, p), belief, y, Step(t, dt, index.astype(int), inputs))
-    return belief, as_states(engine, t, engine.moments(belief), total + row.log_likelihood, row)
+    t, dt, index, total = row[:CLOCK]
+    step = Step(t, dt, index.astype(int), inputs)
+    belief, innovation = engine.step(System(model, first, p), belief, row[CLOCK:], step)
+    return belief, as_states(engine, t, engine.moments(belief), total + innovation.log_likelihood, innovation)
+
+
+def _advance_packed(*arguments: Any) -> tuple[Belief, Array]:
+    """The results as one vector, since each array costs microseconds to hand over."""
+    model, first, p, engine, belief, row, inputs = arguments
+
+    def advance(zero: Array) -> tuple[Belief, Array]:
+        tied, numbers = jax.lax.optimization_barrier((belief, row + zero))
+        later, states = _advance(model, first, p, engine, tied, numbers, inputs)
+        return later, jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(states)], dtype=float)
+
+    return compiled.as_one_kernel(advance, 0.0 * row[0])
+
+
+def _packing(*arguments: Any) -> tuple[Any, list[tuple[slice, tuple[int, ...]]]]:
+    """The form of an update's result, and each array's place and shape in the packed vector."""
+    leaves, form = jax.tree.flatten(_advance(*arguments)[1])
+    ends = np.cumsum([x.size for x in leaves]).tolist()
+    return form, [(slice(end - x.size, end), x.shape) for x, end in zip(leaves, ends, strict=True)]

@@ -32,6 +32,7 @@ from .core.target import Target as Target
 from .inference.filtering import filter as filter
 from .inference.filtering import log_likelihood as log_likelihood
 from .inference.filtering import smooth as smooth
+from .inference.filters.fast_laplace import FastLaplaceFilter as FastLaplaceFilter
 from .inference.filters.kalman import EKF as EKF
 from .inference.filters.kalman import Kalman as Kalman
 from .inference.filters.laplace import LaplaceFilter as LaplaceFilter
@@ -39,7 +40,13 @@ from .inference.filters.particle import ParticleFilter as ParticleFilter
 from .inference.filters.unscented import UKF as UKF
 from .inference.fitting import fit as fit
 from .inference.mcmc.adaptive import AdaptiveMH as AdaptiveMH
+from .inference.mcmc.blocks import ConditionalBlock as ConditionalBlock
+from .inference.mcmc.blocks import PathBlock as PathBlock
+from .inference.mcmc.blocks import StateWalkBlock as StateWalkBlock
 from .inference.mcmc.delayed import DelayedAcceptance as DelayedAcceptance
+from .inference.mcmc.gibbs import Block as Block
+from .inference.mcmc.gibbs import Gibbs as Gibbs
+from .inference.mcmc.gibbs import WalkBlock as WalkBlock
 from .inference.mcmc.nuts import NUTS as NUTS
 from .inference.mcmc.self_tuning import SelfTuningMH as SelfTuningMH
 from .inference.optimize.engines import MAP as MAP

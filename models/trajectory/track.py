@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from statespace.core.data import Data
+from statespace.core.data import Data, bucketed
 from statespace.core.errors import InputError
 from statespace.core.fit import Fit
 from statespace.inference.filtering import smooth
@@ -24,8 +24,6 @@ from statespace.models.trajectory.result import COLUMNS, Track, stacked
 MOST_RESAMPLED_ROWS = 2_000_000
 SCATTER_METRES = 50.0
 """No receiver is this noisy, so fixes that scatter by more are probably of several vehicles."""
-
-_BUCKETS = (256, 4096, 16_384, 65_536)
 
 
 def smooth_track(
@@ -61,7 +59,7 @@ def smooth_track(
         if progress:
             progress(done, len(legs))
         y = np.hstack([leg.positions, leg.velocities]) if unit else leg.positions
-        fitted = fit(model, _padded(y, leg.t), Laplace(draws=500))
+        fitted = fit(model, bucketed(Data(y, leg.t)), Laplace(draws=500))
         fits.append(dataclasses.replace(fitted, diagnostics=fitted.diagnostics | {"rows": len(y)}))
         paths.append(_path(model, fits[-1], leg, y, every, plane))
     notes += _doubts(legs, fits)
@@ -107,12 +105,6 @@ def _doubts(legs: list[Leg], fits: list[Fit]) -> list[str]:
     return notes
 
 
-def _padded(y: np.ndarray, t: np.ndarray) -> Data:
-    """Data of one of a few sizes, so that tracks share compiled code. Empty rows at the last time change nothing."""
-    extra = next((size for size in _BUCKETS if size >= len(t)), len(t)) - len(t)
-    return Data(np.pad(y, [(0, extra), (0, 0)], constant_values=np.nan), np.pad(t, (0, extra), "edge"))
-
-
 def _path(model: IntegratedOU, params: Fit, leg: Leg, y: np.ndarray, every: float | None, plane: Plane) -> pd.DataFrame:
     if every is None:
         wanted, first = np.unique(leg.t, return_index=True)
@@ -122,7 +114,7 @@ def _path(model: IntegratedOU, params: Fit, leg: Leg, y: np.ndarray, every: floa
         times = leg.times[0] + ((wanted * 1e6).round().astype("m8[us]") if leg.times.dtype.kind == "M" else wanted)
         order = np.argsort(np.r_[leg.t, wanted], kind="stable")
         t, y = np.r_[leg.t, wanted][order], np.pad(y, [(0, len(wanted)), (0, 0)], constant_values=np.nan)[order]
-    states, rows = smooth(model, _padded(y, t), params), np.searchsorted(t, wanted)
+    states, rows = smooth(model, bucketed(Data(y, t)), params), np.searchsorted(t, wanted)
     mean, cov = np.asarray(states.mean)[rows], np.asarray(states.cov)[rows]
     lat, lon = leg.plane.degrees(mean[:, :2])
     east, north = plane.positions(lat, lon).T

@@ -1,6 +1,7 @@
 """The list of commands, and how they end."""
 
 import io
+import os
 import sys
 from collections.abc import Sequence
 from typing import Annotated
@@ -9,16 +10,21 @@ import typer
 
 from statespace import __version__
 from statespace.cli.demo import demo
+from statespace.cli.density import density
 from statespace.cli.fit import fit
+from statespace.cli.modes import modes
 from statespace.cli.track import track
 from statespace.core.errors import StateSpaceError
 
 BAD_INPUT = 2
+LIST_FLAGS = ("--columns",)
 
 app = typer.Typer(
     add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
 )
 app.command()(track)
+app.command()(density)
+app.command()(modes)
 app.command()(fit)
 app.command()(demo)
 
@@ -42,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may be past the console's code page
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        return app(words or ["--help"], prog_name="statespace", standalone_mode=False) or 0
+        return app(_spread_lists(words) or ["--help"], prog_name="statespace", standalone_mode=False) or 0
     except StateSpaceError as error:
         return _refuse(str(error))
     except Exception as error:
@@ -50,6 +56,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if not hasattr(error, "format_message"):
             raise
         return _refuse(error.format_message())
+
+
+def _spread_lists(words: list[str]) -> list[str]:
+    """Repeat a flag that takes several values, as Typer needs. The list ends at the next flag, or at a file."""
+    spread: list[str] = []
+    for word in words:
+        if len(spread) > 1 and spread[-2] in LIST_FLAGS and not word.startswith("-") and not _is_file(word):
+            spread.append(spread[-2])
+        spread.append(word)
+    return spread
+
+
+def _is_file(word: str) -> bool:
+    return ("." in word or "/" in word) and os.path.exists(word)  # noqa: PTH110  (never raises, whatever the word)
 
 
 def _refuse(message: str) -> int:

@@ -22,13 +22,17 @@ def make_filter(name: str | None, particles: int | None) -> Filter | None:
     return _sized(_named(Filter, name, "--filter"), {"particles": particles})
 
 
+def named_engine(name: str) -> Engine:
+    return _named(Engine, name, "--engine")
+
+
 def make_engine(
     model: BaseModel, data: Data, name: str | None, filter: Filter | None, sizes: dict[str, int | None]
 ) -> Engine:
     """The engine that is named, or else the one that ``ss.fit`` would pick, with the sizes that are given."""
     require_fit_inputs(model, data)
     if name is not None:
-        engine = _named(Engine, name, "--engine")
+        engine = named_engine(name)
     elif filter is not None and choose_filter(model, data, filter).random:
         engine = AdaptiveMH()
     else:

@@ -1,10 +1,10 @@
 """What every command does round its own work: progress, notes, and the files that all of them write."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import matplotlib
 import pandas as pd
@@ -16,6 +16,7 @@ from statespace.cli.cache import use_cache
 from statespace.core.errors import ConvergenceWarning, listing
 from statespace.core.fit import Fit
 from statespace.io import OutputFolder
+from statespace.io.output import CsvSpool
 from statespace.report import Report
 from statespace.report.page import readable
 
@@ -47,8 +48,8 @@ class Job:
         self._progress.update(self._task, description=doing)
 
     @contextmanager
-    def working(self, doing: str) -> Iterator[None]:
-        """Show progress on a terminal, and turn the warnings of fits into notes."""
+    def working(self, doing: str, *, quiet: bool = False) -> Iterator[None]:
+        """Show progress on a terminal, unless ``quiet``, and turn the warnings of fits into notes."""
         self.say(doing)
         show = warnings.showwarning
 
@@ -58,7 +59,8 @@ class Job:
             elif str(message) not in self.notes:
                 self.notes.append(str(message))
 
-        with warnings.catch_warnings(), self._progress if self._progress.console.is_terminal else nullcontext():
+        shown = self._progress.console.is_terminal and not quiet
+        with warnings.catch_warnings(), self._progress if shown else nullcontext():
             warnings.simplefilter("always", ConvergenceWarning)
             warnings.showwarning = note  # type: ignore[assignment]
             yield
@@ -70,7 +72,7 @@ class Job:
         report.notes(self.notes)
         return report
 
-    def write(self, fit: Fit, report: Report, tables: dict[str, pd.DataFrame], **facts: Any) -> None:
+    def write(self, fit: Fit, report: Report, tables: Mapping[str, pd.DataFrame | CsvSpool], **facts: Any) -> None:
         """Put every file in place together. ``facts`` are the command's own entries in summary.json."""
         summary = {"command": self._command, "version": __version__, "inputs": list(self._inputs)}
         with self._folder as folder:
@@ -81,12 +83,12 @@ class Job:
             fit.save(folder.path("fit.nc"))
         self._written = [*tables, *_ALWAYS]
 
-    def show(self, headline: str, *tables: pd.DataFrame) -> None:
+    def show(self, headline: str, *tables: pd.DataFrame, file: TextIO | None = None) -> None:
         """Print the short account of the run."""
         parts = [table.to_string(float_format=readable, max_rows=_MOST_PRINTED_ROWS) for table in tables]
         notes = "\n".join(f"Note: {note}" for note in self.notes)
         wrote = f"Wrote {listing(self._written)} in {self._out}."
-        print("\n\n".join(filter(None, [headline, *parts, notes, wrote])))
+        print("\n\n".join(filter(None, [headline, *parts, notes, wrote])), file=file)
 
 
 def _described(fit: Fit) -> dict[str, Any]:

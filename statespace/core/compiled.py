@@ -9,7 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from statespace.core.errors import ModelError
 
@@ -67,12 +69,12 @@ _compiling = threading.RLock()
 
 
 @functools.lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], signature: Signature) -> Any:
+def _jitted(function: Callable[..., Any], signature: Signature, standalone: bool = False) -> Any:
     def flat(arrays: list[Any], *rest: Any) -> Any:
         return function(*signature.fill(arrays), *rest)
 
     flat.__name__ = getattr(function, "__name__", "program")
-    return jax.jit(flat)
+    return jax.jit(flat, compiler_options=_options() if standalone else None)
 
 
 @functools.cache
@@ -110,7 +112,17 @@ def run(function: Callable[..., Result], *arguments: Any) -> Result:
 def bind(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:
     """Fix the leading arguments, for a function that is called many times. The others must be trees of arrays."""
     signature, arrays = split(fixed)
-    return functools.partial(_jitted(function, signature), jax.device_put(arrays))
+    return functools.partial(_jitted(function, signature, standalone=True), jax.device_put(arrays))
+
+
+def as_one_kernel(function: Callable[[Array], Result], zero: Array) -> Result:
+    """``function(zero)``, inside a loop that turns once. XLA runs a small loop as one kernel, and the rest op by op.
+
+    ``zero`` must be unknown at compile time, and the function's work must depend on it.
+    """
+    function = jax.jit(function)  # so that it is traced once
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, zero))
+    return lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, function(c[0])), (zero, blank))[1]
 
 
 def inspect(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -1,5 +1,7 @@
 """Observations, their times and their inputs."""
 
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -92,8 +94,21 @@ class Data(eqx.Module):
         return Step(self.t, jnp.diff(self.t, prepend=self.t[:1]), jnp.arange(len(self)), self.row_inputs())
 
 
+def bucketed(data: Data, lengths: Iterable[int] = (256, 4096, 16_384, 65_536)) -> Data:
+    """A series padded to one of a few lengths, to share compiled code. Empty rows at the last time change nothing."""
+    extra = next((size for size in lengths if size >= len(data)), len(data)) - len(data)
+
+    def padded(column: Any, **how: Any) -> Any:
+        return np.pad(column, [(0, extra)] + [(0, 0)] * (column.ndim - 1), **how) if np.ndim(column) else column
+
+    inputs = {name: padded(column, mode="edge") for name, column in data.inputs.items()}
+    return Data(padded(data.y, constant_values=np.nan), padded(data.t, mode="edge"), **inputs)
+
+
 def as_array(values: Any, name: str, dtype: type | None = None) -> Any:
     """Numbers as an array, with the missing-value marks of pandas and NumPy turned to NaN."""
+    if type(values) in (np.ndarray, np.float64, np.int64) and values.dtype.kind in "fi":
+        return np.array(values, dtype or (float if values.dtype.kind == "f" else None))
     if is_traced(values):
         return jnp.asarray(values, dtype)
     try:
@@ -121,6 +136,16 @@ def as_times(t: Any) -> Any:
     if times.dtype.kind == "M":
         times = times - np.datetime64(0, "s")
     return times / np.timedelta64(1, "s") if times.dtype.kind == "m" else as_array(times, "t", float)
+
+
+def next_time(t: Any, last: float, first: bool) -> float:
+    """The time of a stream's next row, which by default is one after the last."""
+    time = last + 1 if t is None else t if isinstance(t, float | int) else as_times(t)
+    if getattr(time, "shape", ()) != () or not math.isfinite(time):
+        raise InputError(f"The time of a row must be one finite number or date, but is {t!r}.")
+    if not first and time < last:
+        raise InputError(f"Time goes backward, from {last} to {time}: give the rows in time order.")
+    return float(time)
 
 
 def _row_count(y: Any, inputs: dict[str, Any]) -> int:

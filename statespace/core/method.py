@@ -86,6 +86,8 @@ def refuse(problem: str, kind: type[Method], subject: Any) -> EngineError:
 def _plain(value: Any) -> Any:
     if isinstance(value, Method):
         return value.describe()
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    return value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", repr(value))
+    return value.tolist() if hasattr(value, "tolist") else getattr(value, "__name__", type(value).__name__)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution
@@ -71,6 +72,18 @@ class System(eqx.Module):
     def log_observation(self, x: Array, y: Array, step: Step) -> Array:
         """The log density of the coordinates of ``y`` that are not missing."""
         return distributions.log_density(self.observation(x, step), y.reshape(self.structure.observation.shape))
+
+    def log_path(self, path: Array, data: Data) -> tuple[Array, Array]:
+        """For each row, the log density of its state given the one before, and of its observation given its state."""
+        y, steps = data.rows()
+        shape, moved = self.structure.initial.shape, steps.dt > 0
+
+        def move(before: Array, x: Array, step: Step) -> Array:
+            return distributions.log_density(self.transition(before, step), x.reshape(shape))
+
+        moves = jax.vmap(move)(jnp.roll(path, 1, 0), path, steps)
+        first = distributions.log_density(self.initial(), path[0].reshape(shape))
+        return jnp.where(moved, moves, 0.0).at[0].set(first), jax.vmap(self.log_observation)(path, y, steps)
 
     def draw_initial(self, key: Array) -> Array:
         return distributions.sample(self.initial(), key).astype(int if self.structure.initial.discrete else float)

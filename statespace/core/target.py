@@ -1,7 +1,7 @@
 """A model and its data as a fitting engine sees them: a log density over a vector of real numbers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import equinox as eqx
@@ -45,7 +45,7 @@ class Target(eqx.Module):
     @property
     def bounded(self) -> np.ndarray:
         """For each coordinate of a position, whether it is a logarithm or the like, and so has no units."""
-        return compiled.inspect(_bounded, self.model, self.data)
+        return compiled.inspect(_coordinates, self.model, self.data)[1]
 
     @property
     def size(self) -> int:
@@ -58,6 +58,21 @@ class Target(eqx.Module):
 
     def constrain(self, position: Array) -> Params:
         return self._unpack(position)[0]
+
+    def unconstrain(self, p: Params) -> Array:
+        """The position of these parameters."""
+        parts = []
+
+        def give(name: str, prior: Distribution) -> Array:
+            parts.append(params.bijection(name, prior).inv(p[name]).ravel())
+            return p[name]
+
+        self.model.walk_prior(give, self.data)
+        return jnp.concatenate(parts, dtype=float)
+
+    def coordinates(self, names: Collection[str]) -> np.ndarray:
+        """For each coordinate of a position, whether it belongs to one of these parameters."""
+        return np.isin(compiled.inspect(_coordinates, self.model, self.data)[0], list(names))
 
     def log_prior(self, position: Array, *, jacobian: bool = True) -> Array:
         """The prior's log density: of the position, or without ``jacobian`` of the parameters."""
@@ -116,7 +131,9 @@ def _differentiated_forward(function: Callable[[Array], Array]) -> Callable[[Arr
     return wrapped
 
 
-def _bounded(model: BaseModel, data: Data) -> np.ndarray:
+def _coordinates(model: BaseModel, data: Data) -> tuple[list[str], np.ndarray]:
+    """Each coordinate's parameter, and whether it is bounded."""
+    names: list[str] = []
     flags: list[bool] = []
 
     def note(name: str, prior: Distribution) -> Array:
@@ -125,8 +142,9 @@ def _bounded(model: BaseModel, data: Data) -> np.ndarray:
             support = support.base_constraint
         size = math.prod(params.bijection(name, prior).inverse_shape(prior.shape()))
         unbounded = isinstance(support, type(constraints.real) | type(constraints.ordered_vector))
+        names.extend([name] * size)
         flags.extend([not unbounded] * size)
         return params.unknown(data, prior.shape())
 
     model.walk_prior(note, data)
-    return np.array(flags, bool)
+    return names, np.array(flags, bool)

@@ -103,7 +103,8 @@ def _at_spaces(line: str) -> list[str]:
     return [quoted or word for quoted, word in _WORD.findall(line)]
 
 
-def _at_spaces_outside_dates(line: str) -> list[str]:
+def split_at_spaces(line: str) -> list[str]:
+    """The space between a date and its time of day parts nothing."""
     return _at_spaces(_DATE_AND_TIME.sub(r'"\1 \2"', line))
 
 
@@ -117,7 +118,7 @@ def _nowhere(line: str) -> list[str]:
 
 def _choose_splitter(sample: list[str]) -> Splitter:
     """A space may part two cells or lie inside one. Take the reading that fits the header."""
-    splitters: list[Splitter] = [_at_spaces, _at_spaces_outside_dates]
+    splitters: list[Splitter] = [_at_spaces, split_at_spaces]
     if median(len(_at_wide_gaps(line)) for line in sample) > 1:
         splitters.append(_at_wide_gaps)
     values = [cell for line in sample if is_value(cell := _nowhere(line)[0])]

@@ -6,10 +6,11 @@ import math
 import os
 import shutil
 import tempfile
+import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TextIO
 
 import numpy as np
 import pandas as pd
@@ -80,12 +81,16 @@ class OutputFolder:
         """Stage strict JSON, in which NaN and infinity are ``null``."""
         self.write_text(name, json.dumps(_jsonable(obj), indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
-    def write_csv(self, name: str, frame: pd.DataFrame) -> None:
-        """Stage a frame's columns, with ISO 8601 times and no text that a spreadsheet would run."""
-        safe = pd.DataFrame({i: _csv_cells(column) for i, (_, column) in enumerate(frame.items())})
-        header = [_defused(label) for label in frame.columns]
-        with self._writing():
-            safe.to_csv(self.path(name), header=header, index=False, lineterminator="\n")
+    def write_csv(self, name: str, table: "pd.DataFrame | CsvSpool") -> None:
+        """Stage a table, as :func:`csv_text` writes it."""
+        with (
+            self._writing(),
+            self.path(name).open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+        ):
+            if isinstance(table, CsvSpool):
+                table.copy_to(file)
+            else:
+                _write_csv(table, file, header=True)
 
     def _check_name(self, name: str) -> None:
         target = self._folder / name
@@ -120,6 +125,41 @@ class OutputFolder:
             yield
         except OSError as error:
             raise InputError(f"Cannot write to {self._folder}: {error.strerror or error}.") from error
+
+
+class CsvSpool:
+    """A table that grows in a temporary file, so that an endless stream takes no more memory."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile("w+", encoding="utf-8", newline="")  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+
+    def add(self, rows: pd.DataFrame) -> None:
+        self._file.write(csv_text(rows, header=self._file.tell() == 0))
+
+    def copy_to(self, file: TextIO) -> None:
+        self._file.seek(0)
+        shutil.copyfileobj(self._file, file)
+
+
+def csv_text(frame: pd.DataFrame, *, header: bool = True) -> str:
+    """A frame's columns, with ISO 8601 times and no text that a spreadsheet would run."""
+    return _write_csv(frame, None, header=header)
+
+
+def in_zone(table: pd.DataFrame, utc: bool) -> pd.DataFrame:
+    """The table with the dates of its first column marked as UTC, if the input stated a zone."""
+    if not utc or table.dtypes.iloc[0].kind != "M":
+        return table
+    marked = table.copy(deep=False)
+    marked.isetitem(0, table.iloc[:, 0].dt.tz_localize("UTC"))
+    return marked
+
+
+def _write_csv(frame: pd.DataFrame, file: TextIO | None, *, header: bool) -> Any:
+    safe = pd.DataFrame({i: _csv_cells(column) for i, (_, column) in enumerate(frame.items())})
+    names = header and [_defused(label) for label in frame.columns]
+    return safe.to_csv(file, header=names, index=False, lineterminator="\n")
 
 
 def _jsonable(value: Any) -> Any:

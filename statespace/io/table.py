@@ -77,6 +77,10 @@ class Table:
         """
         return parse_times(self._get(name)).values
 
+    def states_zone(self, name: str) -> bool:
+        """Whether a column's times state a zone, and so come out in UTC."""
+        return parse_times(self._get(name)).utc
+
     def to_frame(self) -> pd.DataFrame:
         """Every column as floats, dates or text, whichever it holds throughout."""
         return pd.DataFrame({name: _convert(column) for name, column in self._columns.items()})

@@ -98,7 +98,7 @@ LEVELS = LocalLevel(), level_data()
         (
             lambda: ss.filter(Counts(), ss.Data([1, 2]), {"sd": 1}, ss.Kalman()),
             "Kalman needs a linear-Gaussian model, but its observation is Poisson; "
-            "EKF, LaplaceFilter, ParticleFilter or UKF would work.",
+            "EKF, FastLaplaceFilter, LaplaceFilter, ParticleFilter or UKF would work.",
         ),
         (
             lambda: ss.fit(Pluggable(move=lambda x: dist.Normal(x, jnp.abs(x))), DATA, ss.MAP(filter=ss.Kalman())),
@@ -106,7 +106,7 @@ LEVELS = LocalLevel(), level_data()
         ),
         (
             lambda: ss.fit(Pluggable(look=lambda x: dist.Cauchy(x, 1.0)), DATA, ss.MAP(filter=ss.EKF())),
-            "observation is Cauchy, which gives none; LaplaceFilter or ParticleFilter would work",
+            "observation is Cauchy, which gives none; FastLaplaceFilter, LaplaceFilter or ParticleFilter would work",
         ),
         (
             lambda: ss.fit(*LEVELS, ss.NUTS(filter=ss.ParticleFilter())),

@@ -1,0 +1,93 @@
+"""The Poisson-spline tracker: its speed, its held-out score, and its control chart."""
+
+import numpy as np
+import pandas as pd
+
+import statespace as ss
+from benchmarks.density_peers import algorithm_1, kde_score, p_spline_score
+from benchmarks.timing import race, show_ratio
+from benchmarks.tracks import FOLDER
+from statespace.models.density import PoissonSpline, bin_frames, simulate_growth, track_density
+from statespace.models.density.track import filter_frames
+
+ENDS = (0.0, 2.4)
+
+
+def binned(frames):
+    table = simulate_growth(frames)
+    return bin_frames(table["frame"], table["radius"], normalize=True, range=(0, 2))
+
+
+def speed():
+    model, frames, longer = PoissonSpline(), binned(1149), binned(11_490)
+    p, data = ss.fit(model, binned(300).data).params, frames.data
+    stream, rows = ss.online(model, p), frames.counts.astype(float)
+
+    def update():
+        for row, total in zip(rows, rows.sum(1), strict=True):
+            stream.update(row, total=total)
+
+    results, seconds, first = race(
+        {
+            "NumPy": lambda: algorithm_1(model, p, frames.counts, frames.t),
+            "the tracker's filter": lambda: filter_frames(model, p, frames.counts, frames.t),
+            "ss.filter, with its innovations": lambda: ss.filter(model, data, p),
+            "update": update,
+            "longer": lambda: filter_frames(model, p, longer.counts, longer.t),
+        }
+    )
+    for ours, theirs in zip(results["the tracker's filter"], results["NumPy"], strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6, rtol=1e-6)
+    print(f"  NumPy: {seconds['NumPy'] / 1149 * 1e6:.0f} µs a frame")
+    for name, target in [("the tracker's filter", 10), ("ss.filter, with its innovations", None), ("update", 2)]:
+        print(f"  {name}: {seconds[name] / 1149 * 1e6:.1f} µs a frame; {first[name]:.1f} s more the first time")
+        show_ratio("  against NumPy", seconds["NumPy"] / seconds[name], target)
+    show_ratio("ten times the frames", seconds["longer"] / seconds["the tracker's filter"])
+
+
+def held_out(name, t, radius, particle, splits):
+    """A tenth of the particles are held out of every frame that they are in."""
+    x, rows = radius / radius.groupby(t).transform("mean"), []
+    for seed in range(splits):
+        everyone = particle.unique()
+        test = particle.isin(np.random.default_rng(seed).choice(everyone, len(everyone) // 10, replace=False))
+        row = {
+            label: track_density(t[~test], x[~test], range=ENDS, **options).log_score(t[test], x[test]).mean()
+            for label, options in {
+                "tracker": {},
+                "plain walk": {"walk": "plain"},
+                "plain walk, variance 0.003": {"walk": "plain", "params": {"step_variance": 0.003}},
+            }.items()
+        }
+        pairs = [(x[~test & (t == time)].to_numpy(), x[test & (t == time)].to_numpy()) for time in t[test].unique()]
+        for label, score in {"KDE": kde_score, "P-spline": p_spline_score}.items():
+            row[label] = np.concatenate([score(*pair, ENDS) for pair in pairs]).mean()
+        rows.append(row)
+    scores = pd.DataFrame(rows)
+    leads = scores.rsub(scores.pop("tracker"), axis=0)
+    print(f"  {name}: the tracker's lead in nats a particle, over {splits} splits")
+    for label in leads:
+        print(f"    {label}: {leads[label].mean():+.4f} ± {leads[label].sem():.4f}")
+
+
+def changes(runs=100):
+    tables = (simulate_growth(seed=seed) for seed in range(runs))
+    flagged = np.array([track_density(d["time"], d["radius"], normalize=True).changes["flagged"] for d in tables])
+    print(f"  flagged within 20 frames in {flagged[:, 600:620].any(1).mean():.0%} of {runs} runs (target 90%)")
+    print(
+        f"  false alarms between the start-up and the change: {flagged[:, 287:600].mean():.4f} a frame (stated 0.001)"
+    )
+
+
+def main():
+    speed()
+    table = simulate_growth()
+    held_out("simulated", table["time"], table["radius"], table.index.to_series(), 5)
+    if (file := FOLDER / "distributions" / "pt_acac_insitu.csv").is_file():
+        table = pd.read_csv(file)
+        held_out(file.name, table["time_s"], table["radius_nm"], table["particle"], 30)
+    changes()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,105 @@
+"""The Laplace filter on plain covariance and precision matrices."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from statespace.core import distributions
+from statespace.core.data import Step
+from statespace.core.filter import Innovation
+from statespace.core.system import System
+from statespace.inference.filters.gaussian import Conditional
+from statespace.inference.filters.laplace import LaplaceFilter
+from statespace.numerics import chord, gaussian, newton, sweep
+from statespace.numerics.factored import factorize
+from statespace.numerics.gaussian import Gaussian
+
+Tree = TypeVar("Tree")
+
+
+class Moments(NamedTuple):
+    mean: Array
+    cov: Array
+
+    def factored(self) -> Gaussian:
+        return Gaussian(self.mean, factorize(self.cov))
+
+
+class FastLaplaceFilter(LaplaceFilter):
+    """The Laplace filter, several times as fast for states of some tens of coordinates.
+
+    It inverts the predicted covariance, which must therefore be positive definite, and loses as many digits as the
+    condition number of the correlations has. Where that fails, the log likelihood is NaN.
+    """
+
+    needs = LaplaceFilter.needs
+
+    def init(self, system: System, key: Array) -> Any:
+        mean, cov = distributions.moments(system.initial())
+        return Moments(mean, gaussian.as_matrix(cov))
+
+    def step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Any, Innovation]:
+        prior = lax.cond(step.dt > 0, lambda: _through(lambda x: system.transition(x, step), belief), lambda: belief)
+        precision, log_det_prior = sweep.invert(prior.cov)
+        problem = system, prior.mean, precision, y, step
+        fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, problem)
+        found, reached = chord.minimize(
+            _energy(*fixed), fixed[1], lax.stop_gradient(prior.cov), self.max_iterations, self.tolerance
+        )
+        mode = _or_when_differentiated(found, _refined(_energy(*problem), found))
+        log_evidence = jnp.where(reached, -mode.value - (log_det_prior + mode.log_det) / 2, jnp.nan)
+        innovation = _innovation(system, prior, y, step)._replace(log_likelihood=log_evidence)
+        return Moments(mode.point, mode.inverse), innovation
+
+    def moments(self, belief: Any) -> tuple[Array, Array]:
+        return belief.mean, belief.cov
+
+    def sample(self, belief: Any, key: Array, count: int) -> Array:
+        return LaplaceFilter().sample(belief.factored(), key, count)
+
+    def smooth(self, system: System, beliefs: Any, steps: Step, key: Array) -> tuple[Array, Array]:
+        return LaplaceFilter().smooth(system, lax.map(Moments.factored, beliefs), steps, key)
+
+    def sample_paths(self, system: System, beliefs: Any, steps: Step, key: Array, count: int) -> Array:
+        return LaplaceFilter().sample_paths(system, lax.map(Moments.factored, beliefs), steps, key, count)
+
+
+def _through(conditional: Conditional, belief: Moments) -> Moments:
+    """The moments of a linearised conditional. The Jacobian is applied and never formed, so an identity is free."""
+    mean, linear, noise = jax.linearize(lambda x: distributions.moments(conditional(x)), belief.mean, has_aux=True)
+    return Moments(mean, jax.vmap(linear)(jax.vmap(linear, 1, 1)(belief.cov)) + gaussian.as_matrix(noise))
+
+
+def _energy(system: System, mean: Array, precision: Array, y: Array, step: Step) -> chord.Penalized:
+    return chord.Penalized(lambda x: -system.log_observation(x, y, step), mean, precision)
+
+
+def _refined(energy: chord.Penalized, found: chord.Minimum) -> chord.Minimum:
+    """The same minimum. Each step with the Hessian held fixed makes one more order of its derivatives right."""
+    point = found.point
+    for _ in range(2):
+        point = point - found.inverse @ energy.value_and_gradient(point)[1]
+    at = newton.expand(energy.function, point)
+    return chord.Minimum(point, at.value + energy.penalty(point)[0], *sweep.invert(at.hessian + energy.precision))
+
+
+def _first(plain: Tree, differentiable: Tree) -> Tree:
+    return plain
+
+
+# Unless a derivative is asked for, the second argument is dead code, and costs nothing.
+_or_when_differentiated: Callable[[Any, Any], Any] = jax.custom_jvp(_first)
+_or_when_differentiated.defjvp(lambda primals, tangents: (primals[1], tangents[1]))  # type: ignore[attr-defined]
+
+
+def _innovation(system: System, prior: Moments, y: Array, step: Step) -> Innovation:
+    if not system.structure.observation.has_moments:
+        return Innovation.blank(y)
+    mean, cov = _through(lambda x: system.observation(x, step), prior)
+    observed = ~jnp.isnan(y)
+    seen = jnp.where(observed[:, None] & observed, cov, jnp.eye(len(y)))
+    standardized = sweep.whiten(seen, jnp.where(observed, y - mean, 0.0))
+    return Innovation(jnp.zeros(()), y - mean, cov, jnp.where(observed, standardized, jnp.nan))

@@ -1,0 +1,117 @@
+"""From points at times to the path of their mode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from statespace.core.errors import InputError
+from statespace.core.fit import Fit
+from statespace.io.source import counted
+from statespace.models.density.frames import Rows, gather
+from statespace.models.density.kde import TimeKDE
+from statespace.models.density.mode_stream import ModeStream
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_CAPACITY = 16_384
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModeTrack:
+    """What :func:`track_modes` found, with a row for each distinct time.
+
+    Attributes:
+        mode, velocity: time × coordinate. The velocity is zero for the paper's estimator.
+        window, points: the length of each time's window, and the number of points in it.
+        stream: the tracker after the last time, to ask for its density or to feed further.
+    """
+
+    rows: Rows
+    names: list[str]
+    times: np.ndarray
+    mode: np.ndarray
+    velocity: np.ndarray
+    window: np.ndarray
+    points: np.ndarray
+    stream: ModeStream
+    notes: list[str]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The time, and then the mode's coordinates."""
+        table = pd.DataFrame(self.mode, columns=self.names)
+        table.insert(0, "time", self.times, allow_duplicates=True)
+        return table
+
+    @property
+    def fit(self) -> Fit:
+        """The window and the bandwidth in force at the last time. They were chosen, and so have no errors."""
+        stream, params = self.stream, {"window": self.window[-1], "bandwidth": np.float64(self.stream.bandwidth)}
+        unknown = dict.fromkeys(params, np.float64("nan"))
+        facts = {"converged": True, "message": "converged", "rows": len(self.rows.frame)}
+        engine = stream.window if isinstance(stream.window, str) else "given"
+        settings = stream.model.settings() | {"search": stream.search}
+        return Fit(params, unknown, unknown, unknown, {}, None, None, facts, 0.95, "TimeKDE", engine, settings)
+
+    def plot(self) -> "Figure":
+        """The path over the points, coloured by time, and each coordinate against time."""
+        from statespace.models.density.plots import plot_modes
+
+        return plot_modes(self)
+
+
+def track_modes(
+    times: ArrayLike,
+    points: ArrayLike,
+    *,
+    window: float | str = "one-step",
+    drift: bool = True,
+    time_kernel: str | None = None,
+    capacity: int | None = None,
+    bandwidth: float = 1.0,
+    search: str = "mean-shift",
+    progress: Callable[[int, int], None] | None = None,
+) -> ModeTrack:
+    """The mode at each distinct time, from the points up to that time alone.
+
+    The settings are those of ``TimeKDE`` and ``ModeStream``.
+
+    Args:
+        points: a row each; a data frame gives its columns' names.
+        capacity: by default, room for eight frames as large as the first.
+        progress: called now and then with the number of times done, and the number of all.
+    """
+    rows = gather(times, points)
+    if rows.values.ndim > 2:
+        raise InputError(f"The points must be rows of coordinates, but have shape {rows.values.shape}.")
+    rows = rows._replace(values=rows.values.reshape(len(rows.frame), -1))
+    frames = rows.by_frame()
+    filled = np.unique(rows.frame)
+    capacity = capacity_for(len(frames[filled[0]])) if capacity is None else capacity
+    stream = ModeStream(TimeKDE(drift, time_kernel, capacity), window, bandwidth, search)
+    found = []
+    for done, index in enumerate(filled):
+        if progress and done % 100 == 0:
+            progress(done, len(filled))
+        found.append(stream.update(frames[index], rows.t[index]))
+    notes = list(rows.notes)
+    if crowded := sum(len(frame) > capacity for frame in frames):
+        notes.append(
+            f"At {counted(crowded, 'time')}, {capacity:,} of the points were picked at random; see --capacity."
+        )
+    if not isinstance(window, str) and any(mode.points == capacity for mode in found):
+        notes.append(f"The window was cut short at the newest {capacity:,} points; see --capacity.")
+    size = rows.values.shape[1]
+    names = [str(name) for name in getattr(points, "columns", ["x"] if size == 1 else [f"x{i}" for i in range(size)])]
+    _, mode, velocity, windows, counts = map(np.array, zip(*found, strict=True))
+    return ModeTrack(rows, names, rows.times[filled], mode, velocity, windows, counts, stream, notes)
+
+
+def capacity_for(first_frame: int) -> int:
+    """It rests on the first frame alone, so that later rows never change an earlier mode."""
+    return int(np.clip(2 ** np.ceil(np.log2(8 * first_frame)), 1024, MOST_CAPACITY))

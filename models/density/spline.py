@@ -1,0 +1,146 @@
+"""The Poisson-spline state space of Qian, Huang, Park and Ding (2019)."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+from numpyro import distributions as dist
+
+from statespace.core import compiled
+from statespace.core.data import Data, Step
+from statespace.core.errors import InputError
+from statespace.core.method import count, require_count
+from statespace.core.model import Params, StateSpaceModel
+from statespace.inference.filters.fast_laplace import FastLaplaceFilter
+from statespace.inference.mcmc.blocks import ConditionalBlock, StateWalkBlock
+from statespace.inference.mcmc.gibbs import Gibbs
+from statespace.inference.optimize.engines import MAP
+from statespace.numerics.splines import cubic_basis
+
+LONGEST_GAP = 100.0
+"""A gap counts as at most this many intervals. By then the old shape is forgotten, and more would only roughen it."""
+
+
+class PoissonSpline(StateSpaceModel):
+    """Counts in even bins, whose log rates are a cubic spline that takes a random walk.
+
+    A row of ``y`` is one frame's histogram. The input ``total`` is its expected count under a flat spline, and is best
+    set to the frame's own count, so that the state carries the shape alone. Without it, the state carries both.
+
+    The ``"smooth"`` walk is in the sums of the even and of the odd coefficients, with ``trend_variance`` (σ²_α), and in
+    their second differences, with ``bend_variance`` (σ²_ε). The ``"plain"`` walk is in the coefficients themselves,
+    with ``step_variance``.
+
+    Attributes:
+        interval: the time that the variances refer to, such as the usual time between frames.
+    """
+
+    bins: int = count(21)
+    splines: int = count(20)
+    walk: str = "smooth"
+    interval: Any = eqx.field(default=1.0, converter=lambda x: np.asarray(x, float))
+
+    def __check_init__(self) -> None:
+        require_count(self.bins, "The number of bins", 2)
+        require_count(self.splines, "The number of splines", 4)
+        if self.walk not in ("smooth", "plain"):
+            raise InputError(f"The walk is smooth or plain, not {self.walk!r}.")
+        if self.interval.shape or not 0 < self.interval < np.inf:
+            raise InputError(f"The interval must be one positive number, but is {self.interval}.")
+
+    def prior(self) -> dict[str, Any]:
+        return {name: dist.InverseGamma(1.0, scale) for name, (scale, _) in self._variances().items()}
+
+    def start(self, data: Data) -> Params:
+        return self.usual_params()
+
+    def initial(self, p: Params) -> dist.Distribution:
+        """Flat, with a vague level and slope, and the second differences of a penalised spline."""
+        sd = np.r_[np.full(2, 2.0 * self.splines), np.full(self.splines - 2, 0.5 * self._roughness**0.5)]
+        if self.walk == "smooth":
+            return dist.Normal(np.zeros(self.splines), sd)
+        root = _from_smooth_state(self.splines) * sd
+        return dist.MultivariateNormal(np.zeros(self.splines), root @ root.T)
+
+    def transition(self, p: Params, x: Array, step: Step) -> dist.Distribution:
+        return dist.Normal(x, jnp.sqrt(self.walk_variances(p) * self.elapsed(step.dt)))
+
+    def observation(self, p: Params, x: Array, step: Step) -> dist.Distribution:
+        level = jnp.maximum(step.inputs.get("total", self.bins), 1e-30) / self.bins
+        return dist.Poisson(level * jnp.exp(jnp.maximum(self.bin_basis() @ x, -200.0)))
+
+    def default_filter(self) -> FastLaplaceFilter:
+        return FastLaplaceFilter()
+
+    def default_engine(self) -> MAP:
+        return MAP()
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        for name, values in {"y": data.y, "total": data.inputs.get("total", 0)}.items():
+            if not compiled.is_traced(values) and (np.asarray(values) < 0).any():
+                raise InputError(f"PoissonSpline takes counts, but {name} holds a negative number.")
+
+    def gibbs(self, **settings: Any) -> Gibbs:
+        """The paper's Algorithm 2: conjugate draws of the variances, and a Metropolis step in each frame's state."""
+        conjugate = [ConditionalBlock(name, _Conjugate(self, name)) for name in self._variances()]
+        sizes = {"draws": 2000, "warmup": 40_000, "thin": 30, "chains": 2}
+        return Gibbs(blocks=(*conjugate, StateWalkBlock()), **sizes | settings)
+
+    def usual_params(self) -> Params:
+        """Variances to go on with until some frames have been seen."""
+        return {name: scale / 20 for name, (scale, _) in self._variances().items()}
+
+    def basis(self, position: ArrayLike) -> np.ndarray:
+        """The matrix that turns a state into log rates at these positions, from 0 to 1 along the range."""
+        splines = cubic_basis(position, self.splines)
+        return splines @ _from_smooth_state(self.splines) if self.walk == "smooth" else splines
+
+    def bin_basis(self) -> np.ndarray:
+        return self.basis((np.arange(self.bins) + 0.5) / self.bins)
+
+    def walk_variances(self, p: Params) -> Any:
+        """The variance that each coordinate of the state gains in one interval."""
+        return sum(p[name] * where for name, (_, where) in self._variances().items())
+
+    def elapsed(self, dt: Any) -> Any:
+        return (dt / self.interval).clip(max=LONGEST_GAP)
+
+    @property
+    def _roughness(self) -> float:
+        """Keeps a second difference's variance at the same curvature as with the paper's 20 splines."""
+        return (17 / (self.splines - 3)) ** 3
+
+    def _variances(self) -> dict[str, tuple[float, np.ndarray]]:
+        """For each variance, the scale of its prior and the coordinates that it moves."""
+        bends = np.arange(self.splines) >= 2
+        if self.walk == "plain":
+            return {"step_variance": (1.0, bends | ~bends)}
+        return {"trend_variance": (1.0, ~bends), "bend_variance": (0.01 * self._roughness, bends)}
+
+
+class _Conjugate(eqx.Module):
+    """A variance's distribution given the states."""
+
+    model: PoissonSpline
+    variance: str
+
+    def __call__(self, p: Params, data: Data) -> dist.Distribution:
+        scale, where = self.model._variances()[self.variance]
+        elapsed = self.model.elapsed(jnp.diff(data.t))
+        squares = (jnp.diff(data.latent, axis=0) ** 2 * where).sum(1) / jnp.where(elapsed > 0, elapsed, 1.0)
+        return dist.InverseGamma(1.0 + (elapsed > 0).sum() * where.sum() / 2, scale + squares.sum() / 2)
+
+
+@functools.cache
+def _from_smooth_state(splines: int) -> np.ndarray:
+    """The paper's C, which turns two sums and the second differences into the coefficients."""
+    index = np.arange(splines)
+    paired = index < splines // 2 * 2
+    return np.linalg.inv(
+        np.vstack([paired & (index % 2 == 1), paired & (index % 2 == 0), -np.diff(np.eye(splines), 2, 0)])
+    )

@@ -1,0 +1,128 @@
+"""The density tracker, fed a frame at a time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from statespace.core.data import as_array, next_time
+from statespace.core.engine import Engine
+from statespace.core.errors import InputError
+from statespace.core.fit import Fit
+from statespace.core.method import require_count
+from statespace.core.model import Params
+from statespace.core.seeds import Seed
+from statespace.inference.choose import require_level
+from statespace.inference.streaming import Stream, online
+from statespace.models.density.curves import Densities
+from statespace.models.density.frames import Bins, Sizes, as_range, usual_interval
+from statespace.models.density.monitor import Monitor, Reading, calibrate
+from statespace.models.density.spline import PoissonSpline
+from statespace.models.density.track import learn, lost
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What is known when a frame ends. ``densities`` holds that one frame."""
+
+    densities: Densities
+    count: int
+    outside: int
+    statistic: float
+    limit: float
+
+    @property
+    def flagged(self) -> bool:
+        return self.statistic > self.limit
+
+
+class DensityStream:
+    """The on-line form of :func:`track_density`, in constant memory.
+
+    The start-up frames are answered with usual variances and the model's own control limit. When the last of them
+    ends, both are learned; from then on the answers are those of ``track_density`` with the same range and start-up.
+
+    Args:
+        range: by default, twice the span of the first frame that holds a value.
+    """
+
+    def __init__(
+        self,
+        range: tuple[float, float] | None = None,
+        *,
+        normalize: bool = False,
+        areas: bool = False,
+        bins: int = 21,
+        splines: int = 20,
+        walk: str = "smooth",
+        startup: int = 100,
+        engine: Engine | None = None,
+        false_alarm: float = 0.001,
+        level: float = 0.95,
+        seed: Seed = 0,
+    ) -> None:
+        require_count(startup, "The number of start-up frames")
+        self.model, self.sizes = PoissonSpline(bins, splines, walk), Sizes(areas, normalize)
+        self.bins = None if range is None else Bins(*as_range(range), bins)
+        self.params, self.chart = self.model.usual_params(), calibrate([], false_alarm)
+        self.fit: Fit | None = None
+        self.count, self.t = 0, -1.0
+        self._startup, self._false_alarm, self._level = startup, false_alarm, require_level(level)
+        self._engine, self._seed = engine, seed
+        self._early: list[tuple[float, np.ndarray]] = []
+        self._filter: Stream
+        self._monitor: Monitor
+
+    def update(self, values: ArrayLike, t: Any = None) -> Answer:
+        """Take in one frame's values; NaN is left out. A refused frame changes nothing."""
+        time, x = next_time(t, self.t, self.count == 0), np.atleast_1d(as_array(values, "The values", float))
+        sizes = self.sizes.of(x[np.isfinite(x)] if x.ndim == 1 else x)
+        if self.bins is None:
+            if not len(sizes):
+                raise InputError("The first frame is empty, so it sets no range: give one, as with --range A B.")
+            self.bins = Bins.covering(sizes, self.model.bins, margin=0.5)
+        (counts,), (outside,) = self.bins.histograms(sizes, np.zeros(len(sizes), int), 1)
+        starting = self.fit is None and (counts.any() or not self._early or self.count < 10 * self._startup)
+        if starting:
+            self._early.append((time, counts))
+        if self.fit is None and sum(frame.any() for _, frame in self._early) == self._startup:
+            mean, cov, reading = self.learn()
+        elif starting and self.count < 2:
+            mean, cov, reading = self._refilter(self.params)[-1]
+        else:
+            mean, cov, reading = self._advance(time, counts)
+        self.count, self.t = self.count + 1, time
+        curves = Densities(self.model, self.bins, mean[None], cov[None], self._level)
+        return Answer(curves, int(counts.sum()), int(outside), float(self.chart.statistic(reading)), self.chart.limit)
+
+    def learn(self) -> tuple[np.ndarray, np.ndarray, Reading]:
+        """End the start-up now: fit the variances to the frames so far, and filter those again."""
+        if self.fit is not None or not any(counts.any() for _, counts in self._early):
+            raise InputError("There are no start-up frames with a value in the range to learn from.")
+        t, counts = map(np.array, zip(*self._early, strict=True))
+        self.fit = learn(self._timed_model(), counts, t, self._engine, self._seed)
+        results = self._refilter(self.fit.params)
+        self.chart, self._early = calibrate([reading for _, _, reading in results], self._false_alarm), []
+        return results[-1]
+
+    def restart(self) -> None:
+        """Begin another series, with the range, the variances and the limit that have been learned."""
+        self.count, self._early = 0, []
+        self._filter, self._monitor = online(self.model, self.params), Monitor(self.model, self.params)
+
+    def _timed_model(self) -> PoissonSpline:
+        interval = usual_interval(np.unique([t for t, _ in self._early]))
+        return PoissonSpline(self.model.bins, self.model.splines, self.model.walk, interval)
+
+    def _refilter(self, params: Params) -> list[tuple[np.ndarray, np.ndarray, Reading]]:
+        self.model, self.params = self._timed_model(), params
+        self._filter, self._monitor = online(self.model, params), Monitor(self.model, params)
+        return [self._advance(*frame) for frame in self._early]
+
+    def _advance(self, t: float, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, Reading]:
+        states = self._filter.update(counts, t, total=float(counts.sum()))
+        if not np.isfinite(states.pointwise_log_likelihood):
+            raise lost(t)
+        mean, cov = np.asarray(states.mean), np.asarray(states.cov)
+        return mean, cov, self._monitor.update(t, counts, mean, cov)

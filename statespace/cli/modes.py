@@ -1,0 +1,75 @@
+"""``statespace modes``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from statespace.cli import options
+
+
+def _estimator_flag(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="The estimator")
+
+
+def modes(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table, with a point a row.")],
+    time: Annotated[str, typer.Option(metavar="COLUMN", help="Each point's time, as a number or a date.")],
+    columns: Annotated[list[str], typer.Option(metavar="X Y ...", help="The coordinates, as many as there are.")],
+    out: options.Out = None,
+    window: Annotated[
+        str, _estimator_flag("W", "one-step, cross-validation, or a length of time; for dates, in seconds.")
+    ] = "one-step",
+    drift: Annotated[
+        bool, typer.Option(help="Correct for the drift within a window.", rich_help_panel="The estimator")
+    ] = True,
+    time_kernel: Annotated[str | None, _estimator_flag("NAME", "biweight, epanechnikov, uniform or linear.")] = None,
+    bandwidth: Annotated[float, _estimator_flag("B", "A multiple of the reference rule's bandwidth.")] = 1.0,
+    search: Annotated[str, _estimator_flag("NAME", "mean-shift or grid.")] = "mean-shift",
+    capacity: Annotated[int | None, _estimator_flag("N", "The most points in a window.")] = None,
+    encoding: options.Encoding = None,
+    separator: options.Separator = None,
+    decimal: options.Decimal = None,
+    date_order: options.DateOrder = None,
+    sheet: options.Sheet = None,
+) -> None:
+    """Follow the mode of a drifting cloud of points, using only the past."""
+    import pandas as pd
+
+    from statespace.cli.job import Job
+    from statespace.io import TableFormat, read_table
+    from statespace.io.output import in_zone
+    from statespace.io.source import counted
+    from statespace.models.density import track_modes
+
+    job = Job("modes", out or options.default_folder(file, "modes"), [file], ["modes.csv"])
+    with job.working(f"Reading {file.name}"):
+        table = read_table(file, TableFormat(encoding, separator, decimal, date_order, sheet))
+        track = track_modes(
+            table.times(time),
+            pd.DataFrame({table.column(name): table.numbers(name) for name in columns}),
+            window=_number_or_word(window),
+            drift=drift,
+            time_kernel=time_kernel,
+            bandwidth=bandwidth,
+            search=search,
+            capacity=capacity,
+            progress=lambda done, total: job.say(f"Tracking time {done + 1:,} of {total:,}"),
+        )
+        job.notes += table.notes + track.notes
+        points, times = len(track.rows.frame), len(track.times)
+        headline = f"Followed the mode of {counted(points, 'point')} over {counted(times, 'time')}."
+        ends = track.table.iloc[sorted({0, times - 1})].set_axis(["first", "last"][:times]).rename_axis("mode")
+        report = job.report(f"The moving mode in {file.name}", headline)
+        report.figure(track.plot(), "The points in grey, and the mode as it was known at each time.")
+        report.table(ends)
+        tables = {"modes.csv": in_zone(track.table, table.states_zone(time))}
+        job.write(track.fit, report, tables, points=points, times=times, columns=track.names)
+    job.show(headline, ends)
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
