@@ -1,5 +1,6 @@
 """Every Python block of a page runs, in order, and every link leads somewhere."""
 
+import json
 import re
 import sys
 import types
@@ -12,14 +13,30 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch):
-    text = page.read_text(encoding="utf-8")
-    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+@pytest.fixture
+def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        exec(compile(block, str(page), "exec"), vars(module))
+
+    def run(blocks, source):
+        for block in blocks:
+            exec(compile(block, str(source), "exec"), vars(module))
+
+    yield run
     plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, run):
+    text = page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    run(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE), page)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebook(notebook, run):
+    cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
+    run(["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"], notebook)

@@ -59,12 +59,9 @@ class PoissonSpline(StateSpaceModel):
         return self.usual_params()
 
     def initial(self, p: Params) -> dist.Distribution:
-        """Flat, with a vague level and slope, and the second differences of a penalised spline."""
-        sd = np.r_[np.full(2, 2.0 * self.splines), np.full(self.splines - 2, 0.5 * self._roughness**0.5)]
-        if self.walk == "smooth":
-            return dist.Normal(np.zeros(self.splines), sd)
-        root = _from_smooth_state(self.splines) * sd
-        return dist.MultivariateNormal(np.zeros(self.splines), root @ root.T)
+        """Flat. The smooth walk has a vague level and slope, and the second differences of a penalised spline."""
+        smooth = np.r_[np.full(2, 2.0 * self.splines), np.full(self.splines - 2, self._roughness**0.5)]
+        return dist.Normal(np.zeros(self.splines), smooth if self.walk == "smooth" else 3.0)
 
     def transition(self, p: Params, x: Array, step: Step) -> dist.Distribution:
         return dist.Normal(x, jnp.sqrt(self.walk_variances(p) * self.elapsed(step.dt)))
@@ -120,7 +117,7 @@ class PoissonSpline(StateSpaceModel):
         bends = np.arange(self.splines) >= 2
         if self.walk == "plain":
             return {"step_variance": (1.0, bends | ~bends)}
-        return {"trend_variance": (1.0, ~bends), "bend_variance": (0.01 * self._roughness, bends)}
+        return {"trend_variance": (0.1, ~bends), "bend_variance": (0.01 * self._roughness, bends)}
 
 
 class _Conjugate(eqx.Module):
