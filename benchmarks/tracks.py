@@ -16,20 +16,20 @@ FILES = ["harvester_45.csv", "harvester_51.csv", "gpslogger_medium.csv"]
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
-def errors(fixes, keep_every):
+def errors(fixes, keep_every, method):
     """The mean error in metres: ours, and the straight line's."""
     fixes = fixes[: (len(fixes) - 1) // keep_every * keep_every + 1]
     held = np.arange(len(fixes)) % keep_every > 0
     given = fixes.copy()
     given.loc[held, ["lat", "lon", "speed", "bearing"]] = np.nan
-    ours = smooth_track(given).table
+    ours = smooth_track(given, method=method).table
     t = (fixes["time"] - fixes["time"][0]).dt.total_seconds()
     line = {name: np.interp(t, t[~held], fixes[name][~held]) for name in ("lat", "lon")}
     earth = Geod(ellps="WGS84")
     return [earth.inv(path["lon"], path["lat"], fixes["lon"], fixes["lat"])[2][held].mean() for path in (ours, line)]
 
 
-def main(data_folder=None):
+def main(data_folder=None, method=None):
     """Print each ratio and their geometric mean, and return that. The folder holds the files, or ``gps`` does."""
     folder = Path(data_folder or FOLDER)
     folder = folder / "gps" if (folder / "gps").is_dir() else folder
@@ -40,13 +40,15 @@ def main(data_folder=None):
     for name in FILES:
         fixes = read_gps(folder / name).fixes.drop_duplicates("time").sort_values("time", ignore_index=True)
         for keep_every in (2, 4):
-            ours, line = errors(fixes, keep_every)
+            ours, line = errors(fixes, keep_every, method)
             ratios.append(ours / line)
             print(f"  {name}, one in {keep_every} kept: {ours:.2f} m against {line:.2f} m, a ratio of {ratios[-1]:.2f}")
     mean = np.exp(np.mean(np.log(ratios)))
-    print(f"  geometric mean: {mean:.3f} (target at most 0.8)")
+    print(f"  geometric mean: {mean:.3f} (target at most {0.8 if method else 0.75})")
     return mean
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    for label, name in (("the default", None), ("--method ou", "ou")):
+        print(f"  {label}")
+        main(*sys.argv[1:], method=name)

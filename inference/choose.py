@@ -11,6 +11,7 @@ from statespace.core.method import Method, refuse, with_defaults
 from statespace.core.model import BaseModel, StateSpaceModel, require_model
 from statespace.core.system import Structure, require_whole_rows, structure
 from statespace.core.target import Target
+from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.filters.fast_laplace import FastLaplaceFilter
 from statespace.inference.filters.kalman import Kalman
 from statespace.inference.filters.laplace import LaplaceFilter
@@ -22,9 +23,29 @@ from statespace.inference.mcmc.gibbs import Gibbs
 from statespace.inference.mcmc.nuts import NUTS
 from statespace.inference.mcmc.self_tuning import SelfTuningMH
 from statespace.inference.optimize.engines import MAP, Laplace, MaximumLikelihood
+from statespace.inference.sequential.ensemble import EnsembleKalman
+from statespace.inference.sequential.ibis import IBIS
+from statespace.inference.sequential.liu_west import LiuWest
+from statespace.inference.sequential.sliding import SlidingWindow
+from statespace.inference.sequential.sufficient import ParticleLearning, Storvik
 
 # Every engine is loaded here, so that a refusal can name all those that would work.
-__all__ = ["MAP", "DelayedAcceptance", "FastLaplaceFilter", "Gibbs", "Laplace", "MaximumLikelihood", "SelfTuningMH"]
+__all__ = [
+    "IBIS",
+    "MAP",
+    "DelayedAcceptance",
+    "DiffuseKalman",
+    "EnsembleKalman",
+    "FastLaplaceFilter",
+    "Gibbs",
+    "Laplace",
+    "LiuWest",
+    "MaximumLikelihood",
+    "ParticleLearning",
+    "SelfTuningMH",
+    "SlidingWindow",
+    "Storvik",
+]
 
 
 def require_fit_inputs(model: BaseModel, data: Data) -> None:

@@ -9,42 +9,33 @@ import numpy as np
 from jax import Array
 
 from statespace.core import compiled
-from statespace.core.data import Data, Step, as_array, next_time
+from statespace.core.data import Data, Step
 from statespace.core.errors import InputError
 from statespace.core.files import PathLike
 from statespace.core.filter import Belief, Filter
 from statespace.core.fit import Fit
+from statespace.core.learner import Learner
 from statespace.core.method import with_defaults
 from statespace.core.model import BaseModel, Params, StateSpaceModel, require_model
 from statespace.core.params import checked
 from statespace.core.results import States
-from statespace.core.seeds import Seed, as_key
-from statespace.core.system import System, require_whole_rows, structure
+from statespace.core.seeds import Seed
+from statespace.core.system import System
 from statespace.inference.choose import choose_filter, require_state_space
+from statespace.inference.feed import CLOCK, Feed
 from statespace.inference.filtering import as_states, warn_if_lost
-
-CLOCK = 4
-"""A row is sent as one vector: t, dt, its number and the log likelihood so far, and then ``y``."""
+from statespace.inference.sequential.stream import LearningStream
 
 
-class Stream:
+class Stream(Feed):
     """A filter that is fed a row at a time. It runs the batch filter's own step, and so gives the same results.
 
-    Attributes:
-        count: the rows taken in so far.
-        t: the time of the last row.
-        log_likelihood: of all the rows so far.
-        engine: the filter. If none was named, it is chosen at the first row.
+    If no ``engine`` was named, it is chosen at the first row.
     """
 
-    def __init__(self, model: StateSpaceModel, params: Params | Fit, engine: Filter | None, seed: Seed) -> None:
-        require_state_space(model, "ss.online")
-        self.model = model
-        self.params: Any = getattr(params, "params", params)
-        self.engine: Any = engine
-        self.count, self.t, self.log_likelihood = 0, -1.0, 0.0
-        self._key = as_key(seed)
-        self._belief: Belief = None
+    @property
+    def params(self) -> Params:
+        return self._given
 
     @property
     def mean(self) -> Array:
@@ -57,73 +48,42 @@ class Stream:
 
     def update(self, y: Any, t: Any = None, **inputs: Any) -> States:
         """Take in one row. NaN is missing, and ``t`` defaults to one after the last. A refused row changes nothing."""
-        y, time = as_array(y, "y", float), next_time(t, self.t, self.count == 0)
-        inputs = {name: as_array(value, f"The input {name!r}") for name, value in inputs.items()}
-        if self.count == 0:
-            self._begin(y, inputs)
-        self._require_like_first(y, inputs)
-        clock = np.array([time, time - self.t if self.count else 0.0, self.count, self.log_likelihood])
-        self._belief, packed = self._advance(self._belief, np.concatenate([clock, y.ravel()]), inputs)
+        row, inputs = self._row(y, t, inputs)
+        self._belief, packed = self._advance(self._belief, row, inputs)
         numbers, was_finite = np.asarray(packed), math.isfinite(self.log_likelihood)
         states = self._form.unflatten([numbers[part].reshape(shape) for part, shape in self._parts])
-        self.count, self.t, self.log_likelihood = self.count + 1, time, float(states.log_likelihood)
+        self.count, self.t, self.log_likelihood = self.count + 1, float(row[0]), float(states.log_likelihood)
         return warn_if_lost(states) if was_finite and not math.isfinite(self.log_likelihood) else states
 
-    def save(self, path: PathLike) -> None:
-        """Write a netCDF file from which ``ss.resume`` carries on."""
-        from statespace.core import storage
-
-        self._require_started()
-        record = {"model": self.model.model_name, "engine": self.engine.describe()}
-        record |= {name: getattr(self, name) for name in ("count", "t", "log_likelihood")}
-        groups = {
-            "params": self.params,
-            "belief": storage.named_leaves(self._belief),
-            "first_row": {"y": self._first.y[0]},
-            "first_inputs": {name: value[0] for name, value in self._first.inputs.items()},
-        }
-        storage.write(path, "stream", record, groups)
-
-    def _begin(self, y: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
-        first = Data(y[None], **{name: value[None] for name, value in inputs.items()})
+    def _begin(self, first: Data) -> None:
         engine = choose_filter(self.model, first, self.engine)
-        self.params, self.engine, self._first = checked(self.model, first, self.params), engine, first
-        self._whole_rows = not structure(self.model, first).observation.has_marginals
-        fixed = self.model, first, self.params, engine
+        self._given, self.engine = checked(self.model, first, self._given), engine
+        fixed = self.model, first, self._given, engine
         self._belief = compiled.run(_init, *fixed, self._key)
         self._advance = compiled.bind(_advance_packed, *fixed)
-        self._form, self._parts = compiled.inspect(_packing, *fixed, self._belief, np.zeros(CLOCK + y.size), inputs)
-        self._size, self._input_shapes = y.size, {name: value.shape for name, value in inputs.items()}
-
-    def _require_like_first(self, y: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
-        if y.size != self._size:
-            raise InputError(f"y has shape {y.shape}, but the first row's had {self._first.y.shape[1:]}.")
-        if np.isinf(y).any():
-            raise InputError("y is infinite: write a missing value as NaN.")
-        if (given := {name: value.shape for name, value in inputs.items()}) != (wanted := self._input_shapes):
-            raise InputError(f"The inputs have the names and shapes {given}, but the first row's had {wanted}.")
-        if self._whole_rows:
-            require_whole_rows(self.model, self._first.replace(y=y.reshape(self._first.y.shape)))
-
-    def _require_started(self) -> None:
-        if self.count == 0:
-            raise InputError("The stream has no state yet: call update first.")
+        row, inputs = np.zeros(CLOCK + first.y.size), {name: np.asarray(x)[0] for name, x in first.inputs.items()}
+        self._form, self._parts = compiled.inspect(_packing, *fixed, self._belief, row, inputs)
 
     def _moments(self) -> tuple[Array, Array]:
         self._require_started()
         return compiled.run(type(self.engine).moments, self.engine, self._belief)
 
 
-def online(model: BaseModel, params: Params | Fit | None = None, engine: Filter | None = None, seed: Seed = 0) -> Any:
-    """A filter to feed with ``.update(y, t)``, one row at a time: a ``Stream``.
+def online(
+    model: BaseModel, params: Params | Fit | None = None, engine: Filter | Learner | None = None, seed: Seed = 0
+) -> Any:
+    """Something to feed with ``.update(y, t)``, one row at a time.
 
+    With a filter or no engine, it is a ``Stream`` at these parameters. With an engine that learns them, it is a
+    ``LearningStream``, and ``params`` are at most starting values.
     A model with no hidden states can have an on-line form of its own, which its method ``online(params)`` returns.
     """
     if _has_own_form(model):
         if engine is not None:
             raise InputError(f"{model.model_name} has an on-line form of its own, which takes no engine.")
         return model.online(getattr(params, "params", params))  # type: ignore[attr-defined]
-    return Stream(model, {} if params is None else params, engine, seed)  # type: ignore[arg-type]
+    kind = LearningStream if isinstance(engine, Learner) else Stream
+    return kind(model, {} if params is None else params, engine, seed)  # type: ignore[arg-type]
 
 
 def _has_own_form(model: BaseModel) -> bool:
@@ -131,7 +91,7 @@ def _has_own_form(model: BaseModel) -> bool:
     return not isinstance(model, StateSpaceModel) and hasattr(model, "online")
 
 
-def resume(path: PathLike, model: Any, engine: Filter | None = None) -> Any:
+def resume(path: PathLike, model: Any, engine: Filter | Learner | None = None) -> Any:
     """Carry on a stream that was saved. A file holds no code, so pass the model, and a filter of your own, again."""
     from statespace.core import storage
 
@@ -144,24 +104,24 @@ def resume(path: PathLike, model: Any, engine: Filter | None = None) -> Any:
         own.restore(record, groups)
         return own
     require_state_space(model, "ss.resume")
-    stream = Stream(model, groups.get("params", {}), _saved_filter(record["engine"], engine, model), 0)
-    stream._begin(groups["first_row"]["y"], groups.get("first_inputs", {}))
-    stream._belief = storage.fill_leaves(stream._belief, groups["belief"], path)
-    stream.count, stream.t, stream.log_likelihood = record["count"], record["t"], record["log_likelihood"]
+    stream = online(model, groups.get("params", {}), _saved_engine(record["engine"], engine, model))
+    stream.restore(record, groups, path)
     return stream
 
 
-def _saved_filter(description: dict[str, Any], given: Filter | None, model: StateSpaceModel) -> Filter:
+def _saved_engine(description: dict[str, Any], given: Any, model: StateSpaceModel) -> Any:
     settings = dict(description)
     name = settings.pop("name")
     if given is not None:
-        if not isinstance(given, Filter) or given.name != name:
-            raise InputError(f"The stream was saved from the filter {name}, and cannot carry on with another.")
+        if not isinstance(given, Filter | Learner) or given.name != name:
+            raise InputError(f"The stream was saved from the engine {name}, and cannot carry on with another.")
         return given
-    for known in (model.default_filter(), *with_defaults(Filter)):
+    if settings.get("filter"):
+        settings["filter"] = _saved_engine(settings["filter"], None, model)
+    for known in (model.default_filter(), *with_defaults(Filter), *with_defaults(Learner)):
         if known is not None and known.name == name:
             return type(known)(**settings)
-    raise InputError(f"The stream was saved from your own filter {name}: pass it as engine=.")
+    raise InputError(f"The stream was saved from your own engine {name}: pass it as engine=.")
 
 
 def _init(model: StateSpaceModel, first: Data, p: Params, engine: Filter, key: Array) -> Belief:

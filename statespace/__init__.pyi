@@ -17,6 +17,8 @@ from .core.filter import Filter as Filter
 from .core.filter import Innovation as Innovation
 from .core.fit import Fit as Fit
 from .core.fit import load as load
+from .core.learner import Learner as Learner
+from .core.learner import Mixture as Mixture
 from .core.method import Need as Need
 from .core.model import BaseModel as BaseModel
 from .core.model import Model as Model
@@ -32,6 +34,7 @@ from .core.target import Target as Target
 from .inference.filtering import filter as filter
 from .inference.filtering import log_likelihood as log_likelihood
 from .inference.filtering import smooth as smooth
+from .inference.filters.diffuse import DiffuseKalman as DiffuseKalman
 from .inference.filters.fast_laplace import FastLaplaceFilter as FastLaplaceFilter
 from .inference.filters.kalman import EKF as EKF
 from .inference.filters.kalman import Kalman as Kalman
@@ -54,6 +57,13 @@ from .inference.optimize.engines import Laplace as Laplace
 from .inference.optimize.engines import MaximumLikelihood as MaximumLikelihood
 from .inference.prediction import forecast as forecast
 from .inference.prediction import predict as predict
+from .inference.sequential.ensemble import EnsembleKalman as EnsembleKalman
+from .inference.sequential.ibis import IBIS as IBIS
+from .inference.sequential.liu_west import LiuWest as LiuWest
+from .inference.sequential.sliding import SlidingWindow as SlidingWindow
+from .inference.sequential.stream import LearningStream as LearningStream
+from .inference.sequential.sufficient import ParticleLearning as ParticleLearning
+from .inference.sequential.sufficient import Storvik as Storvik
 from .inference.simulation import simulate as simulate
 from .inference.streaming import Stream as Stream
 from .inference.streaming import online as online

@@ -22,18 +22,20 @@ Carry = tuple[Array, Array, Array, Array]
 def advance(system: System, belief: Gaussian, rows: tuple[Array, Step]) -> tuple[Gaussian, Array, Array]:
     """Take in some rows: the belief after them, their log likelihood, and whether too many digits were lost."""
 
-    def one_row(carry: Carry, row: tuple[Array, Step]) -> tuple[Carry, None]:
-        (mean, cov, total, lost), (y, step) = carry, row
-        mean, cov = lax.cond(step.dt > 0, lambda: _predict(system, mean, cov, step), lambda: (mean, cov))
-        return _update(system, (mean, cov, total, lost), y, step), None
-
     first = belief.mean, belief.factor.cov, jnp.zeros(()), jnp.asarray(False)
-    (mean, cov, total, lost), _ = lax.scan(jax.checkpoint(one_row, prevent_cse=False), first, rows)
+    recomputed = jax.checkpoint(lambda carry, row: (one_row(system, carry, *row), None), prevent_cse=False)
+    (mean, cov, total, lost), _ = lax.scan(recomputed, first, rows)
     factor = factorize(cov)
     # A variance far below those it was computed from, as under a start that is still vague, needs the factors.
     squeezed = (MOST_CANCELLATION * factor.weights < jnp.diagonal(cov)).any()
     broken = ~jnp.isfinite(total + factor.weights.sum())
-    return Gaussian(mean, factor), total, _in_any_lane(lost | squeezed | broken)
+    return Gaussian(mean, factor), total, in_any_lane(lost | squeezed | broken)
+
+
+def one_row(system: System, carry: Carry, y: Array, step: Step) -> Carry:
+    """Advance the mean, the covariance, the log likelihood, and whether too many digits have been lost."""
+    mean, cov = lax.cond(step.dt > 0, lambda: _predict(system, *carry[:2], step), lambda: carry[:2])
+    return _update(system, (mean, cov, *carry[2:]), y, step)
 
 
 def _predict(system: System, mean: Array, cov: Array, step: Step) -> tuple[Array, Array]:
@@ -79,11 +81,11 @@ def _absorb(
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
+def in_any_lane(flag: Array) -> Array:
     """Under ``vmap``, one flag for the whole batch, so that a branch on it stays a branch."""
     return flag
 
 
-@_in_any_lane.def_vmap
+@in_any_lane.def_vmap
 def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_lane(flags.any()), False
+    return in_any_lane(flags.any()), False

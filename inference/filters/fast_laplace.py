@@ -60,8 +60,8 @@ class FastLaplaceFilter(LaplaceFilter):
     def sample(self, belief: Any, key: Array, count: int) -> Array:
         return LaplaceFilter().sample(belief.factored(), key, count)
 
-    def smooth(self, system: System, beliefs: Any, steps: Step, key: Array) -> tuple[Array, Array]:
-        return LaplaceFilter().smooth(system, lax.map(Moments.factored, beliefs), steps, key)
+    def smooth_pairs(self, system: System, beliefs: Any, steps: Step) -> tuple[Array, Array, Array]:
+        return LaplaceFilter().smooth_pairs(system, lax.map(Moments.factored, beliefs), steps)
 
     def sample_paths(self, system: System, beliefs: Any, steps: Step, key: Array, count: int) -> Array:
         return LaplaceFilter().sample_paths(system, lax.map(Moments.factored, beliefs), steps, key, count)

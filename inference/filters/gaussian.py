@@ -4,7 +4,7 @@ The smoother is that of Rauch, Tung and Striebel (1965), in factored form.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -88,21 +88,30 @@ class GaussianFilter(Filter):
     def sample(self, belief: Gaussian, key: Array, count: int) -> Array:
         return jax.vmap(belief.sample)(jax.random.split(key, count))
 
-    def smooth(self, system: System, beliefs: Gaussian, steps: Step, key: Array) -> tuple[Array, Array]:
-        def back(later: Gaussian, kernel: Backward, index: Array) -> Gaussian:
+    def smooth(self, system: System, beliefs: Any, steps: Step, key: Array) -> tuple[Array, Array]:
+        return self.smooth_pairs(system, beliefs, steps)[:2]
+
+    def smooth_pairs(self, system: System, beliefs: Any, steps: Step) -> tuple[Array, Array, Array]:
+        """As ``smooth``, with each state's covariance with the next. The last state is its own next."""
+
+        def back(later: Gaussian, kernel: Backward, index: Array) -> tuple[Gaussian, Array]:
             carried = Factor(small.matmul(kernel.gain, later.factor.columns), later.factor.weights)
-            return Gaussian(kernel.given(later.mean).mean, factored.triangularize(factored.add(carried, kernel.factor)))
+            factor = factored.triangularize(factored.add(carried, kernel.factor))
+            return Gaussian(kernel.given(later.mean).mean, factor), small.matmul(kernel.gain, later.factor.cov)
+
+        def keep(state: Gaussian, cross: Array | None) -> tuple[Array, Array, Array]:
+            return state.mean, state.factor.cov, state.factor.cov if cross is None else cross
 
         last = jax.tree.map(lambda x: x[-1], beliefs)
-        return self._backward_pass(system, beliefs, steps, last, back, self.moments)
+        return self._backward_pass(system, beliefs, steps, Gaussian(last.mean, last.factor), back, keep)
 
     def sample_paths(self, system: System, beliefs: Gaussian, steps: Step, key: Array, count: int) -> Array:
-        def back(later: Array, kernel: Backward, index: Array) -> Array:
+        def back(later: Array, kernel: Backward, index: Array) -> tuple[Array, None]:
             keys = jax.random.split(jax.random.fold_in(key, index), count)
-            return jax.vmap(lambda x, key: kernel.given(x).sample(key))(later, keys)
+            return jax.vmap(lambda x, key: kernel.given(x).sample(key))(later, keys), None
 
         last = self.sample(jax.tree.map(lambda x: x[-1], beliefs), jax.random.fold_in(key, 0), count)
-        return self._backward_pass(system, beliefs, steps, last, back, lambda x: x).swapaxes(0, 1)
+        return self._backward_pass(system, beliefs, steps, last, back, lambda x, _: x).swapaxes(0, 1)
 
     def _backward_pass(
         self,
@@ -110,17 +119,17 @@ class GaussianFilter(Filter):
         beliefs: Gaussian,
         steps: Step,
         last: Carry,
-        back: Callable[[Carry, Backward, Array], Carry],
-        keep: Callable[[Carry], Kept],
+        back: Callable[[Carry, Backward, Array], tuple[Carry, Any]],
+        keep: Callable[[Carry, Any], Kept],
     ) -> Kept:
         def retreat(later: Carry, row: tuple[Gaussian, Step]) -> tuple[Carry, Kept]:
             belief, step = row
-            earlier = lax.cond(
-                step.dt > 0,
-                lambda: back(later, self._backward(system, belief, step), step.index),
-                lambda: later,
-            )
-            return earlier, keep(earlier)
+
+            def move() -> tuple[Carry, Kept]:
+                earlier, extra = back(later, self._backward(system, belief, step), step.index)
+                return earlier, keep(earlier, extra)
+
+            return lax.cond(step.dt > 0, move, lambda: (later, keep(later, None)))
 
         return lax.scan(retreat, last, (beliefs, steps.following()), reverse=True)[1]
 

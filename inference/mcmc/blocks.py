@@ -12,26 +12,15 @@ from statespace.core import distributions
 from statespace.core.calls import explained
 from statespace.core.data import Data
 from statespace.core.errors import ModelError
+from statespace.core.learner import of_states
 from statespace.core.method import Need
-from statespace.core.model import Params, StateSpaceModel
+from statespace.core.model import Params
 from statespace.core.start import Start
-from statespace.core.system import structure
 from statespace.core.target import Target
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.inference.mcmc.gibbs import Block, Point, draw_path
 from statespace.inference.mcmc.metropolis import choose, retune
-
-
-def _of_states(need: Need) -> Need:
-    """A filter's need, as a fitting engine's."""
-
-    def lack(target: Target) -> str | None:
-        if not isinstance(target.model, StateSpaceModel):
-            return f"{target.model.model_name} has no hidden states"
-        return need.lack(structure(target.model, target.data))
-
-    return Need(need.what, lack)
 
 
 class ConditionalBlock(Block):
@@ -64,7 +53,7 @@ class PathBlock(Block):
 
     draws_states = True
     needs = (
-        _of_states(needs.LINEAR_GAUSSIAN),
+        of_states(needs.LINEAR_GAUSSIAN),
         Need("a Gaussian filter", lambda t: None if isinstance(t.filter, GaussianFilter) else "has another"),
     )
 
@@ -86,7 +75,7 @@ class StateWalkBlock(Block):
     """
 
     draws_states = True
-    needs = (_of_states(needs.CONTINUOUS_STATE), _of_states(needs.STATE_MOMENTS))
+    needs = (of_states(needs.CONTINUOUS_STATE), of_states(needs.STATE_MOMENTS))
 
     def init(self, target: Target, point: Point, start: Start) -> _StateTuning:
         assert point.states is not None
@@ -96,7 +85,7 @@ class StateWalkBlock(Block):
     def update(
         self, target: Target, point: Point, tuning: _StateTuning, rate: Array, key: Array
     ) -> tuple[Point, _StateTuning, Array]:
-        system, data, (jump_key, accept_key) = point.system(target), target.data, jax.random.split(key)
+        system, data, (jump_key, accept_key) = target.system(point.position), target.data, jax.random.split(key)
         steps = data.steps()
         moment = jnp.cumsum(steps.dt > 0)  # rows with the same time share a state
         first_row = jnp.searchsorted(moment, moment)

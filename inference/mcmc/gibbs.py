@@ -13,7 +13,6 @@ from statespace.core.errors import InputError, listing
 from statespace.core.method import Method, Need, count
 from statespace.core.sampler import Info, Sampler
 from statespace.core.start import Start
-from statespace.core.system import System
 from statespace.core.target import Target
 from statespace.inference.mcmc.metropolis import accepts, choose, retune
 
@@ -24,14 +23,11 @@ class Point(NamedTuple):
     position: Array
     states: Array | None
 
-    def system(self, target: Target) -> System:
-        return System(target.model, target.data, target.constrain(self.position))  # type: ignore[arg-type]
-
     def log_density(self, target: Target) -> Array:
         """Joint with the states if they are drawn, and otherwise with the filter integrating them out."""
         if self.states is None:
             return target.log_density(self.position)
-        moves, observations = self.system(target).log_path(self.states, target.data)
+        moves, observations = target.system(self.position).log_path(self.states, target.data)
         return target.log_prior(self.position) + moves.sum() + observations.sum()
 
 
@@ -159,6 +155,6 @@ class Gibbs(Sampler):
 def draw_path(target: Target, point: Point, key: Array) -> Array:
     """One path of the states, from the filter's smoother."""
     engine: Any = target.filter
-    system, (filter_key, draw_key) = point.system(target), jax.random.split(key)
+    system, (filter_key, draw_key) = target.system(point.position), jax.random.split(key)
     beliefs = engine.scan(system, target.data, filter_key, lambda belief, _: belief)[2]
     return engine.sample_paths(system, beliefs, target.data.steps(), draw_key, 1)[0]

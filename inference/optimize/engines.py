@@ -3,6 +3,7 @@
 import dataclasses
 from abc import abstractmethod
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +14,7 @@ from statespace.core.engine import GRADIENT, Engine, Estimate, Status
 from statespace.core.method import count
 from statespace.core.start import find_start
 from statespace.core.target import Target
+from statespace.inference.optimize import stencil
 from statespace.inference.optimize.minimize import Minimum, minimize
 from statespace.numerics.gaussian import LOG_TWO_PI
 
@@ -23,10 +25,13 @@ class Optimizer(Engine):
     Attributes:
         max_iterations: the most L-BFGS steps.
         tolerance: the fit has converged when a Newton step would gain less log density than this.
+        differences: take Newton steps by finite differences. That compiles several times as fast, and suits a few
+            parameters: each step costs about half their number squared in evaluations.
     """
 
     max_iterations: int = count(1000)
     tolerance: float = 1e-6
+    differences: bool = eqx.field(default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         self.require_count("max_iterations")
@@ -47,7 +52,8 @@ class Optimizer(Engine):
         def objective(position: Array) -> Array:
             return -target.log_likelihood(position) - self.log_penalty(target, position)
 
-        return minimize(objective, find_start(target, key), target.bounded, self.max_iterations, self.tolerance)
+        search = stencil.minimize if self.differences else minimize
+        return search(objective, find_start(target, key), target.bounded, self.max_iterations, self.tolerance)
 
     def _estimate(self, target: Target, minimum: Minimum) -> Estimate:
         at = minimum.at

@@ -68,7 +68,11 @@ def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterat
     blank = Curvature(start.position, zero, jnp.zeros(size), jnp.eye(size), zero, zero)
     carry = start.position, blank, jnp.zeros((), int), jnp.asarray(False)
     _, at, iterations, _ = lax.while_loop(lambda carry: ~carry[-1], one_round, carry)
-    status = jnp.select(
+    return Minimum(at, judge(at, start, tolerance), iterations)
+
+
+def judge(at: Curvature, start: Start, tolerance: float) -> Array:
+    return jnp.select(
         [
             ~jnp.isfinite(start.log_density),
             ~(at.gain < tolerance) | (at.least_curvature < -1e-3),
@@ -77,7 +81,6 @@ def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterat
         [Status.NO_START, Status.NOT_CONVERGED, Status.FLAT],
         Status.OK,
     )
-    return Minimum(at, status, iterations)
 
 
 def _curvature(value_and_grad: Callable[..., Any], position: Array, fallback_scale: Array) -> Curvature:
@@ -86,13 +89,17 @@ def _curvature(value_and_grad: Callable[..., Any], position: Array, fallback_sca
         return value, gradient, bend
 
     values, gradients, hessian = lax.map(column, jnp.eye(len(position)))
+    return decompose(position, values[0], gradients[0], hessian, fallback_scale)
+
+
+def decompose(position: Array, value: Array, gradient: Array, hessian: Array, fallback_scale: Array) -> Curvature:
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0.0)
     diagonal = jnp.abs(jnp.diagonal(hessian))
     scale = jnp.where(diagonal > 0, diagonal**-0.5, fallback_scale)
     curvatures, axes = jnp.linalg.eigh(hessian * scale * scale[:, None])
     sizes = jnp.where(jnp.abs(curvatures) < 1e-13, 1.0, jnp.abs(curvatures))
     log_det = jnp.log(sizes).sum() - 2 * jnp.log(scale).sum()
-    return Curvature(position, values[0], gradients[0], scale[:, None] * axes / jnp.sqrt(sizes), curvatures[0], log_det)
+    return Curvature(position, value, gradient, scale[:, None] * axes / jnp.sqrt(sizes), curvatures[0], log_det)
 
 
 class _Descent(NamedTuple):

@@ -51,12 +51,11 @@ class ModeTrack:
     @property
     def fit(self) -> Fit:
         """The window and the bandwidth in force at the last time. They were chosen, and so have no errors."""
-        stream, params = self.stream, {"window": self.window[-1], "bandwidth": np.float64(self.stream.bandwidth)}
-        unknown = dict.fromkeys(params, np.float64("nan"))
-        facts = {"converged": True, "message": "converged", "rows": len(self.rows.frame)}
+        stream = self.stream
+        params = {"window": self.window[-1], "bandwidth": stream.bandwidth}
         engine = stream.window if isinstance(stream.window, str) else "given"
-        settings = stream.model.settings() | {"search": stream.search}
-        return Fit(params, unknown, unknown, unknown, {}, None, None, facts, 0.95, "TimeKDE", engine, settings)
+        facts = stream.model.settings() | {"search": stream.search}
+        return Fit.of_values(params, "TimeKDE", engine, rows=len(self.rows.frame), **facts)
 
     def plot(self) -> "Figure":
         """The path over the points, coloured by time, and each coordinate against time."""

@@ -1,31 +1,82 @@
-"""The Kalman likelihood of motion whose axes are independent."""
+"""Filtering and smoothing motion an axis at a time. The answer is the same, at a cost linear in the dimensions."""
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from statespace.core.data import Data
+from statespace.core.model import Params
 from statespace.core.system import System
+from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.filters.kalman import Kalman
+from statespace.models.trajectory.base import MotionModel
 
 
 class KalmanByAxis(Kalman):
-    """The Kalman filter, with the likelihood summed over a model's axes, each a filter of two states.
-
-    The answer is the same. The cost is linear in the dimensions, and one axis is all that is compiled.
-    The model has the fields ``dimensions`` and ``origin``, and ``y`` holds each quantity for all axes in turn.
-    """
+    """The Kalman filter of a ``MotionModel``, with the likelihood summed over its axes."""
 
     def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
-        model: Any = system.model
+        return _summed(system, data, key)
 
-        def along(axis: tuple[Array, Array]) -> Array:
-            line, readings = dataclasses.replace(model, dimensions=1, origin=axis[0]), data.replace(y=axis[1])
-            return Kalman().log_likelihood(System(line, readings, system.params), readings, key)
 
-        origins = jnp.broadcast_to(model.origin, model.dimensions)
-        columns = jnp.moveaxis(data.y.reshape(len(data), -1, model.dimensions), 2, 0)
-        return jax.lax.map(along, (origins, columns)).sum()
+class DiffuseByAxis(DiffuseKalman):
+    """The same, from a diffuse start."""
+
+    def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
+        return _summed(system, data, key)
+
+
+def _summed(system: System, data: Data, key: Array) -> Array:
+    model: Any = system.model
+    return model.over_axes(lambda *line: model.axis_filter().log_likelihood(*line, key), data, system.params).sum()
+
+
+class Knots(NamedTuple):
+    """The smoothed position and velocity at each row: row × axis × 2, and row × axis × 2 × 2.
+
+    Attributes:
+        cross: the covariance with the next row's.
+    """
+
+    mean: Any
+    cov: Any
+    cross: Any
+
+
+def smooth_axes(model: MotionModel, data: Data, p: Params) -> Knots:
+    engine: Any = model.axis_filter()
+
+    def smooth(system: System, readings: Data) -> tuple[Array, Array, Array]:
+        beliefs = engine.scan(system, readings, jax.random.key(0), lambda belief, _: belief)[2]
+        return engine.smooth_pairs(system, beliefs, readings.steps())
+
+    return Knots(*(x.swapaxes(0, 1) for x in model.over_axes(smooth, data, p)))
+
+
+class Leverage(NamedTuple):
+    """Residuals, and the diagonals of the smoother matrices S, γT, U and γV; zero where a reading is missing."""
+
+    position: Any
+    velocity: Any
+    s: Any
+    t: Any
+    u: Any
+    v: Any
+
+    def left_out(self) -> Any:
+        """Each position less its estimate without that row: Theorem 2."""
+        ratio = self.t / (1 - self.v)
+        return (self.position + ratio * self.velocity) / (1 - self.s - ratio * self.u)
+
+
+def leverage(knots: Knots, data: Data, p: Params) -> Leverage:
+    y = data.y.reshape(len(data), -1, knots.mean.shape[1])
+    residuals, precisions = [], []
+    for index, what in enumerate(("position", "velocity")):
+        reading = y[:, index] if index < y.shape[1] else jnp.nan * y[:, 0]
+        weight = jnp.reshape(data.inputs.get(f"{what}_weight", 1.0), (-1, 1))
+        residuals.append(jnp.where(jnp.isnan(reading), 0.0, reading - knots.mean[..., index]))
+        precisions.append(jnp.where(jnp.isnan(reading), 0.0, weight / p.get(f"{what}_sd", 1.0) ** 2))
+    return Leverage(*residuals, *(knots.cov[..., i, j] * precisions[j] for i in range(2) for j in range(2)))

@@ -30,6 +30,7 @@ class Leg:
     t: np.ndarray
     positions: np.ndarray
     velocities: np.ndarray
+    states: np.ndarray | None = None
 
 
 def legs_of(log: GpsLog, speed_unit: str | None, notes: list[str]) -> tuple[list[Leg], str | None]:
@@ -62,7 +63,9 @@ def _leg(label: Any, rows: pd.DataFrame) -> Leg:
     t = elapsed / np.timedelta64(1, "s") if times.dtype.kind == "M" else elapsed
     nearby = rows[["lat", "lon"]].ffill().bfill().to_numpy().T  # good enough to tell where north is
     velocities = plane.velocities(nearby[0], nearby[1], rows["speed"].to_numpy(), rows["bearing"].to_numpy())
-    return Leg(label, plane, times, t, plane.positions(lat, lon), velocities)
+    # A row that gives no state is in that of the row before.
+    states = rows["state"].replace("", None).ffill().bfill().fillna("").to_numpy(str) if "state" in rows else None
+    return Leg(label, plane, times, t, plane.positions(lat, lon), velocities, states)
 
 
 def _unit(fixes: pd.DataFrame, legs: list[Leg], stated: str | None, notes: list[str]) -> str | None:

@@ -35,6 +35,12 @@ class Plane:
         heading = self.positions(np.array(ahead_lat), np.array(ahead_lon)) - self.positions(lat, lon)
         return np.where(speed[:, None] == 0, 0.0, speed[:, None] * heading)
 
+    def describe(self, states: np.ndarray, sd: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns of a track, from rows of a position and a velocity, and the position's standard deviations."""
+        motion = self.speeds_and_bearings(states[:, :2], states[:, 2:])
+        names = "lat", "lon", "east", "north", "speed", "bearing", "sd_east", "sd_north"
+        return dict(zip(names, (*self.degrees(states[:, :2]), *states.T[:2], *motion, *sd.T), strict=True))
+
     def speeds_and_bearings(self, positions: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The inverse of :meth:`velocities`. What does not move has the bearing zero."""
         size = np.hypot(*velocities.T)

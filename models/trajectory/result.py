@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from statespace.core.fit import Fit
+from statespace.models.trajectory.simplification import simplify
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,6 +19,7 @@ UNITS = {
     "wander_sd": "m/√s",
     "position_sd": "m",
     "velocity_sd": "m/s",
+    "speed_power": "",
 }
 
 
@@ -26,13 +28,14 @@ class Track:
     """A smoothed track, or one for each group.
 
     Attributes:
-        table: time, lat, lon, east, north, speed (m/s), bearing, sd_east and sd_north; then the group, if any.
-        fixes: the rows that were used: time, east, north, speed and the group.
+        table: time, lat, lon, east, north, speed (m/s), bearing, sd_east and sd_north; then any state and group.
+        fixes: the rows that were used: time, east, north, speed, lat, lon, doubtful and the group.
         fit: the model's parameters. With groups, each has a first axis in the order of ``diagnostics["groups"]``.
         group: the name of the column of groups; ``None`` without them.
         origin: the latitude and longitude from which east and north are measured, in metres.
         speed_unit: that of the log's speeds; ``None`` if they were not used.
         notes: what was left out or assumed.
+        method: ``"vspline"``, ``"ou"`` or ``"online"``.
     """
 
     table: pd.DataFrame
@@ -42,6 +45,22 @@ class Track:
     origin: tuple[float, float]
     speed_unit: str | None
     notes: list[str]
+    method: str
+
+    @property
+    def doubtful(self) -> pd.DataFrame:
+        """The fixes that were set aside: time, lat, lon, and as ``doubtful`` the position, the velocity or both."""
+        rows = self.fixes[self.fixes["doubtful"] != ""]
+        return rows.drop(columns=["east", "north", "speed"]).reset_index(drop=True)
+
+    def simplified(self, tolerance: float = 2.0) -> pd.DataFrame:
+        """The rows of ``table`` that ``simplify`` keeps, for a tolerance in metres."""
+        parts = [rows for _, rows in self.table.groupby(self.group, sort=False)] if self.group else [self.table]
+        kept = [
+            rows.iloc[simplify(rows["time"], rows[["east", "north"]], states=rows.get("state"), tolerance=tolerance)]
+            for rows in parts
+        ]
+        return pd.concat(kept, ignore_index=True)
 
     def overview(self) -> pd.DataFrame:
         """A row for each track: its size, duration and length, and how well a position is typically known."""
@@ -55,7 +74,7 @@ class Track:
         parts = {"estimate": fit.params, "sd": fit.sd, "lower": fit.lower, "upper": fit.upper}
         columns = {key: np.column_stack(list(values.values())).ravel() for key, values in parts.items()}
         index = pd.MultiIndex.from_product([labels, fit.params], names=[self.group, "parameter"])
-        table = pd.DataFrame(columns, index).assign(unit=[UNITS[name] for _, name in index])
+        table = pd.DataFrame(columns, index).assign(unit=[UNITS[name.partition("[")[0]] for _, name in index])
         return table if self.group else table.droplevel(0)
 
     def plot(self) -> "Figure":
@@ -66,6 +85,11 @@ class Track:
 
     def __repr__(self) -> str:
         return "\n".join([repr(self.table), *self.notes])
+
+
+def doubts(flags: np.ndarray) -> dict[str, np.ndarray]:
+    """The column ``doubtful``, from whether each row's position and velocity are."""
+    return {"doubtful": np.array(["", "position", "velocity", "both"])[flags @ np.array([1, 2])]}
 
 
 def _overview(path: pd.DataFrame) -> dict[str, float]:
@@ -83,12 +107,15 @@ def stacked(fits: list[Fit], labels: list[str]) -> Fit:
     """The groups' fits as one, since their parameters are independent."""
 
     def stack(part: str, axis: int = 0) -> dict[str, np.ndarray]:
-        return {name: np.stack([getattr(f, part)[name] for f in fits], axis) for name in fits[0].params}
+        return {name: np.stack([getattr(f, part)[name] for f in fits], axis) for name in getattr(fits[0], part)}
+
+    def total(part: str) -> float | None:
+        return None if getattr(fits[0], part) is None else sum(getattr(f, part) for f in fits)
 
     worst = min(fits, key=lambda f: f.diagnostics["converged"]).diagnostics
     diagnostics = {key: worst[key] for key in ("converged", "message", "filter")}
     for key in ("rows", "free_parameters", "seconds", "compile_seconds"):
-        diagnostics[key] = sum(f.diagnostics[key] for f in fits)
+        diagnostics[key] = sum(f.diagnostics.get(key, 0) for f in fits)
     return dataclasses.replace(
         fits[0],
         params=stack("params"),
@@ -96,7 +123,7 @@ def stacked(fits: list[Fit], labels: list[str]) -> Fit:
         lower=stack("lower"),
         upper=stack("upper"),
         draws=stack("draws", axis=2),
-        log_likelihood=sum(f.log_likelihood or 0.0 for f in fits),
-        log_evidence=sum(f.log_evidence or 0.0 for f in fits),
+        log_likelihood=total("log_likelihood"),
+        log_evidence=total("log_evidence"),
         diagnostics=diagnostics | {"groups": labels},
     )

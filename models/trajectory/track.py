@@ -1,25 +1,22 @@
 """``smooth_track``: from GPS fixes to a path with its uncertainty."""
 
-import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from statespace.core.data import Data, bucketed
-from statespace.core.errors import InputError
-from statespace.core.fit import Fit
-from statespace.inference.filtering import smooth
-from statespace.inference.fitting import fit
-from statespace.inference.optimize.engines import Laplace
+from statespace.core.errors import ConvergenceWarning, InputError, listing
+from statespace.core.seeds import Seed
 from statespace.io import GpsLog, gps_from_frame
 from statespace.io.names import listed
 from statespace.io.source import counted
 from statespace.models.trajectory.legs import FEW_FIXES, Leg, legs_of
-from statespace.models.trajectory.ou import IntegratedOU
+from statespace.models.trajectory.methods import METHODS, Options, Path, ou_predicts_better
+from statespace.models.trajectory.outliers import WHAT
 from statespace.models.trajectory.projection import Plane
-from statespace.models.trajectory.result import COLUMNS, Track, stacked
+from statespace.models.trajectory.result import COLUMNS, Track, doubts, stacked
 
 MOST_RESAMPLED_ROWS = 2_000_000
 SCATTER_METRES = 50.0
@@ -29,60 +26,98 @@ SCATTER_METRES = 50.0
 def smooth_track(
     fixes: pd.DataFrame | GpsLog,
     *,
-    method: str = "ou",
+    method: str | None = None,
     every: float | None = None,
     group: str | None = None,
+    state: str | None = None,
     speed_unit: str | None = None,
+    robust: bool | None = None,
+    seed: Seed = 0,
     progress: Callable[[int, int], None] | None = None,
 ) -> Track:
-    """Fit :class:`IntegratedOU` to GPS fixes, and estimate the path at each distinct time.
+    """Estimate the path at each distinct time of some GPS fixes.
 
     Args:
         fixes: a data frame with the usual column names, or what ``statespace.io.read_gps`` returns.
+        method: ``"vspline"``, ``"ou"``, or ``"online"``, which uses only the past. By default, whichever of the first
+            two predicts left-out fixes better.
         every: give the path every so many seconds instead.
         group: the column that tells tracks apart, each of which is fitted on its own. A log has its groups
             from ``read_gps``, so for a log this only names the column of the result.
+        state: the column of operating states, each of which gets its own smoothing in a V-spline.
+        robust: take the noise to be heavy-tailed, and flag the doubtful fixes. By default, if a position looks wild.
         speed_unit: ``"m/s"``, ``"km/h"``, ``"knots"`` or ``"mph"``; by default as the log states, or else inferred.
         progress: called before each track, with the number done and the number of all.
     """
-    log = _as_log(fixes, group)
-    if method != "ou":
-        raise InputError(f"--method takes ou, not {method!r}.")
+    log = _as_log(fixes, group, state)
+    if method not in (None, *METHODS):
+        raise InputError(f"--method takes {listing(METHODS, 'or')}, not {method!r}.")
     notes = list(log.notes)
     legs, unit = legs_of(log, speed_unit, notes)
     if every is not None:
         _check_every(every, legs)
     places = log.fixes[["lat", "lon"]].drop_duplicates().to_numpy()
-    model, plane = IntegratedOU(2, unit is not None), Plane(*places.T)
-    fits, paths = [], []
-    for done, leg in enumerate(legs):
-        if progress:
-            progress(done, len(legs))
-        y = np.hstack([leg.positions, leg.velocities]) if unit else leg.positions
-        fitted = fit(model, bucketed(Data(y, leg.t)), Laplace(draws=500))
-        fits.append(dataclasses.replace(fitted, diagnostics=fitted.diagnostics | {"rows": len(y)}))
-        paths.append(_path(model, fits[-1], leg, y, every, plane))
-    notes += _doubts(legs, fits)
-    group = _group_column(log, group)
-    table, used = (_joined(parts, legs, group, log.utc) for parts in (paths, [_fixes(leg, plane) for leg in legs]))
+    plane, grids = Plane(*places.T), [_grid(leg, every) for leg in legs]
+    states = sorted({str(x) for leg in legs if leg.states is not None for x in np.unique(leg.states)})
+    options = Options(unit is not None, robust, states, seed)
+
+    def by(method: str) -> list[Path]:
+        paths = []
+        for done, (leg, (wanted, _)) in enumerate(zip(legs, grids, strict=True)):
+            if progress:
+                progress(done, len(legs))
+            paths.append(METHODS[method](leg, wanted, options))
+        return paths
+
+    method, paths = _chosen(by, method, legs, bool(states), notes)
+    fits, group = [path.fit for path in paths], _group_column(log, group)
+    notes += _doubts(legs, paths)
+    tables = [_table(leg, path, *grid, plane) for leg, path, grid in zip(legs, paths, grids, strict=True)]
+    used = [_fixes(leg, path, plane) for leg, path in zip(legs, paths, strict=True)]
+    table, fixes = (_joined(parts, legs, group, log.utc) for parts in (tables, used))
     whole = stacked(fits, [leg.label for leg in legs]) if group else fits[0]
-    return Track(table, used, whole, group, (plane.lat, plane.lon), unit, notes)
+    return Track(table, fixes, whole, group, (plane.lat, plane.lon), unit, notes, method)
 
 
-def _as_log(fixes: pd.DataFrame | GpsLog, group: str | None) -> GpsLog:
+def _chosen(
+    by: Callable[[str], list[Path]], method: str | None, legs: list[Leg], has_states: bool, notes: list[str]
+) -> tuple[str, list[Path]]:
+    if has_states and method not in (None, "vspline"):
+        notes.append(f"The method {method} smooths every operating state alike.")
+    if method is None and (has_states or max(map(_fix_count, legs)) < FEW_FIXES):
+        method = "vspline" if has_states else "ou"
+    if method is not None:
+        return method, by(method)
+    found = {}
+    for name in ("ou", "vspline"):
+        with warnings.catch_warnings(record=True) as raised:  # only those of the chosen method matter
+            warnings.simplefilter("always", ConvergenceWarning)
+            found[name] = by(name), raised
+    method = "ou" if ou_predicts_better(found["ou"][0], found["vspline"][0]) else "vspline"
+    for warning in found[method][1]:
+        warnings.warn(warning.message, stacklevel=3)
+    return method, found[method][0]
+
+
+def _fix_count(leg: Leg) -> int:
+    return int(np.isfinite(leg.positions[:, 0]).sum())
+
+
+def _as_log(fixes: pd.DataFrame | GpsLog, group: str | None, state: str | None) -> GpsLog:
     if isinstance(fixes, pd.DataFrame):
-        return gps_from_frame(fixes, group=group)
+        return gps_from_frame(fixes, group=group, state=state)
     if not isinstance(fixes, GpsLog):
         raise InputError(f"The fixes must be a data frame or come from read_gps, not {type(fixes).__name__}.")
-    if group is not None and "group" not in fixes.fixes:
-        raise InputError("This log was read without groups: give group= to read_gps.")
+    for role, name in (("group", group), ("state", state)):
+        if name is not None and role not in fixes.fixes:
+            raise InputError(f"This log was read without {role}s: give {role}= to read_gps.")
     return fixes
 
 
 def _group_column(log: GpsLog, name: str | None) -> str | None:
     if "group" not in log.fixes:
         return None
-    taken = (*COLUMNS, "parameter", "estimate", "sd", "lower", "upper", "unit")
+    taken = (*COLUMNS, "parameter", "estimate", "sd", "lower", "upper", "unit", "state", "doubtful")
     return name if name and name not in taken else "group"
 
 
@@ -93,39 +128,44 @@ def _check_every(every: float, legs: list[Leg]) -> None:
         raise InputError(f"--every {every:g} would make {rows:,.0f} rows, past the limit of {MOST_RESAMPLED_ROWS:,}.")
 
 
-def _doubts(legs: list[Leg], fits: list[Fit]) -> list[str]:
-    notes = []
-    if short := sum(np.isfinite(leg.positions[:, 0]).sum() < FEW_FIXES for leg in legs):
+def _doubts(legs: list[Leg], paths: list[Path]) -> list[str]:
+    notes, fits = [], [path.fit for path in paths]
+    for what, count in zip(WHAT, sum(path.doubtful.sum(0) for path in paths), strict=True):
+        if count:
+            notes.append(f"Set aside the {what} in {counted(int(count), 'row')} as doubtful.")
+    if short := sum(_fix_count(leg) < FEW_FIXES for leg in legs):
         notes.append(f"With under {FEW_FIXES} fixes in {counted(short, 'track')}, the prior sets much of the result.")
     failed = [leg.label for leg, fitted in zip(legs, fits, strict=True) if not fitted.diagnostics["converged"]]
     if failed and len(legs) > 1:
         notes.append(f"The fit did not converge for {listed(failed)}.")
-    if (scatter := max(f.params["position_sd"] for f in fits)) > SCATTER_METRES:
+    misses = np.concatenate([path.misses[path.doubtful[:, 0]] for path in paths])
+    many = len(misses) > sum(map(_fix_count, legs)) / 5 and np.isfinite(misses).all()
+    if (scatter := np.median(misses) if many else max(f.params["position_sd"] for f in fits)) > SCATTER_METRES:
         notes.append(f"The fixes scatter by {scatter:,.0f} m, which looks like several tracks: part them with --group.")
     return notes
 
 
-def _path(model: IntegratedOU, params: Fit, leg: Leg, y: np.ndarray, every: float | None, plane: Plane) -> pd.DataFrame:
+def _grid(leg: Leg, every: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The times that are wanted: in seconds from the first, and as the log has them."""
     if every is None:
         wanted, first = np.unique(leg.t, return_index=True)
-        t, times = leg.t, leg.times[first]
-    else:
-        wanted = every * np.arange(int(leg.t[-1] / every + 1e-9) + 1, dtype=float)
-        times = leg.times[0] + ((wanted * 1e6).round().astype("m8[us]") if leg.times.dtype.kind == "M" else wanted)
-        order = np.argsort(np.r_[leg.t, wanted], kind="stable")
-        t, y = np.r_[leg.t, wanted][order], np.pad(y, [(0, len(wanted)), (0, 0)], constant_values=np.nan)[order]
-    states, rows = smooth(model, bucketed(Data(y, t)), params), np.searchsorted(t, wanted)
-    mean, cov = np.asarray(states.mean)[rows], np.asarray(states.cov)[rows]
-    lat, lon = leg.plane.degrees(mean[:, :2])
+        return wanted, leg.times[first]
+    wanted = every * np.arange(int(leg.t[-1] / every + 1e-9) + 1, dtype=float)
+    return wanted, leg.times[0] + ((wanted * 1e6).round().astype("m8[us]") if leg.times.dtype.kind == "M" else wanted)
+
+
+def _table(leg: Leg, path: Path, wanted: np.ndarray, times: np.ndarray, plane: Plane) -> pd.DataFrame:
+    columns = {"time": times} | leg.plane.describe(path.mean, path.sd)
+    columns["east"], columns["north"] = plane.positions(columns["lat"], columns["lon"]).T
+    states = {} if leg.states is None else {"state": leg.states[np.searchsorted(leg.t, wanted, "right") - 1]}
+    return pd.DataFrame(columns | states)
+
+
+def _fixes(leg: Leg, path: Path, plane: Plane) -> pd.DataFrame:
+    lat, lon = leg.plane.degrees(leg.positions)
     east, north = plane.positions(lat, lon).T
-    speed, bearing = leg.plane.speeds_and_bearings(mean[:, :2], mean[:, 2:])
-    columns = {"time": times, "lat": lat, "lon": lon, "east": east, "north": north, "speed": speed, "bearing": bearing}
-    return pd.DataFrame(columns | {"sd_east": np.sqrt(cov[:, 0, 0]), "sd_north": np.sqrt(cov[:, 1, 1])})
-
-
-def _fixes(leg: Leg, plane: Plane) -> pd.DataFrame:
-    east, north = plane.positions(*leg.plane.degrees(leg.positions)).T
-    return pd.DataFrame({"time": leg.times, "east": east, "north": north, "speed": np.hypot(*leg.velocities.T)})
+    columns = {"time": leg.times, "east": east, "north": north, "speed": np.hypot(*leg.velocities.T)}
+    return pd.DataFrame(columns | {"lat": lat, "lon": lon} | doubts(path.doubtful))
 
 
 def _joined(parts: list[pd.DataFrame], legs: list[Leg], group: str | None, utc: bool) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from statespace.cli import options
-from statespace.cli.job import Job
+from statespace.cli.job import Job, complain
 from statespace.core.data import as_times
 from statespace.core.errors import InputError, StateSpaceError
 from statespace.core.fit import Fit
@@ -53,7 +53,7 @@ class DensityRun:
         """Results are written however the stream ends: at its end, by Ctrl-C, by a closed pipe or by bad input."""
         with self.job.working("Following standard input", quiet=True):
             stream, record, failure = self._primed(settings), _Record(), None
-            frames = Follower(sys.stdin.buffer, self.time, [self.value], self.written, _complain)
+            frames = Follower(sys.stdin.buffer, self.time, [self.value], self.written, complain)
             try:
                 for frame in frames:
                     if record.frames == 0 and stream.count and as_times(frame.time) <= stream.t:
@@ -164,7 +164,3 @@ class _Record:
         )
         line = in_zone(tables[1].join(tables[2].drop(columns="time")), frame.utc)
         print(csv_text(line, header=self.frames == 1), end="", flush=True)
-
-
-def _complain(sentence: str) -> None:
-    print(f"Left out a line: {sentence}", file=sys.stderr, flush=True)

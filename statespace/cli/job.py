@@ -1,5 +1,6 @@
 """What every command does round its own work: progress, notes, and the files that all of them write."""
 
+import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -72,12 +73,17 @@ class Job:
         report.notes(self.notes)
         return report
 
-    def write(self, fit: Fit, report: Report, tables: Mapping[str, pd.DataFrame | CsvSpool], **facts: Any) -> None:
+    def write(
+        self, fit: Fit, report: Report, tables: Mapping[str, pd.DataFrame | CsvSpool | str], **facts: Any
+    ) -> None:
         """Put every file in place together. ``facts`` are the command's own entries in summary.json."""
         summary = {"command": self._command, "version": __version__, "inputs": list(self._inputs)}
         with self._folder as folder:
             for name, table in tables.items():
-                folder.write_csv(name, table)
+                if isinstance(table, str):
+                    folder.write_text(name, table)
+                else:
+                    folder.write_csv(name, table)
             folder.write_text("report.html", report.html())
             folder.write_json("summary.json", summary | facts | _described(fit) | {"notes": self.notes})
             fit.save(folder.path("fit.nc"))
@@ -89,6 +95,11 @@ class Job:
         notes = "\n".join(f"Note: {note}" for note in self.notes)
         wrote = f"Wrote {listing(self._written)} in {self._out}."
         print("\n\n".join(filter(None, [headline, *parts, notes, wrote])), file=file)
+
+
+def complain(sentence: str) -> None:
+    """Name a line of a stream that is left out."""
+    print(f"Left out a line: {sentence}", file=sys.stderr, flush=True)
 
 
 def _described(fit: Fit) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """``statespace track``."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -7,16 +8,29 @@ import typer
 
 from statespace.cli import options
 from statespace.cli.options import column_flag
+from statespace.core.errors import InputError
 
 
 def track(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A GPX file, an NMEA log or a table.")],
-    method: Annotated[str, typer.Option(metavar="NAME", help="ou: motion with friction and random pushes.")] = "ou",
+    file: Annotated[Path | None, typer.Argument(metavar="FILE", help="A GPX file, an NMEA log or a table.")] = None,
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="vspline, ou or online; by default, what predicts best.")
+    ] = None,
     out: options.Out = None,
     every: Annotated[float | None, typer.Option(metavar="SECONDS", help="Give the path at even times.")] = None,
     group: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Fit a track for each value; in GPX, track or segment.")
     ] = None,
+    state: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The operating state; each gets its own smoothing.")
+    ] = None,
+    robust: Annotated[
+        bool | None, typer.Option(help="Heavy-tailed noise; by default, if a position looks wild.", show_default=False)
+    ] = None,
+    simplify: Annotated[bool, typer.Option("--simplify", help="Also write the path with fewer points.")] = False,
+    tolerance: Annotated[float, typer.Option(metavar="METRES", min=0, help="The miss that --simplify allows.")] = 2.0,
+    follow: Annotated[bool, typer.Option("--follow", help="Answer fixes from standard input as they come.")] = False,
+    seed: options.Seed = 0,
     speed_unit: Annotated[
         str | None, typer.Option(metavar="UNIT", help="m/s, km/h, knots or mph; by default as stated, or inferred.")
     ] = None,
@@ -32,34 +46,38 @@ def track(
     sheet: options.Sheet = None,
 ) -> None:
     """Smooth a GPS log into a path with its speed and uncertainty."""
-    from statespace.cli.job import Job
+    from statespace.cli import track_run
+    from statespace.cli.job import Job, complain
     from statespace.io import TableFormat, read_gps
-    from statespace.io.source import counted
+    from statespace.io.gps_follow import GpsFollower
     from statespace.models.trajectory import smooth_track
 
-    job = Job("track", out or options.default_folder(file, "track"), [file], ["track.csv", "parameters.csv"])
-    with job.working(f"Reading {file.name}"):
-        written = TableFormat(encoding, separator, decimal, date_order, sheet)
-        log = read_gps(file, time=time, lat=lat, lon=lon, speed=speed, bearing=bearing, group=group, format=written)
-        result = smooth_track(
-            log,
-            method=method,
-            every=every,
-            group=group,
-            speed_unit=speed_unit,
-            progress=lambda done, total: job.say(f"Fitting track {done + 1} of {total}"),
-        )
-        job.notes[:0] = result.notes
+    file = None if follow and file == Path("-") else file
+    if follow == (file is not None):
+        raise InputError("Give either a FILE, or --follow to read standard input.")
+    if follow and (method not in (None, "online") or every is not None or group or state):
+        raise InputError("--follow tracks one vehicle by --method online, without --every, --group or --state.")
+    folder, source = out or options.default_folder(file or Path("stream"), "track"), file.name if file else "the stream"
+    job = Job("track", folder, [file] if file else [], track_run.FILES + ["simplified.csv"] * simplify)
+    written, failure = TableFormat(encoding, separator, decimal, date_order, sheet), None
+    names = {"time": time, "lat": lat, "lon": lon, "speed": speed, "bearing": bearing}
+    with job.working(f"Reading {source}", quiet=follow):
+        if file is None:
+            fixes = GpsFollower(sys.stdin.buffer, names, written, complain)
+            result, failure = track_run.follow(fixes, speed_unit, robust is not False, seed)
+        else:
+            result = smooth_track(
+                read_gps(file, **names, group=group, state=state, format=written),
+                method=method,
+                every=every,
+                group=group,
+                speed_unit=speed_unit,
+                robust=robust,
+                seed=seed,
+                progress=lambda done, total: job.say(f"Fitting track {done + 1} of {total}"),
+            )
         job.say("Writing the results")
-        overview, parameters = result.overview(), result.parameters()
-        headline = f"Smoothed {counted(len(overview), 'track')} into {counted(len(result.table), 'row')}."
-        report = job.report(f"The path in {file.name}", headline)
-        report.table(overview)
-        report.figure(result.plot(), "East and north are measured from {:.5f}°, {:.5f}°.".format(*result.origin))
-        report.heading("Parameters")
-        report.table(parameters, "Estimates, with their standard deviations and 95% intervals.")
-        facts = {"method": method, "rows": len(result.table), "tracks": len(overview), "speed_unit": result.speed_unit}
-        origin = dict(zip(("lat", "lon"), result.origin, strict=True))
-        tables = {"track.csv": result.table, "parameters.csv": parameters.reset_index()}
-        job.write(result.fit, report, tables, **facts, origin=origin)
-    job.show(headline, overview, *([] if group else [parameters]))
+        headline, tables = track_run.write_track(job, result, source, tolerance if simplify else None)
+    if failure:
+        raise failure
+    job.show(headline, *tables, file=sys.stderr if follow else None)

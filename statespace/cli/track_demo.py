@@ -38,7 +38,13 @@ def run_track_demo(out: Path, seed: int) -> None:
         states = ss.smooth(model, data, fits[0])
         job.say(f"Simulating and fitting {REPLICATES} more tracks")
         study = ss.study(
-            model, ss.Laplace(), truth=TRACTOR, design=design, replicates=REPLICATES, seed=seed, batch_size=1
+            model,
+            ss.Laplace(differences=True),
+            truth=TRACTOR,
+            design=design,
+            replicates=REPLICATES,
+            seed=seed,
+            batch_size=1,
         )
 
         job.say("Writing the results")

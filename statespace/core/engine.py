@@ -25,6 +25,7 @@ class Status(IntEnum):
     NOT_MIXED = 5
     DIVERGED = 6
     MET_NAN = 7
+    COLLAPSED = 8
 
     @property
     def failed(self) -> bool:
@@ -45,6 +46,7 @@ _MESSAGES = {
     Status.NOT_MIXED: "the chains have not mixed (R-hat above 1.05 or ESS under 100); run them for longer",
     Status.DIVERGED: "over 1% of the trajectories diverged; raise target_acceptance or reparameterise the model",
     Status.MET_NAN: "the log density was NaN at some proposals, which were rejected; check the priors' supports",
+    Status.COLLAPSED: "the draws have collapsed onto a few values; use more particles or iterations",
 }
 
 

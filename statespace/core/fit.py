@@ -46,6 +46,14 @@ class Fit:
     engine: str
     settings: dict[str, Any]
 
+    @classmethod
+    def of_values(cls, params: Params, model: str, engine: str, converged: bool = True, **facts: Any) -> "Fit":
+        """A record of values that were given, or chosen by a rule that says nothing of their errors."""
+        values = {name: np.asarray(value, float)[()] for name, value in params.items()}
+        unknown = {name: np.nan * value for name, value in values.items()}
+        facts |= {"converged": converged, "message": "converged" if converged else "the search stopped short"}
+        return cls(values, unknown, unknown, unknown, {}, None, None, facts, 0.95, model, engine, {})
+
     def summary(self) -> "pd.DataFrame":
         """A row for each scalar: estimate, sd, lower and upper, and for MCMC mcse, ess, ess_per_second and r_hat."""
         import pandas as pd

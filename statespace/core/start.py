@@ -37,6 +37,8 @@ def find_start(target: Target, key: Array) -> Start:
     draws, candidates = jax.vmap(lambda key, near: _draw(target, given, key, near))(
         jax.random.split(draw_key, CANDIDATES), near_origin
     )
+    if not target.random and all(name in given for name in target.layout.free):
+        candidates = candidates[:1]
     densities = lax.map(lambda position: target.log_density(position, filter_key), candidates)
     best = jnp.argmax(jnp.where(jnp.isfinite(densities), densities, -jnp.inf))
     spread = jnp.abs(draws - draws.mean(0)).mean(0)

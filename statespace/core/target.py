@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, ImproperUniform, constraints
 
-from statespace.core import compiled, params
+from statespace.core import compiled, distributions, params
 from statespace.core.calls import explained
 from statespace.core.data import Data
 from statespace.core.errors import ModelError
@@ -69,6 +69,20 @@ class Target(eqx.Module):
 
         self.model.walk_prior(give, self.data)
         return jnp.concatenate(parts, dtype=float)
+
+    @property
+    def proper(self) -> bool:
+        """Whether the prior can be drawn from."""
+        return compiled.inspect(_is_proper, self)
+
+    def draw(self, key: Array) -> Array:
+        """A position from the prior."""
+        keys = iter(jax.random.split(key, len(self.layout.free)))
+        return self.unconstrain(self.model.walk_prior(lambda name, prior: prior.sample(next(keys)), self.data))
+
+    def system(self, position: Array) -> System:
+        """A state-space model at this position."""
+        return System(self.model, self.data, self.constrain(position))  # type: ignore[arg-type]
 
     def coordinates(self, names: Collection[str]) -> np.ndarray:
         """For each coordinate of a position, whether it belongs to one of these parameters."""
@@ -129,6 +143,17 @@ def _differentiated_forward(function: Callable[[Array], Array]) -> Callable[[Arr
         return value, jnp.sum(gradient * tangents[0])
 
     return wrapped
+
+
+def _is_proper(target: Target) -> bool:
+    improper = []
+
+    def note(name: str, prior: Distribution) -> Array:
+        improper.append(isinstance(distributions.innermost(prior), ImproperUniform))
+        return params.unknown(target.data, prior.shape())
+
+    target.model.walk_prior(note, target.data)
+    return not any(improper)
 
 
 def _coordinates(model: BaseModel, data: Data) -> tuple[list[str], np.ndarray]:

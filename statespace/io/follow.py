@@ -83,20 +83,9 @@ class Follower:
         if rows:
             yield Frame(time, self._numbers(rows), utc)
 
-    def _lines(self) -> Iterator[tuple[int, str]]:
-        stream = self._stream if hasattr(self._stream, "peek") else io.BufferedReader(self._stream)  # type: ignore[type-var]
-        encoding = self._source.format.encoding or marked_encoding(stream.peek(64)) or "utf-8"
-        text = io.TextIOWrapper(stream, encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
-        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 1), ""), start=1):
-            if len(line) > MAX_LINE_LENGTH:
-                raise self._source.error(f"the line is longer than the limit of {MAX_LINE_LENGTH:,} characters", number)
-            if any("\udc80" <= character <= "\udcff" for character in line if not line.isascii()):
-                line = line.encode(errors="surrogateescape").decode("cp1252", "replace")
-            yield number, line.strip("\ufeff\n\0\x1a")
-
     def _rows(self) -> Iterator[tuple[int, list[str]]]:
         """The wanted cells of each line below the header; none, for an empty line."""
-        lines = self._lines()
+        lines = stream_lines(self._stream, self._source)
         separator, header = self._header(lines)
         places = [header.index(resolve(name, header, self._source)) for name in self._wanted]
         for number, line in lines:
@@ -154,6 +143,19 @@ class Follower:
     def _skip(self, error: InputError) -> None:
         self.left_out += 1
         self._report(str(error))
+
+
+def stream_lines(stream: Any, source: Source) -> Iterator[tuple[int, str]]:
+    """Each line of a stream of bytes, with its number, as soon as it has come."""
+    stream = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
+    encoding = source.format.encoding or marked_encoding(stream.peek(64)) or "utf-8"
+    text = io.TextIOWrapper(stream, encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
+    for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 1), ""), start=1):
+        if len(line) > MAX_LINE_LENGTH:
+            raise source.error(f"the line is longer than the limit of {MAX_LINE_LENGTH:,} characters", number)
+        if not line.isascii() and any("\udc80" <= character <= "\udcff" for character in line):
+            line = line.encode(errors="surrogateescape").decode("cp1252", "replace")
+        yield number, line.strip("\ufeff\n\0\x1a")
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -31,6 +31,7 @@ def read_gps(
     speed: str | None = None,
     bearing: str | None = None,
     group: str | None = None,
+    state: str | None = None,
     format: TableFormat | None = None,
 ) -> GpsLog:
     """Read the fixes of a GPX file, an NMEA log or a table; the content shows which it is.
@@ -39,6 +40,7 @@ def read_gps(
         path: The file.
         time, lat, lon, speed, bearing: A table's columns, where the usual names don't find them.
         group: The column that tells tracks apart; for GPX, ``"track"`` or ``"segment"``.
+        state: The column that holds the operating state.
         format: How a table is written, where that cannot be detected.
     """
     content, source = load(path, format)
@@ -46,13 +48,13 @@ def read_gps(
     encoding = source.format.encoding or marked_encoding(content) or "utf-8"
     head = "" if is_workbook(content) else content[:_HEAD_BYTES].decode(encoding, errors="replace")
     if re.match(r"[\s\ufeff]*<(?:[?!]|[\w:]+\s+[\w:]+=|gpx)", head):
-        _refuse_names(names, "a GPX file", source)
+        _refuse_names(names | {"state": state}, "a GPX file", source)
         return read_gpx(content, group, source)
     if SENTENCE.search(head) and not (lat and lon):
-        _refuse_names(names | {"group": group}, "an NMEA log", source)
+        _refuse_names(names | {"group": group, "state": state}, "an NMEA log", source)
         text = content.decode(encoding, errors="replace")  # receivers mix binary messages in
         return read_nmea(split_lines(re.sub(r"\r\n?", "\n", text), source), source)
-    return log_from_columns(read_columns(content, source), names | {"group": group}, source)
+    return log_from_columns(read_columns(content, source), names | {"group": group, "state": state}, source)
 
 
 def gps_from_frame(
@@ -64,6 +66,7 @@ def gps_from_frame(
     speed: str | None = None,
     bearing: str | None = None,
     group: str | None = None,
+    state: str | None = None,
     format: TableFormat | None = None,
 ) -> GpsLog:
     """Find the fixes in a data frame, as :func:`read_gps` does in a table.
@@ -82,7 +85,7 @@ def gps_from_frame(
     columns = {name: Column(name, _cells(values), rows, source) for name, values in series.items()}
     if group is not None and series[name := resolve(group, series, source)].dtype.kind in "iu":
         columns[name] = Column(name, _text(series[name]), rows, source)  # a float would round a long id
-    names = {"time": time, "lat": lat, "lon": lon, "speed": speed, "bearing": bearing, "group": group}
+    names = {"time": time, "lat": lat, "lon": lon, "speed": speed, "bearing": bearing, "group": group, "state": state}
     return log_from_columns(columns, names, source)
 
 

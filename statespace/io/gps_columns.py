@@ -37,14 +37,14 @@ _SUFFIXES = " ".join([_UNITS, *_SPEED_UNITS.values()]).replace(" ", "|")
 
 def log_from_columns(columns: Mapping[str, Column], given: Mapping[str, str | None], source: Source) -> GpsLog:
     """The fixes of a table; ``given`` has the names that the user chose, by role."""
-    found = {role: _find(role, given.get(role), columns, source) for role in (*_USUAL_NAMES, "group")}
+    found = {role: _find(role, given.get(role), columns, source) for role in (*_USUAL_NAMES, "group", "state")}
     time, lat, lon = found["time"] or found["date"], found["lat"], found["lon"]
     if time is None or lat is None or lon is None:
         role = "time" if time is None else "lat" if lat is None else "lon"
         raise source.error(f"has no usual {role} column: name one of {listed(columns)} with --{role}")
     times = gps_times(time, None if found["date"] is time else found["date"])
     speeds, unit = _speeds(found["speed"]) if found["speed"] else (np.nan, None)
-    bearing, group = found["bearing"], found["group"]
+    bearing = found["bearing"]
     fixes = pd.DataFrame(
         {
             "time": times.values,
@@ -54,8 +54,9 @@ def log_from_columns(columns: Mapping[str, Column], given: Mapping[str, str | No
             "bearing": _bearing(bearing) if bearing else np.nan,
         }
     )
-    if group:
-        fixes["group"] = _labels(group)
+    for role in ("group", "state"):
+        if column := found[role]:
+            fixes[role] = _labels(column)
     return make_log(fixes, time.lines, source, speed_unit=unit, utc=times.utc)
 
 

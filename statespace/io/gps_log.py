@@ -15,8 +15,8 @@ class GpsLog:
     """The fixes of a GPS file, neither sorted nor merged.
 
     Attributes:
-        fixes: The columns ``time``, ``lat``, ``lon``, ``speed``, ``bearing`` and, if it was asked for,
-            ``group``. Times are ``datetime64`` with no zone, or float seconds if the file has no dates.
+        fixes: The columns ``time``, ``lat``, ``lon``, ``speed``, ``bearing`` and, if they were asked for,
+            ``group`` and ``state``. Times are ``datetime64`` with no zone, or float seconds if the file has no dates.
             Angles are in degrees, and NaN is what the file does not give.
         speed_unit: ``"m/s"``, ``"km/h"``, ``"knots"`` or ``"mph"``; ``None`` if the file doesn't say.
         utc: Whether the times are known to be UTC. Otherwise they are as the file wrote them.

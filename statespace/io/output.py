@@ -137,6 +137,14 @@ class CsvSpool:
     def add(self, rows: pd.DataFrame) -> None:
         self._file.write(csv_text(rows, header=self._file.tell() == 0))
 
+    def read(self) -> pd.DataFrame:
+        """The whole table. A first column of text is taken to be dates."""
+        self._file.seek(0)
+        table = pd.read_csv(self._file)
+        if table.dtypes.iloc[0].kind not in "iuf":
+            table.isetitem(0, pd.to_datetime(table.iloc[:, 0], format="ISO8601"))
+        return table
+
     def copy_to(self, file: TextIO) -> None:
         self._file.seek(0)
         shutil.copyfileobj(self._file, file)
@@ -181,7 +189,7 @@ def _jsonable(value: Any) -> Any:
 
 def _csv_cells(column: pd.Series) -> Any:
     if column.dtype.kind == "M":
-        return _iso_times(column)
+        return iso_times(column)
     if column.dtype.kind in "biufm":
         return column.array
     return np.array([_defused(cell) for cell in column], dtype=object)
@@ -193,7 +201,7 @@ def _defused(cell: object) -> object:
     return f"'{cell}" if risky else cell
 
 
-def _iso_times(column: pd.Series) -> np.ndarray:
+def iso_times(column: pd.Series) -> np.ndarray:
     """Times to the coarsest of seconds, milliseconds and so on that loses nothing; Z if they had a zone."""
     zoned = column.dt.tz is not None
     times = (column.dt.tz_convert(None) if zoned else column).to_numpy()

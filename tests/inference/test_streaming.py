@@ -51,7 +51,7 @@ def test_resuming_the_wrong_thing_is_refused(tmp_path):
     stream.save(path)
     with pytest.raises(ss.InputError, match="LocalLevel, not Counts"):
         ss.resume(path, Counts())
-    with pytest.raises(ss.InputError, match="filter Kalman"):
+    with pytest.raises(ss.InputError, match="engine Kalman"):
         ss.resume(path, LocalLevel(), ss.UKF())
     with pytest.raises(ss.InputError, match=r"open it with ss\.resume"):
         ss.load(path)

@@ -23,7 +23,7 @@ def smoothed(log, **options):
 @pytest.mark.parametrize(("lat", "lon"), [(-45.9, 170.3), (-17.0, 180.0), (89.999, 0.0)])
 def test_the_truth_is_recovered_with_honest_errors_anywhere(lat, lon):
     log = simulate_gps(lat=lat, lon=lon)
-    track = smooth_track(log)
+    track = smooth_track(log, method="ou")
     assert tuple(track.table) == COLUMNS
     assert (track.table["time"] == log["time"]).all()
     assert misses(track.table, log).mean() < 0.7 * misses(log, log).mean()
@@ -62,10 +62,11 @@ def test_resampling_agrees_at_the_times_of_the_fixes():
 
 
 @pytest.mark.parametrize("fixes", [1, 2, 100])
-def test_standing_still_stays_put(fixes):
+@pytest.mark.parametrize("method", ["ou", "vspline"])
+def test_standing_still_stays_put(fixes, method):
     log = pd.DataFrame({"time": np.arange(fixes), "lat": 50.0, "lon": 8.0, "speed": 0.0, "bearing": 10.0})
     log.loc[0, "speed"] = 1e-9
-    track = smoothed(log)
+    track = smoothed(log, method=method)
     np.testing.assert_allclose(track.table[["lat", "lon", "speed"]], [[50, 8, 0]] * fixes, atol=1e-8)
     assert np.isfinite(track.table).all(axis=None)
     assert ("the prior sets" in " ".join(track.notes)) == (fixes < 10)
@@ -74,9 +75,9 @@ def test_standing_still_stays_put(fixes):
 def test_groups_are_fitted_apart_and_compile_nothing_more(compilations):
     trips = {name: simulate_gps(seed=seed)[:size] for seed, (name, size) in enumerate({"b": 200, "a": 70}.items())}
     log = pd.concat([trip.assign(trip=name) for name, trip in (trips | {"void": trips["a"].assign(lat=None)}).items()])
-    alone = smoothed(trips["a"])
+    alone = smoothed(trips["a"], method="ou")
     compilations.clear()
-    track = smoothed(log, group="trip")
+    track = smoothed(log, group="trip", method="ou")
     assert not compilations
     assert track.fit.diagnostics["groups"] == ["b", "a"]
     assert "Left out 70 rows of 1 group with no fix." in track.notes
@@ -84,6 +85,31 @@ def test_groups_are_fitted_apart_and_compile_nothing_more(compilations):
         track.table.query("trip == 'a'")[["lat", "lon"]], alone.table[["lat", "lon"]], rtol=1e-12
     )
     pd.testing.assert_frame_equal(track.parameters().loc["a"], alone.parameters())
+
+
+@pytest.mark.parametrize("method", [None, "ou", "online"])
+def test_wild_fixes_and_bad_bearings_are_flagged_and_do_not_pull_the_path(method):
+    log = simulate_gps(params={"velocity_sd": 0.1, "wander_sd": 0.1, "acceleration_sd": 0.2, "friction": 0.001})
+    wild, turned = log.copy(), 100 + log["speed"][100:110].argmax()
+    wild.loc[[60, 61, 150], "lat"] += [0.003, -0.002, 0.5]
+    wild.loc[turned, ["speed", "bearing"]] = log["speed"][turned] + 8, (log["bearing"][turned] + 180) % 360
+    track = smoothed(wild, method=method)
+    assert track.doubtful["time"].tolist() == log["time"][[60, 61, turned, 150]].tolist()
+    assert track.doubtful["doubtful"].tolist() == ["position", "position", "velocity", "position"]
+    assert misses(track.table, log)[20:].max() < 6
+
+
+def test_the_online_method_uses_only_the_past():
+    log = simulate_gps(40)
+    whole, early = smoothed(log, method="online", every=1).table, smoothed(log[:20], method="online").table
+    np.testing.assert_allclose(
+        whole[whole["time"].isin(early["time"])][["lat", "lon"]], early[["lat", "lon"]], atol=2e-5, rtol=0
+    )
+    assert len(whole) > 80
+
+
+def test_a_receiver_that_wanders_is_left_to_the_ou_model():
+    assert smoothed(simulate_gps(params={"wander_sd": 6.0, "position_sd": 0.5, "friction": 1.0})).method == "ou"
 
 
 def test_interleaved_vehicles_are_noticed():
@@ -121,4 +147,5 @@ def test_every_real_file_gives_a_whole_path(shared_data):
 
 @pytest.mark.slow
 def test_held_out_fixes_are_nearer_than_a_straight_line_puts_them(shared_data):
-    assert tracks.main(shared_data) <= 0.8
+    assert tracks.main(shared_data, "ou") <= 0.8
+    assert tracks.main(shared_data) <= 0.75

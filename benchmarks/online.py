@@ -1,0 +1,80 @@
+"""The on-line engines on §4.4 of Cao's thesis, and the sliding window on simulated GPS tracks."""
+
+import time
+
+import numpy as np
+from scipy import stats
+
+import statespace as ss
+from benchmarks.problems import Autoregression, exact_phi
+from benchmarks.timing import peak_gb
+from statespace.core.compiled import on_all_cores
+from statespace.models.trajectory import IntegratedOU
+from statespace.models.trajectory.simulate import TRACTOR
+
+ROWS = 897
+ENGINES = [ss.LiuWest(), ss.Storvik(), ss.ParticleLearning(), ss.IBIS(), ss.EnsembleKalman()]
+ENGINES += [ss.SlidingWindow(window, iterations=5000) for window in (100, 300)]
+
+
+def track(seed, fixes):
+    return ss.simulate(IntegratedOU(), TRACTOR, ss.Data(t=np.arange(fixes) / 10), seed)
+
+
+def speed(fixes=600):
+    stream, y, seconds, memory = (
+        ss.online(IntegratedOU(), engine=ss.SlidingWindow()),
+        np.asarray(track(0, fixes).y),
+        [],
+        [],
+    )
+    for row in range(fixes):
+        started = time.perf_counter()
+        stream.update(y[row], row / 10)
+        seconds.append(time.perf_counter() - started)
+        memory.append(peak_gb())
+    print(f"  a fix: {np.mean(seconds[100:]) * 1e3:.0f} ms (target 100), at most {max(seconds[1:]) * 1e3:.0f} ms")
+    print(f"  {seconds[0]:.0f} s for the first; {memory[150]:.3f} GB at the 150th, and {memory[-1]:.3f} GB at the last")
+
+
+def coverage(tracks=16, fixes=250):
+    def covered(seed):
+        data, stream = track(seed, fixes), ss.online(IntegratedOU(), engine=ss.SlidingWindow(), seed=seed)
+        found = [stream.update(y, t) for y, t in zip(np.asarray(data.y), np.asarray(data.t), strict=True)]
+        misses = np.asarray(data.latent) - [now.mean for now in found]
+        distances = [
+            [miss[part] @ np.linalg.solve(now.cov[part, part], miss[part]) for part in (slice(2), slice(2, 4))]
+            for miss, now in zip(misses, found, strict=True)
+        ]
+        return (np.array(distances) < stats.chi2.ppf(0.95, 2)).mean(0)
+
+    shares = np.array(on_all_cores(covered, range(tracks)))
+    for what, share in zip(("position", "velocity"), shares.T, strict=True):
+        print(f"  95% regions cover the {what} {share.mean():.1%} ± {stats.sem(share):.1%} (target 93–97%)")
+
+
+def comparison(runs=50):
+    model = Autoregression()
+    series = [ss.simulate(model, {"phi": 0.8}, ss.Data(t=np.arange(ROWS)), seed) for seed in range(runs)]
+    print("  φ against its exact posterior, which for a window is that given the window's rows")
+    for engine in ENGINES:
+        window = getattr(engine, "window", ROWS)
+        fits = on_all_cores(lambda seed, engine=engine: ss.fit(model, series[seed], engine, seed), range(runs))
+        mean, sd = np.array([exact_phi(data.y, ROWS - window)[:2] for data in series]).T
+        ours, our_sd = np.array([[fit.params["phi"], fit.sd["phi"]] for fit in fits]).T
+        errors = [
+            np.mean((fit.diagnostics["state_path"] - d.latent)[300:] ** 2) for fit, d in zip(fits, series, strict=True)
+        ]
+        print(
+            f"  {engine.name}{f' {window}' * (window < ROWS)}: "
+            f"mean off by {np.sqrt(np.mean(((ours - mean) / sd) ** 2)):.2f} sd; "
+            f"sd {np.mean(our_sd / sd):.2f} of the exact; state's squared error {np.mean(errors):.3f}; "
+            f"{np.median([fit.diagnostics['seconds'] for fit in fits]):.1f} s",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    speed()
+    coverage()
+    comparison()

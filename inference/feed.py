@@ -1,0 +1,89 @@
+"""What all streams share: checking a row against the first, and saving."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from statespace.core.data import Data, as_array, next_time
+from statespace.core.errors import InputError
+from statespace.core.files import PathLike
+from statespace.core.model import StateSpaceModel
+from statespace.core.seeds import Seed, as_key
+from statespace.core.system import require_whole_rows, structure
+from statespace.inference.choose import require_state_space
+
+CLOCK = 4
+"""A row is sent as one vector: t, dt, its number and the log likelihood so far, and then ``y``."""
+
+
+class Feed(ABC):
+    """Something that is fed a row at a time.
+
+    Attributes:
+        count: the rows taken in so far.
+        t: the time of the last row.
+        log_likelihood: of all the rows so far.
+    """
+
+    def __init__(self, model: StateSpaceModel, params: Any, engine: Any, seed: Seed) -> None:
+        require_state_space(model, "ss.online")
+        self.model, self.engine = model, engine
+        self.count, self.t, self.log_likelihood = 0, -1.0, 0.0
+        self._given: Any = getattr(params, "params", params)
+        self._key = as_key(seed)
+        self._belief: Any = None
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file from which ``ss.resume`` carries on."""
+        from statespace.core import storage
+
+        self._require_started()
+        record = {"model": self.model.model_name, "engine": self.engine.describe()}
+        record |= {name: getattr(self, name) for name in ("count", "t", "log_likelihood")}
+        groups = {
+            "params": self._given,
+            "belief": storage.named_leaves(self._belief),
+            "random": storage.named_leaves(self._key),
+            "first_row": {"y": self._first.y[0]},
+            "first_inputs": {name: value[0] for name, value in self._first.inputs.items()},
+        }
+        storage.write(path, "stream", record, groups)
+
+    def restore(self, record: dict[str, Any], groups: dict[str, dict[str, Any]], path: PathLike) -> None:
+        from statespace.core import storage
+
+        self._key = storage.fill_leaves(self._key, groups["random"], path)
+        self._meet(groups["first_row"]["y"], groups.get("first_inputs", {}))
+        self._belief = storage.fill_leaves(self._belief, groups["belief"], path)
+        self.count, self.t, self.log_likelihood = record["count"], record["t"], record["log_likelihood"]
+
+    @abstractmethod
+    def _begin(self, first: Data) -> None:
+        """Check the engine, and set the first belief."""
+
+    def _row(self, y: Any, t: Any, inputs: dict[str, Any]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        y, time = as_array(y, "y", float), next_time(t, self.t, self.count == 0)
+        inputs = {name: as_array(value, f"The input {name!r}") for name, value in inputs.items()}
+        if self.count == 0:
+            self._meet(y, inputs)
+        if y.size != self._size:
+            raise InputError(f"y has shape {y.shape}, but the first row's had {self._first.y.shape[1:]}.")
+        if np.isinf(y).any():
+            raise InputError("y is infinite: write a missing value as NaN.")
+        if (given := {name: value.shape for name, value in inputs.items()}) != (wanted := self._input_shapes):
+            raise InputError(f"The inputs have the names and shapes {given}, but the first row's had {wanted}.")
+        if self._whole_rows:
+            require_whole_rows(self.model, self._first.replace(y=y.reshape(self._first.y.shape)))
+        clock = [time, time - self.t if self.count else 0.0, self.count, self.log_likelihood]
+        return np.concatenate([clock, y.ravel()]), inputs
+
+    def _meet(self, y: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
+        first = Data(y[None], **{name: value[None] for name, value in inputs.items()})
+        self._begin(first)
+        self._first, self._whole_rows = first, not structure(self.model, first).observation.has_marginals
+        self._size, self._input_shapes = y.size, {name: value.shape for name, value in inputs.items()}
+
+    def _require_started(self) -> None:
+        if self.count == 0:
+            raise InputError("The stream has no state yet: call update first.")

@@ -1,0 +1,1 @@
+"""Engines that learn states and parameters together, a row at a time."""

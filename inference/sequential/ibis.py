@@ -1,0 +1,109 @@
+"""Iterated batch importance sampling."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from statespace.core.data import Step
+from statespace.core.learner import EXACT_FILTER, STATES, Mixture
+from statespace.core.method import count
+from statespace.core.sampler import Info
+from statespace.core.target import Target
+from statespace.inference.sequential import swarm
+from statespace.inference.sequential.swarm import PROPER_PRIOR, Swarm, SwarmLearner
+from statespace.numerics import small
+
+
+class IBIS(SwarmLearner):
+    """Weights each parameter value by a filter of its own, and refreshes them by MCMC on all the rows (Chopin, 2002).
+
+    It is exact as the particles grow many. It must keep the rows, and a refresh costs more the more there are.
+
+    Attributes:
+        moves: the Metropolis steps of a refresh, proposed from a normal fitted to the particles.
+        memory: the most rows that a stream can take.
+    """
+
+    needs = (STATES, PROPER_PRIOR, EXACT_FILTER)
+
+    particles: int = count(1000)
+    moves: int = count(5)
+    memory: int = count(10_000)
+
+    def __check_init__(self) -> None:
+        self.require_count("moves")
+        self.require_count("memory")
+
+    @property
+    def most_rows(self) -> float:
+        return self.memory
+
+    def for_rows(self, rows: int) -> "IBIS":
+        return dataclasses.replace(self, memory=rows)
+
+    def init(self, target: Target, key: Array) -> tuple[Swarm, Any]:  # type: ignore[override]
+        engine: Any = target.filter
+        positions = jax.vmap(target.draw)(jax.random.split(key, self.particles))
+        beliefs = jax.vmap(lambda position: engine.init(target.system(position), key))(positions)
+        rows = jax.tree.map(lambda x: jnp.repeat(x[:1], self.memory, 0), target.data.rows())
+        return Swarm(
+            positions, beliefs, swarm.even_weights(self.particles), jax.vmap(target.log_prior)(positions)
+        ), rows
+
+    def update(self, target: Target, state: Any, y: Array, step: Step, key: Array) -> tuple[Any, Info]:
+        now, rows = state[0], jax.tree.map(lambda past, new: past.at[step.index].set(new), state[1], (y, step))
+        beliefs, gains = jax.vmap(lambda position, belief: _step(target, position, belief, y, step))(*now[:2])
+        log_weights, total, nan_rate = swarm.normalized(now.log_weights + gains)
+        now, share = Swarm(now.positions, beliefs, log_weights, now.extra + gains), swarm.effective_share(log_weights)
+        now = lax.cond(share < 0.5, lambda: self._refresh(target, now, rows, step.index + 1, key), lambda: now)
+        return (now, rows), {"log_likelihood": total, "effective_share": share, "nan_rate": nan_rate}
+
+    def mixture(self, target: Target, state: Any) -> Mixture:
+        engine: Any = target.filter
+        weights = jnp.exp(state[0].log_weights)
+        moments = jax.vmap(engine.moments)(state[0].states)
+        return Mixture(weights, state[0].positions, *(jnp.where(weights > 0, x.T, 0.0).T for x in moments))
+
+    def _refresh(self, target: Target, now: Swarm, rows: Any, seen: Array, key: Array) -> Swarm:
+        """Moves are in turn independent of the particle, which mixes fast, and local, which suits any shape."""
+        engine: Any = target.filter
+        mean, root = swarm.fitted_normal(now.positions, now.log_weights)
+
+        def log_proposal(position: Array) -> Array:
+            return -(small.solve_lower(root, position - mean) ** 2).sum() / 2
+
+        def move(number: Array, particle: tuple[Any, ...], key: Array) -> tuple[Any, ...]:
+            def one_row(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+                later, gain = _step(target, new, carry[0], *jax.tree.map(lambda x: x[index], rows))
+                return later, carry[1] + gain
+
+            position, _, log_density = particle
+            jump_key, accept_key = jax.random.split(key)
+            local, jump = number % 2 == 1, root @ jax.random.normal(jump_key, mean.shape)
+            new = jnp.where(local, position + jump * 2 / len(mean) ** 0.5, mean + jump)
+            offered = (
+                new,
+                *lax.fori_loop(0, seen, one_row, (engine.init(target.system(new), key), target.log_prior(new))),
+            )
+            log_ratio = offered[2] - log_density + jnp.where(local, 0.0, log_proposal(position) - log_proposal(new))
+            accepted = jnp.log(jax.random.uniform(accept_key)) < log_ratio
+            return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), offered, particle)
+
+        def move_all(number: Array, particles: tuple[Any, ...]) -> tuple[Any, ...]:
+            keys = jax.random.split(jax.random.fold_in(key, number), self.particles)
+            return jax.vmap(move, (None, 0, 0))(number, particles, keys)
+
+        picked = swarm.resample(
+            (now.positions, now.states, now.extra), now.log_weights, jax.random.fold_in(key, self.moves)
+        )
+        positions, beliefs, log_densities = lax.fori_loop(0, self.moves, move_all, picked)
+        return Swarm(positions, beliefs, swarm.even_weights(self.particles), log_densities)
+
+
+def _step(target: Target, position: Array, belief: Any, y: Array, step: Step) -> tuple[Any, Array]:
+    engine: Any = target.filter
+    belief, innovation = engine.step(target.system(position), belief, y, step)
+    return belief, innovation.log_likelihood

@@ -1,0 +1,56 @@
+"""Liu and West's filter."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from statespace.core.data import Step
+from statespace.core.learner import STATES
+from statespace.core.sampler import Info
+from statespace.core.target import Target
+from statespace.inference.sequential import swarm
+from statespace.inference.sequential.swarm import PROPER_PRIOR, Swarm, SwarmLearner
+
+
+class LiuWest(SwarmLearner):
+    """A particle filter whose parameters are shrunk toward their mean and jittered (Liu and West, 2001).
+
+    That keeps them diverse, at the price of making their posterior more normal than it is.
+
+    Attributes:
+        discount: δ; the nearer to one, the less the jitter.
+    """
+
+    needs = (STATES, PROPER_PRIOR)
+
+    discount: float = 0.99
+
+    def __check_init__(self) -> None:
+        self.require_between("discount", 0.5, 1.0)
+
+    def update(self, target: Target, state: Swarm, y: Array, step: Step, key: Array) -> tuple[Swarm, Info]:
+        def rejuvenate() -> tuple[Swarm, Array]:
+            shrinkage = (3 * self.discount - 1) / (2 * self.discount)
+            mean, root = swarm.fitted_normal(state.positions, state.log_weights)
+            centers = mean + shrinkage * (state.positions - mean)
+            ahead = jax.vmap(lambda center, x: self._look_ahead(target, center, x, y, step))(centers, state.states)
+            log_chances, total, _ = swarm.normalized(state.log_weights + ahead)
+            centers, states, ahead = swarm.resample((centers, state.states, ahead), log_chances, pick_key)
+            jitter = (1 - shrinkage**2) ** 0.5 * jax.random.normal(jitter_key, centers.shape) @ root.T
+            return Swarm(centers + jitter, states, swarm.even_weights(self.particles) - ahead), total
+
+        pick_key, jitter_key, move_key = jax.random.split(key, 3)
+        # Each jitter forgets a little, so there is none while the weights are still even enough.
+        worn = swarm.effective_share(state.log_weights) < 0.7
+        state, first = lax.cond(worn, rejuvenate, lambda: (state, jnp.zeros(())))
+        states, gains = jax.vmap(lambda position, x, key: swarm.propagate(target.system(position), x, y, step, key))(
+            state.positions, state.states, jax.random.split(move_key, self.particles)
+        )
+        log_weights, second, nan_rate = swarm.normalized(state.log_weights + gains)
+        info = {"log_likelihood": first + second, "effective_share": swarm.effective_share(log_weights)}
+        return Swarm(state.positions, states, log_weights), info | {"nan_rate": nan_rate}
+
+    def _look_ahead(self, target: Target, position: Array, x: Array, y: Array, step: Step) -> Array:
+        """The row's density given the last state, where that is known. A guess at it can do more harm than none."""
+        system = target.system(position)
+        return swarm.look(system, x, y, step)[1] if swarm.is_adapted(system) else jnp.zeros(())

@@ -1,0 +1,112 @@
+"""What the engines that carry many parameter values share."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from blackjax.smc.resampling import systematic
+from jax import Array
+
+from statespace.core.data import Step
+from statespace.core.learner import Learner, Mixture
+from statespace.core.method import Need, count
+from statespace.core.system import System
+from statespace.core.target import Target
+from statespace.inference.filters.kalman import EKF
+from statespace.numerics import factored, small
+from statespace.numerics.gaussian import Gaussian
+
+Tree = TypeVar("Tree")
+
+PROPER_PRIOR = Need("a prior that can be drawn from", lambda t: None if t.proper else "one entry is improper")
+
+
+class Swarm(NamedTuple):
+    """For each particle: a position, a state or a belief about it, a normalised log weight, and whatever else."""
+
+    positions: Array
+    states: Any
+    log_weights: Array
+    extra: Any = None
+
+
+class SwarmLearner(Learner):
+    """Particles that begin as draws from the prior, each with a state.
+
+    Attributes:
+        particles: how many to carry.
+    """
+
+    particles: int = count(5000)
+
+    def __check_init__(self) -> None:
+        self.require_count("particles", 20)
+
+    def init(self, target: Target, key: Array) -> Swarm:
+        def draw(key: Array) -> tuple[Array, Array]:
+            prior_key, state_key = jax.random.split(key)
+            position = target.draw(prior_key)
+            return position, target.system(position).draw_initial(state_key)
+
+        return Swarm(*jax.vmap(draw)(jax.random.split(key, self.particles)), even_weights(self.particles))
+
+    def mixture(self, target: Target, state: Swarm) -> Mixture:
+        means = state.states.astype(float)
+        return Mixture(jnp.exp(state.log_weights), state.positions, means, jnp.zeros((*means.shape, means.shape[1])))
+
+
+def even_weights(count: int) -> Array:
+    return jnp.full(count, -jnp.log(count), float)
+
+
+def normalized(log_weights: Array) -> tuple[Array, Array, Array]:
+    """The weights, the log of their sum, and the share that were NaN, which count as zero."""
+    broken = jnp.isnan(log_weights)
+    log_weights = jnp.where(broken, -jnp.inf, log_weights)
+    total = jax.nn.logsumexp(log_weights)
+    return (
+        jnp.where(jnp.isfinite(total), log_weights - total, even_weights(len(broken))),
+        total,
+        broken.mean(dtype=float),
+    )
+
+
+def resample(particles: Tree, log_weights: Array, key: Array) -> Tree:
+    parents = systematic(key, jnp.exp(log_weights), len(log_weights))
+    return jax.tree.map(lambda x: x[parents], particles)
+
+
+def effective_share(log_weights: Array) -> Array:
+    return 1 / jnp.exp(2 * log_weights).sum() / len(log_weights)
+
+
+def fitted_normal(positions: Array, log_weights: Array) -> tuple[Array, Array]:
+    """The weighted mean, and a Cholesky factor of the covariance."""
+    weights = jnp.exp(log_weights)
+    mean = weights @ positions
+    cov = (positions - mean).T * weights @ (positions - mean)
+    return mean, small.cholesky(cov + jnp.diag(1e-10 * jnp.diagonal(cov) + 1e-200))
+
+
+def is_adapted(system: System) -> bool:
+    """Whether a state can be drawn exactly given the last one and the new row."""
+    initial, transition, observation = system.structure
+    return initial.gaussian and transition.gaussian and observation.linear_gaussian
+
+
+def look(system: System, x: Array, y: Array, step: Step) -> tuple[Gaussian, Array]:
+    """For such a model: the new state's distribution, and the row's log density, given the last state."""
+    known, start = Gaussian(x, factored.factorize(jnp.zeros_like(x))), EKF().init(system, jax.random.key(0))
+    belief, innovation = EKF().step(
+        system, jax.tree.map(lambda a, b: jnp.where(step.index == 0, a, b), start, known), y, step
+    )
+    return belief, innovation.log_likelihood
+
+
+def propagate(system: System, x: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
+    """A new state and its log weight: drawn with the row in view where that is exact, and otherwise blind."""
+    if is_adapted(system):
+        belief, log_weight = look(system, x, y, step)
+        return belief.sample(key), log_weight
+    x = system.move(x, step, key)
+    return x, system.log_observation(x, y, step)

@@ -1,0 +1,129 @@
+"""The V-spline under errors of known correlation (§3.5 of the thesis). Dense correlations cost the cube of the rows."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from statespace.core import compiled
+from statespace.core.data import Data, as_array
+from statespace.core.errors import InputError
+from statespace.core.model import Params
+from statespace.inference.filters.gaussian import differentiate
+from statespace.inference.fitting import fit as fit_model
+from statespace.models.trajectory.axes import Knots
+from statespace.models.trajectory.vspline import VSpline
+
+MOST_ROWS = 2000
+
+
+def checked(given: list[Any], data: Data, order: np.ndarray) -> list[np.ndarray]:
+    """W and U, with their rows in time order."""
+    rows = len(data)
+    if rows > MOST_ROWS:
+        raise InputError(f"Correlated errors are limited to {MOST_ROWS:,} rows, and there are {rows:,}.")
+    if np.isnan(data.y).any() or (np.diff(data.t) == 0).any():
+        raise InputError("Correlated errors need distinct times, and no missing value.")
+    matrices = []
+    for what, matrix in zip(("position", "velocity"), given, strict=True):
+        dense = matrix.toarray() if sparse.issparse(matrix) else np.eye(rows) if matrix is None else matrix
+        dense = as_array(dense, f"The {what}_precision", float)
+        if dense.shape != (rows, rows) or not np.allclose(dense, dense.T) or linalg.eigvalsh(dense)[0] <= 0:
+            raise InputError(f"The {what}_precision must be a symmetric, positive definite {rows} × {rows} matrix.")
+        matrices.append(dense[np.ix_(order, order)])
+    return matrices
+
+
+class _Solution(NamedTuple):
+    """The positions and velocities in turn (2n × axis), the factor of their precision, and the log likelihood."""
+
+    mean: np.ndarray
+    factor: Any
+    log_likelihood: float
+
+
+def fit(
+    model: VSpline, data: Data, precisions: list[np.ndarray], criterion: str, given: Params | None
+) -> tuple[Params, Knots]:
+    rows, y = len(data), np.zeros((2 * len(data), model.dimensions))
+    y[::2] = data.y[:, : model.dimensions] - model.origin
+    if model.measured_velocity:
+        y[1::2] = data.y[:, model.dimensions :]
+    roots = [linalg.sqrtm(matrix) for matrix in precisions] if criterion == "gcv" else []
+
+    def information(p: Params) -> np.ndarray:
+        matrix = np.zeros((2 * rows, 2 * rows))
+        matrix[::2, ::2] = precisions[0] / p["position_sd"] ** 2
+        matrix[1::2, 1::2] = precisions[1] / p.get("velocity_sd", np.inf) ** 2
+        return matrix
+
+    def solve(p: Params) -> _Solution:
+        noise, (penalty, log_det) = information(p), _penalty(model, data, p)
+        factor = linalg.cho_factor(noise + penalty)
+        mean = linalg.cho_solve(factor, noise @ y)
+        log_det -= 2 * (
+            rows * np.log(p["position_sd"] * p.get("velocity_sd", 1.0)) + np.log(factor[0].diagonal()).sum()
+        )
+        squares = ((y - mean) * (noise @ (y - mean)) + mean * (penalty @ mean)).sum()
+        return _Solution(mean, factor, (model.dimensions * log_det - squares) / 2)
+
+    def gcv(p: Params) -> float:
+        """(3.64), on the scale of a log likelihood."""
+        mean, factor, _ = solve(p)
+        hat = linalg.cho_solve(factor, information(p))
+        s, t, u, v = (np.trace(hat[i::2, j::2]) / rows for i in range(2) for j in range(2))
+        miss = roots[0] @ (y - mean)[::2] + t / (1 - v) * roots[1] @ (y - mean)[1::2]
+        return rows / 2 * np.log((miss**2).sum() / (1 - s - t / (1 - v) * u) ** 2)
+
+    p = given or _search(fit_model(model, data).params, lambda p: -solve(p).log_likelihood)
+    if criterion == "gcv" and not given:
+        p = _search(p, gcv)
+    mean, factor, _ = solve(p)
+    cov = linalg.cho_solve(factor, np.eye(2 * rows))
+    if given or criterion == "gcv":
+        miss, noise = (y - mean)[::2], information(p)[::2, ::2]
+        scale = (miss * (noise @ miss)).sum() / model.dimensions / (rows - (cov[::2, ::2] * noise).sum())
+        p, cov = {name: value * (scale**0.5 if name.endswith("_sd") else 1) for name, value in p.items()}, cov * scale
+    index, blocks = np.arange(rows), cov.reshape(rows, 2, rows, 2)
+    own, cross = (
+        np.repeat(blocks[index, :, other][:, None], model.dimensions, 1) for other in (index, np.r_[index[1:], -1])
+    )
+    return p, Knots(np.stack([mean[::2] + model.origin, mean[1::2]], -1), own, cross)
+
+
+def _penalty(model: VSpline, data: Data, p: Params) -> tuple[np.ndarray, float]:
+    """The prior's precision, from the model's own transitions, and the log determinant of theirs."""
+    moves, covs = (np.asarray(x)[1:] for x in compiled.run(_transitions, model, data, p))
+    rows = np.linalg.solve(
+        np.linalg.cholesky(covs), np.concatenate([-moves, np.broadcast_to(np.eye(2), moves.shape)], 2)
+    )
+    penalty = np.zeros((2 * len(data), 2 * len(data)))
+    for index, block in enumerate(rows.swapaxes(1, 2) @ rows):
+        penalty[2 * index : 2 * index + 4, 2 * index : 2 * index + 4] += block
+    return penalty, -np.linalg.slogdet(covs)[1].sum()
+
+
+def _transitions(model: VSpline, data: Data, p: Params) -> Any:
+    line = dataclasses.replace(model, dimensions=1)
+    return jax.vmap(lambda step: differentiate(lambda x: line.transition(p, x, step), jax.numpy.zeros(2))[1:])(
+        data.steps()
+    )
+
+
+def _search(start: Params, objective: Any) -> Params:
+    ends = np.cumsum([np.size(value) for value in start.values()])
+
+    def moved(logs: np.ndarray) -> Params:
+        parts = zip(start.items(), np.split(np.exp(logs), ends[:-1]), strict=True)
+        return {name: value * factors.reshape(np.shape(value)) for (name, value), factors in parts}
+
+    found = optimize.minimize(
+        lambda logs: objective(moved(logs)) + (logs**2).sum() / 200,
+        np.zeros(ends[-1]),
+        method="COBYQA",
+        bounds=[(-6, 6)] * ends[-1],
+        options={"final_tr_radius": 1e-3},
+    )
+    return moved(found.x)

@@ -1,0 +1,95 @@
+"""Tracking as the fixes come, with the motion's parameters learned on a sliding window."""
+
+from typing import Any
+
+import numpy as np
+
+from statespace.core.data import as_times
+from statespace.core.errors import InputError, listing
+from statespace.core.fit import Fit
+from statespace.core.seeds import Seed
+from statespace.inference.sequential.sliding import SlidingWindow
+from statespace.inference.streaming import online
+from statespace.models.trajectory import outliers
+from statespace.models.trajectory.ou import IntegratedOU
+from statespace.models.trajectory.projection import Plane
+from statespace.models.trajectory.speed_unit import METRES_A_SECOND
+
+ENGINE = SlidingWindow(iterations=2000, components=40, gap=300.0)
+MOST_SET_ASIDE = 3
+"""After this many doubtful readings in a row, it is the track that is wrong."""
+
+
+class Tracker:
+    """On a plane, in metres and seconds. A row is the position and then the velocity."""
+
+    def __init__(self, robust: bool | None = None, seed: Seed = 0, engine: SlidingWindow = ENGINE) -> None:
+        self.stream, self._robust = online(IntegratedOU(), engine=engine, seed=seed), robust is not False
+        self._last: Any = None
+        self._runs = np.zeros(2, int)
+
+    def update(self, t: float, y: np.ndarray) -> np.ndarray:
+        """Whether the position, and the velocity, was set aside."""
+        weights = np.ones(2)
+        if self._robust and self._last is not None:
+            ahead = self.stream.forecast(t)
+            misses, variances = ((x.reshape(2, 1, 2)) for x in (y - ahead.mean, ahead.cov.diagonal()))
+            noises = (self._last.params[f"{what}_sd"] ** 2 for what in outliers.WHAT)
+            weights = np.concatenate([outliers.weigh(*part) for part in zip(misses, variances, noises, strict=True)])
+        doubtful = (weights < outliers.DOUBTFUL) & (self._runs < MOST_SET_ASIDE)
+        self._runs = np.where(weights < outliers.DOUBTFUL, self._runs + 1, 0)
+        self._last = self.stream.update(np.where(np.repeat(doubtful, 2), np.nan, y), t)
+        return doubtful
+
+    def estimate(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """The state's mean, and the position's standard deviations, at the last row's time or later."""
+        state = self._last if t == self._last.t else self.stream.forecast(t)
+        return state.mean, np.sqrt(state.cov.diagonal()[:2])
+
+    @property
+    def fit(self) -> Fit:
+        """The posterior given the last window."""
+        draws, engine = {name: self.stream.draws[name] for name in self._last.params}, self.stream.engine
+        lower, upper = ({name: np.quantile(x, q) for name, x in draws.items()} for q in (0.025, 0.975))
+        facts = {"converged": True, "message": "converged", "filter": "Kalman", "rows": self.stream.count}
+        parts = self._last.params, self._last.sd, lower, upper, {name: x[None] for name, x in draws.items()}
+        return Fit(*parts, None, None, facts, 0.95, "IntegratedOU", engine.name, engine.settings())
+
+
+class TrackStream:
+    """Give it each fix as it comes, and get that time's row of ``track.csv``. The map is centred on the first fix.
+
+    Args:
+        speed_unit: ``"m/s"``, ``"km/h"``, ``"knots"`` or ``"mph"``.
+        robust: set wild readings aside.
+    """
+
+    def __init__(
+        self, speed_unit: str = "m/s", robust: bool = True, seed: Seed = 0, engine: SlidingWindow = ENGINE
+    ) -> None:
+        if speed_unit not in METRES_A_SECOND:
+            raise InputError(f"--speed-unit takes {listing(METRES_A_SECOND, 'or')}, not {speed_unit!r}.")
+        self.tracker, self._factor = Tracker(robust, seed, engine), METRES_A_SECOND[speed_unit]
+        self.plane: Plane | None = None
+
+    def update(
+        self, time: Any, lat: float, lon: float, speed: float = np.nan, bearing: float = np.nan
+    ) -> dict[str, Any]:
+        """NaN is missing. The row also has ``doubtful_position`` and ``doubtful_velocity``."""
+        if abs(lat) > 90 or abs(lon) > 360 or speed < 0:
+            raise InputError(f"The latitude {lat}, the longitude {lon} or the speed {speed} is impossible.")
+        place, t = np.array([[lat], [lon]], float), float(as_times(time))
+        if self.plane is None:
+            if np.isnan(place).any():
+                raise InputError("A track must begin with a fix that has a position.")
+            self.plane = Plane(*place)
+        near = self.plane.degrees(self.tracker.estimate(t)[0][None, :2]) if np.isnan(place).any() else place
+        velocity = self.plane.velocities(near[0], near[1], np.array([speed * self._factor]), np.array([bearing]))
+        doubtful = self.tracker.update(t, np.r_[self.plane.positions(*place)[0], velocity[0]])
+        mean, sd = self.tracker.estimate(t)
+        row = {name: values[0] for name, values in self.plane.describe(mean[None], sd[None]).items()}
+        return (
+            {"time": time}
+            | row
+            | {f"doubtful_{what}": bool(flag) for what, flag in zip(outliers.WHAT, doubtful, strict=True)}
+        )

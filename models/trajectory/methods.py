@@ -1,0 +1,127 @@
+"""The ways of estimating one track's path from its fixes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from statespace.core.data import Data, bucketed
+from statespace.core.fit import Fit
+from statespace.core.seeds import Seed
+from statespace.inference.optimize.engines import Laplace
+from statespace.models.trajectory import outliers
+from statespace.models.trajectory.legs import Leg
+from statespace.models.trajectory.live import Tracker
+from statespace.models.trajectory.ou import IntegratedOU
+from statespace.models.trajectory.spline_fit import fit_vspline
+
+
+class Options(NamedTuple):
+    with_velocity: bool
+    robust: bool | None
+    states: list[str]
+    seed: Seed
+
+
+class Path(NamedTuple):
+    """One track's estimate.
+
+    Attributes:
+        mean, sd: at the wanted times: the position and the velocity, and the position's standard deviations.
+        misses: for each row, how far its position is from the estimate without it; NaN if there is none.
+        doubtful: for each row, whether its position, and its velocity, was set aside.
+    """
+
+    fit: Fit
+    mean: np.ndarray
+    sd: np.ndarray
+    misses: np.ndarray
+    doubtful: np.ndarray
+
+
+def by_ou(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
+    model, rows = IntegratedOU(2, options.with_velocity), len(leg.t)
+    y = np.hstack([leg.positions, leg.velocities]) if options.with_velocity else leg.positions
+    data = bucketed(Data(y, leg.t, **outliers.even_weights(rows)))
+    data, fitted = outliers.fit_weighted(
+        model, data, Laplace(draws=500, differences=True), options.seed, options.robust
+    )
+    extra = np.setdiff1d(wanted, leg.t)
+    t = np.r_[leg.t, extra]
+    order = np.argsort(t, kind="stable")
+    weights = {name: np.r_[np.asarray(x)[:rows], np.ones(len(extra))][order] for name, x in data.inputs.items()}
+    merged = Data(np.pad(y, [(0, len(extra)), (0, 0)], constant_values=np.nan)[order], t[order], **weights)
+    knots, left_out = outliers.smoothed(model, bucketed(merged), fitted.params)
+    at, misses = np.searchsorted(t[order], wanted), np.hypot(*left_out[np.argsort(order)[:rows]].T)
+    mean, sd = knots.mean[at].swapaxes(1, 2).reshape(-1, 4), np.sqrt(knots.cov[at, :, 0, 0])
+    return Path(_with_rows(fitted, rows), mean, sd, misses, outliers.doubtful(data)[:rows])
+
+
+def by_vspline(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
+    velocities = leg.velocities if options.with_velocity else np.nan * leg.velocities
+    rows = np.flatnonzero(~np.isnan(leg.positions[:, 0]) | ~np.isnan(velocities[:, 0]))
+    t, placed = leg.t[rows], rows[~np.isnan(leg.positions[rows, 0])]
+    if alone := leg.t[placed[0]] == leg.t[placed[-1]]:  # one moment makes no spline, so it is held for a second
+        rows, t = np.r_[rows, placed[-1]], np.r_[t, t[-1] + 1]
+    states = None if leg.states is None else np.searchsorted(options.states, leg.states[rows])
+    curve = fit_vspline(
+        t, leg.positions[rows], velocities[rows], states=states, robust=options.robust, seed=options.seed
+    )
+    misses, doubtful = np.full(len(leg.t), np.nan), np.zeros((len(leg.t), 2), bool)
+    if not alone:
+        misses[rows], doubtful[rows] = np.hypot(*curve.left_out.T), curve.doubtful
+    # Before the first fix and after the last, a vehicle is better guessed to be near them than to run on for ever.
+    reach = 3 * curve.model.time_scale
+    near = wanted.clip(t[0] - reach, t[-1] + reach)
+    mean = np.hstack([curve.position(near), curve.velocity(near) * (near == wanted)[:, None]])
+    fitted = _for_every_track(curve.fit, options, None if states is None else np.unique(states))
+    return Path(_with_rows(fitted, len(leg.t)), mean, curve.sd(wanted), misses, doubtful)
+
+
+def by_online(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
+    """Each time's estimate rests on the fixes up to it alone."""
+    tracker, mean, sd = Tracker(options.robust, options.seed), np.zeros((len(wanted), 4)), np.zeros((len(wanted), 2))
+    y = np.hstack([leg.positions, leg.velocities if options.with_velocity else np.nan * leg.velocities])
+    ends, doubtful = np.searchsorted(wanted, [*leg.t, np.inf]), []
+    for row, t in enumerate(leg.t):
+        doubtful.append(tracker.update(t, y[row]))
+        for index in range(ends[row], ends[row + 1]):
+            mean[index], sd[index] = tracker.estimate(wanted[index])
+    return Path(tracker.fit, mean, sd, np.nan * leg.t, np.array(doubtful))
+
+
+METHODS: dict[str, Callable[[Leg, np.ndarray, Options], Path]] = {
+    "ou": by_ou,
+    "vspline": by_vspline,
+    "online": by_online,
+}
+
+
+def ou_predicts_better(ou: list[Path], spline: list[Path]) -> bool:
+    """By two standard errors, at fixes left out in turn. A tie goes to the V-spline, which is safer at gaps."""
+    lead = np.concatenate(
+        [
+            np.where(a.doubtful[:, 0] | b.doubtful[:, 0], np.nan, b.misses - a.misses)
+            for a, b in zip(ou, spline, strict=True)
+        ]
+    )
+    lead = lead[np.isfinite(lead)]
+    return len(lead) < 2 or lead.mean() > 2 * lead.std(ddof=1) / np.sqrt(len(lead))
+
+
+def _with_rows(fit: Fit, rows: int) -> Fit:
+    return dataclasses.replace(fit, diagnostics=fit.diagnostics | {"rows": rows})
+
+
+def _for_every_track(fit: Fit, options: Options, met: np.ndarray | None) -> Fit:
+    """The same scalar parameters for each track of a log, with NaN for those that this one cannot show."""
+
+    def spread(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        pushes, values = np.full(len(options.states), np.nan), dict(values)
+        if met is not None:
+            pushes[met] = values.pop("acceleration_sd")
+        by_state = {f"acceleration_sd[{state}]": push for state, push in zip(options.states, pushes, strict=True)}
+        return by_state | values | ({"velocity_sd": values.get("velocity_sd", np.nan)} if options.with_velocity else {})
+
+    return dataclasses.replace(fit, **{part: spread(getattr(fit, part)) for part in ("params", "sd", "lower", "upper")})  # type: ignore[arg-type]
