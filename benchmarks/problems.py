@@ -99,3 +99,30 @@ def exact_phi(y, since=0):
         np.average(x, weights=weights) ** 0.5 for x in ((phi - center) ** 2, variance + (mean - state) ** 2)
     )
     return center, sd, log_density.max() + np.log(weights.sum() / 1000), state, state_sd
+
+
+class PoissonLogNormal(ss.LatentModel):
+    """Overdispersed counts, written through the public interface."""
+
+    def prior(self):
+        return {"mean": dist.Normal(0.0, 5.0), "sd": dist.HalfNormal(2.0)}
+
+    def latent(self, p, data):
+        return dist.Normal(p["mean"], p["sd"])
+
+    def observation(self, p, z, data):
+        return dist.Poisson(data.inputs["exposure"] * jnp.exp(z))
+
+
+class Pine(ss.Model):
+    """The conjugate regression of the radiata pine data."""
+
+    def prior(self):
+        return {
+            "precision": dist.Gamma(3.0, 180_000.0),
+            "a": lambda p: dist.Normal(3000.0, (0.06 * p["precision"]) ** -0.5),
+            "b": lambda p: dist.Normal(185.0, (6 * p["precision"]) ** -0.5),
+        }
+
+    def observation(self, p, data):
+        return dist.Normal(p["a"] + p["b"] * (data.inputs["x"] - data.inputs["x"].mean()), p["precision"] ** -0.5)

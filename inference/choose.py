@@ -7,16 +7,21 @@ from statespace.core.data import Data, require_data
 from statespace.core.engine import Engine
 from statespace.core.errors import EngineError, InputError, ModelError, listing
 from statespace.core.filter import Filter
+from statespace.core.latent import LatentModel
 from statespace.core.method import Method, refuse, with_defaults
 from statespace.core.model import BaseModel, StateSpaceModel, require_model
 from statespace.core.system import Structure, require_whole_rows, structure
 from statespace.core.target import Target
+from statespace.inference.evidence.power import PowerPosterior
+from statespace.inference.evidence.smc import TemperedSMC
 from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.filters.fast_laplace import FastLaplaceFilter
 from statespace.inference.filters.kalman import Kalman
 from statespace.inference.filters.laplace import LaplaceFilter
 from statespace.inference.filters.particle import ParticleFilter
 from statespace.inference.filters.unscented import UKF
+from statespace.inference.latent.em import EM
+from statespace.inference.latent.quadrature import Quadrature
 from statespace.inference.mcmc.adaptive import AdaptiveMH
 from statespace.inference.mcmc.delayed import DelayedAcceptance
 from statespace.inference.mcmc.gibbs import Gibbs
@@ -31,6 +36,7 @@ from statespace.inference.sequential.sufficient import ParticleLearning, Storvik
 
 # Every engine is loaded here, so that a refusal can name all those that would work.
 __all__ = [
+    "EM",
     "IBIS",
     "MAP",
     "DelayedAcceptance",
@@ -42,9 +48,11 @@ __all__ = [
     "LiuWest",
     "MaximumLikelihood",
     "ParticleLearning",
+    "PowerPosterior",
     "SelfTuningMH",
     "SlidingWindow",
     "Storvik",
+    "TemperedSMC",
 ]
 
 
@@ -68,8 +76,14 @@ def require_level(level: Any) -> float:
     return float(level)
 
 
-def choose_filter(model: BaseModel, data: Data, named: Filter | None) -> Any:
+def choose_filter(model: BaseModel, data: Data, named: Any) -> Any:
     """The named filter if it fits, else the model's own, else the best that applies; ``None`` without states."""
+    if isinstance(model, LatentModel):
+        if named is not None and not isinstance(named, Quadrature):
+            raise EngineError(
+                f"{model.model_name} has latent values and no states: integrate them with ss.Quadrature()."
+            )
+        return named or (None if hasattr(model, "log_likelihood") else Quadrature())
     if named is not None:
         _require_kind(named, Filter, "a filter")
     chosen = compiled.inspect(_choose_filter, model, data, named)
@@ -93,6 +107,10 @@ def choose_engine(
 ) -> tuple[Engine, Target]:
     """The engine for a fit, and its target. With none named: the model's own, else NUTS, else adaptive MH."""
     engine = model.default_engine() if named is None else named
+    if isinstance(engine, Quadrature):
+        raise EngineError(
+            "Quadrature needs the parameters given: to fit them, pass it on, as in ss.MAP(filter=ss.Quadrature())."
+        )
     if isinstance(engine, Filter):
         raise EngineError(
             f"{engine.name} is a filter, which needs the parameters given: to fit them, pass it to an engine, "

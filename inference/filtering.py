@@ -19,12 +19,16 @@ from statespace.core.results import States
 from statespace.core.seeds import Seed, as_key
 from statespace.core.system import System
 from statespace.inference.choose import choose_filter, require_fit_inputs, require_state_space
+from statespace.inference.evidence.power import PowerPosterior
 
 
-def log_likelihood(
-    model: BaseModel, data: Data, params: Params | Fit, engine: Filter | None = None, seed: Seed = 0
-) -> Array:
-    """The log likelihood of any model, as a scalar. It works under ``jit``, ``grad`` and ``vmap``."""
+def log_likelihood(model: BaseModel, data: Data, params: Params | Fit, engine: Any = None, seed: Seed = 0) -> Array:
+    """The log likelihood of any model, as a scalar. It works under ``jit``, ``grad`` and ``vmap``.
+
+    The engine is a filter for a state-space model, and ``Quadrature`` or ``PowerPosterior`` for a latent one.
+    """
+    if isinstance(engine, PowerPosterior):
+        return engine.over_latents(model, data, params, seed).log_evidence  # type: ignore[arg-type]
     engine, p = _prepare(model, data, params, engine)
     key = as_key(seed) if engine and engine.random else None
     return compiled.run(target.log_likelihood, model, data, p, engine, key)

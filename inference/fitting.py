@@ -36,6 +36,23 @@ def fit(
         start: starting values for some or all of the parameters, or an earlier fit.
         level: the probability that each interval is to hold.
     """
+    result = quiet_fit(model, data, engine, seed, start=start, level=level)
+    if not result.diagnostics["converged"]:
+        message = f"{result.engine} on {result.model}: {result.diagnostics['message']}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def quiet_fit(
+    model: BaseModel,
+    data: Data,
+    engine: Engine | None = None,
+    seed: Seed = 0,
+    *,
+    start: Any = None,
+    level: float = 0.95,
+) -> Fit:
+    """As :func:`fit`, with no warning, for a fit that is only a step on the way."""
     require_fit_inputs(model, data)
     engine, target = choose_engine(model, data, engine, start, level)
     key = as_key(seed)
@@ -46,8 +63,6 @@ def fit(
     status = Status(estimate.status)
     if status == Status.NO_START:
         raise InputError(_why_no_start(target, key))
-    if status != Status.OK:
-        warnings.warn(f"{engine.name} on {model.model_name}: {status.message}.", ConvergenceWarning, stacklevel=2)
     return _as_fit(estimate, engine, target, status, timings)
 
 
@@ -65,6 +80,7 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
         "message": status.message,
         "filter": target.filter and target.filter.name,
         "rows": len(target.data),
+        "observed_rows": int((~np.isnan(np.asarray(target.data.y))).reshape(len(target.data), -1).any(1).sum()),
         "free_parameters": target.size,
     }
     diagnostics |= timings | {name: plain(value) for name, value in estimate.diagnostics.items()}

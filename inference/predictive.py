@@ -60,7 +60,7 @@ class AtInputs(Question):
 
     def given(self, p: Params, key: Array, count: int) -> Given:
         draws = jax.vmap(lambda key: draw_data(self.model, p, self.design, key).y)(jax.random.split(key, count))
-        if type(self.model).simulate is not Model.simulate:
+        if type(self.model).simulate is not Model.simulate:  # a latent model, or one that draws in its own way
             return Given(draws, None, None)
         d = distribution_from(self.model, "observation", completed(self.model, self.design, p), self.design)
         if not distributions.is_gaussian(d):

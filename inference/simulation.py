@@ -10,6 +10,7 @@ from statespace.core import compiled
 from statespace.core.calls import explained
 from statespace.core.data import Data, require_data, require_time_order
 from statespace.core.fit import Fit
+from statespace.core.latent import LatentModel
 from statespace.core.model import BaseModel, Params, StateSpaceModel, require_model
 from statespace.core.params import checked, completed
 from statespace.core.seeds import Seed, as_key
@@ -17,7 +18,7 @@ from statespace.core.system import System
 
 
 def simulate(model: BaseModel, params: Params | Fit, design: Data, seed: Seed = 0) -> Data:
-    """Draw a data set at the design's times and inputs. The true states are in its ``latent``.
+    """Draw a data set at the design's times and inputs. The true states or latent values are in its ``latent``.
 
     If the design has a ``y``, the values that are missing there are missing in the result.
     """
@@ -40,6 +41,8 @@ def draw_data(model: Any, p: Params, design: Data, key: Array) -> Data:
         first_key, walk_key, observe_key = jax.random.split(key, 3)
         latent = system.walk(system.draw_initial(first_key), steps, walk_key)
         y = system.observe(latent, steps, observe_key)
+    elif isinstance(model, LatentModel):
+        y, latent = model.simulate(completed(model, design, p), design, key)
     else:
         with explained(f"{model.model_name}.simulate"):
             y = jnp.atleast_1d(model.simulate(completed(model, design, p), design, key)).astype(float)

@@ -2,6 +2,7 @@
 from . import inference as inference
 from . import io as io
 from . import models as models
+from .core.comparison import compare as compare
 from .core.data import Data as Data
 from .core.data import Step as Step
 from .core.engine import Engine as Engine
@@ -17,6 +18,7 @@ from .core.filter import Filter as Filter
 from .core.filter import Innovation as Innovation
 from .core.fit import Fit as Fit
 from .core.fit import load as load
+from .core.latent import LatentModel as LatentModel
 from .core.learner import Learner as Learner
 from .core.learner import Mixture as Mixture
 from .core.method import Need as Need
@@ -31,6 +33,8 @@ from .core.start import Start as Start
 from .core.start import find_start as find_start
 from .core.system import System as System
 from .core.target import Target as Target
+from .inference.evidence.power import PowerPosterior as PowerPosterior
+from .inference.evidence.smc import TemperedSMC as TemperedSMC
 from .inference.filtering import filter as filter
 from .inference.filtering import log_likelihood as log_likelihood
 from .inference.filtering import smooth as smooth
@@ -42,6 +46,9 @@ from .inference.filters.laplace import LaplaceFilter as LaplaceFilter
 from .inference.filters.particle import ParticleFilter as ParticleFilter
 from .inference.filters.unscented import UKF as UKF
 from .inference.fitting import fit as fit
+from .inference.latent.em import EM as EM
+from .inference.latent.posterior import latents as latents
+from .inference.latent.quadrature import Quadrature as Quadrature
 from .inference.mcmc.adaptive import AdaptiveMH as AdaptiveMH
 from .inference.mcmc.blocks import ConditionalBlock as ConditionalBlock
 from .inference.mcmc.blocks import PathBlock as PathBlock
@@ -68,6 +75,8 @@ from .inference.simulation import simulate as simulate
 from .inference.streaming import Stream as Stream
 from .inference.streaming import online as online
 from .inference.streaming import resume as resume
+from .studies.resampling import Bootstrap as Bootstrap
+from .studies.resampling import bootstrap as bootstrap
 from .studies.result import Study as Study
 from .studies.run import study as study
 

@@ -6,16 +6,17 @@ from abc import abstractmethod
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtri
 
+from statespace.core.calls import explained
 from statespace.core.engine import GRADIENT, Engine, Estimate, Status
 from statespace.core.method import count
-from statespace.core.start import find_start
+from statespace.core.start import Start, find_start
 from statespace.core.target import Target
 from statespace.inference.optimize import stencil
-from statespace.inference.optimize.minimize import Minimum, minimize
+from statespace.inference.optimize.minimize import Minimum, Objective, minimize, scout
 from statespace.numerics.gaussian import LOG_TWO_PI
 
 
@@ -27,13 +28,17 @@ class Optimizer(Engine):
         tolerance: the fit has converged when a Newton step would gain less log density than this.
         differences: take Newton steps by finite differences. That compiles several times as fast, and suits a few
             parameters: each step costs about half their number squared in evaluations.
+        starts: how many places to climb a little way from, before going on from the best. They are found in the prior,
+            or by the model's method ``starts(data, count)``, which returns parameters with a first axis that long.
     """
 
     max_iterations: int = count(1000)
     tolerance: float = 1e-6
     differences: bool = eqx.field(default=False, kw_only=True)
+    starts: int = eqx.field(default=1, kw_only=True)
 
     def __check_init__(self) -> None:
+        self.require_count("starts")
         self.require_count("max_iterations")
         self.require_between("tolerance", 1e-20, 1.0)
 
@@ -43,7 +48,7 @@ class Optimizer(Engine):
 
     @property
     def lanes(self) -> int:
-        return 32
+        return 32 if self.starts == 1 else 1
 
     def run(self, target: Target, key: Array) -> Estimate:
         return self._estimate(target, self._optimize(target, key))
@@ -53,12 +58,29 @@ class Optimizer(Engine):
             return -target.log_likelihood(position) - self.log_penalty(target, position)
 
         search = stencil.minimize if self.differences else minimize
-        return search(objective, find_start(target, key), target.bounded, self.max_iterations, self.tolerance)
+        start = (
+            find_start(target, key) if self.starts == 1 or target.start else self._best_start(target, objective, key)
+        )
+        return search(objective, start, target.bounded, self.max_iterations, self.tolerance)
+
+    def _best_start(self, target: Target, objective: Objective, key: Array) -> Start:
+        def scouted(start: Start) -> Start:
+            return scout(objective, start, target.bounded, len(target.data) ** -0.5)
+
+        if hasattr(target.model, "starts"):
+            with explained(f"{target.model.model_name}.starts"):
+                given = target.model.starts(target.data, self.starts)
+            ends = lax.map(
+                lambda p: scouted(find_start(dataclasses.replace(target, start=p), key, judged=False)), given
+            )
+        else:
+            ends = lax.map(lambda key: scouted(find_start(target, key)), jax.random.split(key, self.starts))
+        return jax.tree.map(lambda x: x[jnp.argmax(jnp.nan_to_num(ends.log_density, nan=-jnp.inf))], ends)
 
     def _estimate(self, target: Target, minimum: Minimum) -> Estimate:
         at = minimum.at
         root = jnp.where(minimum.status == Status.FLAT, jnp.nan, at.whitener)
-        params, sd, lower, upper = _delta_method(target, at.position, root)
+        params, sd, lower, upper = delta_method(target, at.position, root)
         return Estimate(
             params,
             sd,
@@ -118,7 +140,7 @@ class Laplace(Optimizer):
         )
 
 
-def _delta_method(target: Target, position: Array, root: Array) -> list[dict[str, Array]]:
+def delta_method(target: Target, position: Array, root: Array) -> list[dict[str, Array]]:
     """Estimates, errors and interval ends, for a position with covariance ``root @ root.T``.
 
     Each interval is symmetric in the unconstrained coordinates, and so respects the support. At the edge of a

@@ -61,7 +61,7 @@ def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterat
         saddle = at.least_curvature < -1e-6
         done = ~((at.gain >= tolerance) | saddle) | (iterations >= max_iterations)
         budget = jnp.where(done, 0, jnp.minimum(ROUND, max_iterations - iterations))
-        position, steps = _descend(value_and_grad, at, bounded, budget, tolerance / 1000)
+        position, steps, _ = _descend(value_and_grad, at, bounded, budget, tolerance / 1000)
         return position, at, iterations + steps, done | (position == at.position).all()
 
     zero, size = jnp.zeros(()), len(start.position)
@@ -69,6 +69,15 @@ def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterat
     carry = start.position, blank, jnp.zeros((), int), jnp.asarray(False)
     _, at, iterations, _ = lax.while_loop(lambda carry: ~carry[-1], one_round, carry)
     return Minimum(at, judge(at, start, tolerance), iterations)
+
+
+def scout(objective: Objective, start: Start, bounded: np.ndarray, shrink: float) -> Start:
+    """Some rough L-BFGS steps with no Hessian, in units of the start's scale times ``shrink``."""
+    value_and_grad, zero = jax.jit(jax.value_and_grad(objective)), jnp.zeros(())
+    value, gradient = value_and_grad(start.position)
+    at = Curvature(start.position, value, gradient, jnp.diag(shrink * start.scale), zero, zero)
+    position, _, value = _descend(value_and_grad, at, bounded, jnp.asarray(ROUND), 3e-3)
+    return Start(position, start.scale, -value)
 
 
 def judge(at: Curvature, start: Start, tolerance: float) -> Array:
@@ -117,7 +126,7 @@ class _Descent(NamedTuple):
 
 def _descend(
     value_and_grad: Callable[..., Any], at: Curvature, bounded: np.ndarray, budget: Array, tolerance: float
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """One flat loop with one evaluation a turn, so that fits in a batch never wait for each other's line searches."""
     lbfgs = optax.scale_by_lbfgs(memory_size=min(10, 2 + 2 * len(at.position)))
 
@@ -148,4 +157,4 @@ def _descend(
     origin = jnp.zeros_like(at.position)
     first = aim(origin, at.value, at.gradient, lbfgs.init(origin), jnp.zeros((), int))
     last = lax.while_loop(lambda now: ~now.stop, turn, first)
-    return jnp.where(last.steps > 0, locate(last.u), at.position), last.steps
+    return jnp.where(last.steps > 0, locate(last.u), at.position), last.steps, last.value

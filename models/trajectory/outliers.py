@@ -4,7 +4,6 @@ Student's t is a normal whose precision has a random weight. Each reading gets t
 weight, judged against what all the other readings predict.
 """
 
-import warnings
 from typing import Any
 
 import jax
@@ -13,11 +12,10 @@ import numpy as np
 from statespace.core import compiled
 from statespace.core.data import Data
 from statespace.core.engine import Engine
-from statespace.core.errors import ConvergenceWarning
 from statespace.core.fit import Fit
 from statespace.core.model import Params
 from statespace.core.seeds import Seed
-from statespace.inference.fitting import fit
+from statespace.inference.fitting import fit, quiet_fit
 from statespace.inference.optimize.engines import Optimizer
 from statespace.models.trajectory.axes import Knots, leverage, smooth_axes
 from statespace.models.trajectory.base import MotionModel
@@ -81,14 +79,11 @@ def fit_weighted(
     even = data
     if robust is not False:
         quick = engine if isinstance(engine, Optimizer) else None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # only the last fit is reported
-            # Outliers inflate the first fit, and would then pass for swerves; so the first rounds allow for none.
-            for swerves, rounds in ((False, 5), (True, 1)):
-                for _ in range(rounds):
-                    p = fit(model, data, quick, seed).params
-                    for _ in range(3):
-                        data = reweighted(model, data, smoothed(model, data, p)[0], p, swerves)
+        # Outliers inflate the first fit, and would then pass for swerves; so the first rounds allow for none.
+        for swerves in [False] * 5 + [True]:
+            p = quiet_fit(model, data, quick, seed).params
+            for _ in range(3):
+                data = reweighted(model, data, smoothed(model, data, p)[0], p, swerves)
     if robust is None and not doubtful(data)[:, 0].any():
         data = even
     return data, fit(model, data, engine, seed)

@@ -12,6 +12,7 @@ from statespace import __version__
 from statespace.cli.demo import demo
 from statespace.cli.density import density
 from statespace.cli.fit import fit
+from statespace.cli.flux import flux
 from statespace.cli.modes import modes
 from statespace.cli.track import track
 from statespace.core.errors import StateSpaceError
@@ -25,6 +26,7 @@ app = typer.Typer(
 app.command()(track)
 app.command()(density)
 app.command()(modes)
+app.command()(flux)
 app.command()(fit)
 app.command()(demo)
 

@@ -86,21 +86,23 @@ def sample(d: Distribution, key: Array) -> Array:
 
 
 def log_density(d: Distribution, value: Array) -> Array:
-    """The total log density of the coordinates of ``value`` that are not NaN.
+    """The total log density of the coordinates of ``value`` that are not NaN."""
+    return log_terms(d, value).sum()
 
-    A missing coordinate adds nothing, and leaves the gradient finite.
-    """
+
+def log_terms(d: Distribution, value: Array) -> Array:
+    """Its independent terms. A missing coordinate adds nothing, and leaves the gradient finite."""
     base: Any = innermost(d)
     observed = ~jnp.isnan(value)
     if isinstance(base, _CORRELATED):
         each = jnp.vectorize(gaussian.log_density, signature="(n),(n),(n,n),(n)->()")
-        return each(jnp.where(observed, value, 0.0), base.mean, base.covariance_matrix, observed).sum()
+        return each(jnp.where(observed, value, 0.0), base.mean, base.covariance_matrix, observed)
     complete = observed.all(tuple(range(-len(base.event_shape), 0)), keepdims=True)
     value = jnp.where(complete, value, _any_value(base, value))
     if isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):
         value = value.astype(int)
     terms = base.log_prob(value)
-    return jnp.where(complete.reshape(value.shape[: value.ndim - len(base.event_shape)]), terms, 0.0).sum()
+    return jnp.where(complete.reshape(value.shape[: value.ndim - len(base.event_shape)]), terms, 0.0)
 
 
 def _any_value(d: Distribution, like: Array) -> Array:

@@ -144,6 +144,6 @@ def require_model(model: Any) -> None:
         raise ModelError(f"Pass an instance of the model, {model.__name__}(), not the class.")
     if not isinstance(model, BaseModel):
         raise ModelError(
-            f"The model must subclass ss.Model or ss.StateSpaceModel, or come from ss.from_numpyro, "
+            f"The model must subclass ss.Model, ss.StateSpaceModel or ss.LatentModel, or come from ss.from_numpyro, "
             f"but is a {type(model).__name__}."
         )

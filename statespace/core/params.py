@@ -43,6 +43,11 @@ def unknown(data: Data, shape: tuple[int, ...]) -> Array:
     return jnp.full(shape, data.t.sum())
 
 
+def placeholders(model: BaseModel, data: Data) -> Params:
+    """Such a stand-in for every parameter."""
+    return {name: unknown(data, shape) for name, shape in layout(model, data).shapes.items()}
+
+
 def bijection(name: str, prior: Distribution) -> Transform:
     """The map from the real line onto the support of a prior."""
     try:

@@ -24,22 +24,29 @@ class Start(NamedTuple):
     log_density: Array
 
 
-def find_start(target: Target, key: Array) -> Start:
+def find_start(target: Target, key: Array, *, judged: bool = True) -> Start:
     """The most probable of some draws from the prior, holding any values that the model or the user gives.
 
-    A few candidates lie near the origin instead, for priors so vague that their draws overflow.
+    A few candidates lie near the origin instead, for priors so vague that their draws overflow. Unless ``judged``, the
+    prior alone decides, for a model whose likelihood cannot be computed.
     """
     with explained(f"{target.model.model_name}.start"):
         hints = target.model.start(target.data)
     given = params.checked(target.model, target.data, hints, start=True) | target.start
     draw_key, filter_key = jax.random.split(key)
+
+    def log_density(position: Array) -> Array:
+        return target.log_density(position, filter_key) if judged else target.log_prior(position)
+
+    settled = not target.random and all(name in given for name in target.layout.free)
+    if settled and target.bounded.all():  # nothing is left for draws to tell
+        position = target.unconstrain(given)
+        return Start(position, jnp.ones_like(position), log_density(position))
     near_origin = jnp.arange(CANDIDATES) % 8 == 7
     draws, candidates = jax.vmap(lambda key, near: _draw(target, given, key, near))(
         jax.random.split(draw_key, CANDIDATES), near_origin
     )
-    if not target.random and all(name in given for name in target.layout.free):
-        candidates = candidates[:1]
-    densities = lax.map(lambda position: target.log_density(position, filter_key), candidates)
+    densities = lax.map(log_density, candidates[:1] if settled else candidates)
     best = jnp.argmax(jnp.where(jnp.isfinite(densities), densities, -jnp.inf))
     spread = jnp.abs(draws - draws.mean(0)).mean(0)
     scale = jnp.where(spread > 0, jnp.where(target.bounded, jnp.minimum(spread, 2.0), spread), 1.0)

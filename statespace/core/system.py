@@ -140,7 +140,7 @@ def require_whole_rows(model: StateSpaceModel, data: Data) -> None:
 def _structure(model: StateSpaceModel, data: Data) -> Structure:
     if len(data) == 0:
         raise InputError("A state-space model needs at least one time: give them as ss.Data(t=times).")
-    p = {name: params.unknown(data, shape) for name, shape in params.layout(model, data).shapes.items()}
+    p = params.placeholders(model, data)
     step = jax.tree.map(lambda column: column[0], data.steps())
     first = distribution_from(model, "initial", p)
     x = params.unknown(data, first.shape()).astype(int if _is_discrete(first) else float)

@@ -64,8 +64,8 @@ class Target(eqx.Module):
         parts = []
 
         def give(name: str, prior: Distribution) -> Array:
-            parts.append(params.bijection(name, prior).inv(p[name]).ravel())
-            return p[name]
+            parts.append(params.bijection(name, prior).inv(jnp.asarray(p[name])).ravel())
+            return jnp.asarray(p[name])
 
         self.model.walk_prior(give, self.data)
         return jnp.concatenate(parts, dtype=float)
@@ -97,7 +97,7 @@ class Target(eqx.Module):
         def at(position: Array) -> Array:
             return log_likelihood(self.model, self.data, self.constrain(position), self.filter, key)
 
-        forward = self.filter is not None and not self.random and self.size <= FEW_PARAMETERS
+        forward = isinstance(self.filter, Filter) and not self.random and self.size <= FEW_PARAMETERS
         return _differentiated_forward(at)(position) if forward else at(position)
 
     def log_density(self, position: Array, key: Array | None = None) -> Array:
@@ -120,11 +120,13 @@ class Target(eqx.Module):
         return self.model.walk_prior(take, self.data), log_jacobian
 
 
-def log_likelihood(model: Any, data: Data, p: Params, filter: Filter | None, key: Array | None) -> Array:
+def log_likelihood(model: Any, data: Data, p: Params, filter: Any, key: Array | None) -> Array:
     """The log likelihood of any model, unchecked."""
     if isinstance(model, StateSpaceModel):
         assert filter is not None
         return filter.log_likelihood(System(model, data, p), data, jax.random.key(0) if key is None else key)
+    if filter is not None:  # the quadrature of a latent model
+        return filter.log_likelihood(model, data, params.completed(model, data, p))
     where = f"{model.model_name}.log_likelihood"
     with explained(where):
         value = jnp.asarray(model.log_likelihood(params.completed(model, data, p), data), float)

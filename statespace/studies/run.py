@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,21 +60,38 @@ def study(
         inputs=design.inputs, **({"t": design.t} if len(design) == shape[0] else {})
     )
     engine, target = choose_engine(model, template, engine, level=level)
-    size = _batch_size(engine, template, replicates) if batch_size is None else batch_size
-    require_count(size, "The batch size")
-
-    def run_batch(first: np.integer) -> Estimate:
-        batch = jax.device_get(compiled.run(_batch, engine, target, truth, design, key, first, int(size)))
-        return dataclasses.replace(conclude(batch, target), draws={}, diagnostics={})
-
     stopwatch = compiled.Stopwatch()
-    batches = compiled.on_all_cores(run_batch, np.arange(0, replicates, size))
-    estimates = jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *batches)
+    estimates = run_replicates(engine, target, Simulated(truth, design), replicates, key, batch_size)
     whole = jax.device_get(compiled.run(completed, model, design, truth))
     result = Study.collect(estimates, {name: whole[name] for name in target.layout.shapes}, target, engine, stopwatch)
     if troubles := result.troubles():
         warnings.warn(f"Of {replicates} replicates, {troubles}.", ConvergenceWarning, stacklevel=2)
     return result
+
+
+class Simulated(eqx.Module):
+    """Makes a replicate's data."""
+
+    truth: Params
+    design: Data
+
+    def __call__(self, model: BaseModel, key: Array) -> Data:
+        return draw_data(model, self.truth, self.design, key)
+
+
+def run_replicates(
+    engine: Engine, target: Target, make: Any, replicates: int, key: Array, batch_size: int | None
+) -> Estimate:
+    """Fit the data that ``make(model, key)`` gives for each replicate. The estimates are stacked."""
+    size = _batch_size(engine, target.data, replicates) if batch_size is None else batch_size
+    require_count(size, "The batch size")
+
+    def run_batch(first: np.integer) -> Estimate:
+        batch = jax.device_get(compiled.run(_batch, engine, target, make, key, first, int(size)))
+        return dataclasses.replace(conclude(batch, target), draws={}, diagnostics={})
+
+    batches = compiled.on_all_cores(run_batch, np.arange(0, replicates, size))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *batches)
 
 
 def replicate_keys(key: Array, index: Array) -> Array:
@@ -93,10 +111,10 @@ def _batch_size(engine: Engine, data: Data, replicates: int) -> int:
     return max(1, min(lanes, BATCH_VALUES // data.y.size))
 
 
-def _batch(engine: Engine, target: Target, truth: Params, design: Data, key: Array, first: Array, size: int) -> Any:
+def _batch(engine: Engine, target: Target, make: Any, key: Array, first: Array, size: int) -> Any:
     def replicate(index: Array) -> Estimate:
         data_key, fit_key = replicate_keys(key, index)
-        data = draw_data(target.model, truth, design, data_key).replace(latent=None)
+        data = make(target.model, data_key).replace(latent=None)
         return engine.run(dataclasses.replace(target, data=data), fit_key)
 
     if size == 1:  # under vmap a branch would take both ways

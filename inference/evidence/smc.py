@@ -1,0 +1,85 @@
+"""Sequential Monte Carlo from the prior to the posterior."""
+
+from typing import Any
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc import random_walk
+from blackjax.smc import adaptive_tempered, resampling
+from jax import Array, lax
+
+from statespace.core.engine import Engine, Estimate, Status
+from statespace.core.learner import EXACT_FILTER
+from statespace.core.method import count
+from statespace.core.target import Target
+from statespace.inference.sequential.swarm import PROPER_PRIOR, fitted_normal
+
+IMPOSSIBLE = -1e15
+"""Stands for a log likelihood of minus infinity, which BlackJAX's search for the next temperature cannot take."""
+
+MOST_STAGES = 500
+
+
+class TemperedSMC(Engine):
+    """BlackJAX's adaptive tempered SMC, with random-walk moves scaled by the particles' covariance.
+
+    A fit has a chain of draws for each run, the ``log_evidence``, and in its diagnostics ``log_evidence_se``.
+
+    Attributes:
+        chains: independent runs, whose scatter gives the standard error.
+        moves: the Metropolis steps at each temperature.
+        effective_share: of the particles, that each rise in temperature is to leave.
+    """
+
+    needs = (PROPER_PRIOR, EXACT_FILTER)
+
+    particles: int = count(2000)
+    chains: int = count(10)
+    moves: int = count(15)
+    effective_share: float = 0.7
+
+    def __check_init__(self) -> None:
+        for setting, least in (("particles", 20), ("chains", 2), ("moves", 1)):
+            self.require_count(setting, least)
+        self.require_between("effective_share", 0.05, 0.99)
+
+    def run(self, target: Target, key: Array) -> Estimate:
+        positions, log_evidences, stages = lax.map(
+            lambda key: self._one(target, key), jax.random.split(key, self.chains)
+        )
+        total = jax.nn.logsumexp(log_evidences) - jnp.log(self.chains)
+        troubles = [~(total > IMPOSSIBLE / 2), (stages >= MOST_STAGES).any()]
+        return Estimate(
+            draws=jax.vmap(jax.vmap(target.constrain))(positions),
+            status=jnp.select(troubles, [Status.NO_START, Status.NOT_MIXED]),
+            log_evidence=total,
+            diagnostics={
+                "log_evidence_se": log_evidences.std(ddof=1) / self.chains**0.5,
+                "stages": stages.mean(dtype=float),
+            },
+        )
+
+    def _one(self, target: Target, key: Array) -> tuple[Array, Array, Array]:
+        def log_likelihood(position: Array) -> Array:
+            return jnp.fmax(target.log_likelihood(position), IMPOSSIBLE)
+
+        def stage(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            state, total, number = carry
+            root = fitted_normal(state.particles, jnp.log(state.weights))[1] * 2.2 / target.size**0.5
+
+            def move(key: Array, walker: Any, log_density: Any) -> Any:
+                return random_walk.build_additive_step()(key, walker, log_density, random_walk.normal(root))
+
+            kernel = adaptive_tempered.build_kernel(
+                target.log_prior, log_likelihood, move, blackjax.rmh.init, resampling.systematic, self.effective_share
+            )
+            state, info = kernel(jax.random.fold_in(key, number), state, self.moves, {})
+            return state, total + info.log_likelihood_increment, number + 1
+
+        start_key, pick_key, key = jax.random.split(key, 3)
+        state = adaptive_tempered.init(jax.vmap(target.draw)(jax.random.split(start_key, self.particles)))
+        first = jax.tree.map(lambda x: jnp.asarray(x, float), state), jnp.zeros(()), jnp.zeros((), int)
+        state, total, stages = lax.while_loop(lambda c: (c[0].tempering_param < 1) & (c[2] < MOST_STAGES), stage, first)
+        picked = resampling.systematic(pick_key, state.weights, self.particles)
+        return state.particles[picked], total, stages

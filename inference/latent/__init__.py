@@ -1,0 +1,1 @@
+"""Engines for models with one latent value a row."""

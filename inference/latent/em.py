@@ -1,0 +1,208 @@
+"""Maximum likelihood by expectation and maximisation."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from statespace.core import compiled, params
+from statespace.core.calls import explained
+from statespace.core.engine import Engine, Estimate, Status
+from statespace.core.errors import InputError, listing
+from statespace.core.latent import LatentModel
+from statespace.core.method import Need, count
+from statespace.core.model import StateSpaceModel
+from statespace.core.start import Start, find_start
+from statespace.core.target import Target
+from statespace.inference.filters.gaussian import GaussianFilter
+from statespace.inference.latent import expectations, quadrature, walk
+from statespace.inference.latent.expectations import Expected
+from statespace.inference.optimize import stencil
+from statespace.inference.optimize.engines import delta_method
+from statespace.inference.optimize.minimize import Minimum, minimize
+
+SCHEMES = ("sufficient", "ancillary", "alternating", "interwoven")
+E_STEPS = ("quadrature", "monte-carlo")
+
+WINDOW = 20
+"""A Monte Carlo run ends when its last so many iterations show no drift, and its estimate is their mean."""
+
+FEW_PARAMETERS = 8
+NEAR_ENOUGH = 0.1
+"""The fit has converged if a Newton step from its end would gain less log likelihood than this."""
+
+
+class _Run(NamedTuple):
+    """``recent`` holds the last positions, newest last, and ``path`` the log likelihood at each iteration."""
+
+    recent: Array
+    walkers: Any
+    path: Array
+    iteration: Array
+    settled: Array
+
+
+class EM(Engine):
+    """The EM algorithm (Dempster, Laird and Rubin, 1977), for a latent or a state-space model.
+
+    The diagnostics hold the ``log_likelihood_path``, from the start on.
+
+    Attributes:
+        scheme: what the missing data are. ``"sufficient"``: the latent values. ``"ancillary"``: their places in their
+            distribution. ``"alternating"``: each in turn. ``"interwoven"``: both after each E-step; the default where
+            the latent's distribution has ``cdf`` and ``icdf``. States take only the first.
+        e_step: ``"quadrature"``, which for states is the Gaussian smoother, or ``"monte-carlo"``. By default the first
+            where it applies.
+        draws: of a Monte Carlo E-step.
+        tolerance: an exact run ends when the gains still to come, extrapolated from the last two, are below this.
+    """
+
+    needs = ()
+
+    scheme: str | None = None
+    e_step: str | None = None
+    draws: int = count(200)
+    max_iterations: int = count(1000)
+    tolerance: float = 1e-5
+
+    def __check_init__(self) -> None:
+        for setting, known in (("scheme", SCHEMES), ("e_step", E_STEPS)):
+            if getattr(self, setting) not in (None, *known):
+                raise InputError(f"EM's {setting} is {listing(known, 'or')}, not {getattr(self, setting)!r}.")
+        self.require_count("draws")
+        self.require_count("max_iterations")
+        self.require_between("tolerance", 0.0, 1.0)
+
+    def all_needs(self) -> tuple[Need, ...]:
+        return (
+            Need("latent values or hidden states", _nothing_hidden),
+            *[Need("a latent with cdf and icdf for this scheme", _no_places)]
+            * (self.scheme not in (None, "sufficient")),
+            *[Need("a scalar latent or a Gaussian filter for this E-step", _no_rule)] * (self.e_step == "quadrature"),
+        )
+
+    def run_alone(self, target: Target, key: Array) -> Estimate:
+        found = super().run_alone(target, key)
+        path = np.asarray(found.diagnostics["log_likelihood_path"])[: int(found.diagnostics["iterations"]) + 1]
+        return dataclasses.replace(found, diagnostics=found.diagnostics | {"log_likelihood_path": path})
+
+    def run(self, target: Target, key: Array) -> Estimate:
+        exact, known = self.e_step != "monte-carlo" and not _no_rule(target), _has_likelihood(target)
+        start_key, walk_key, key = jax.random.split(key, 3)
+        start = find_start(target, start_key, judged=known)
+        log_likelihood = jax.jit(lambda x: target.log_likelihood(x, start_key) if known else jnp.full((), jnp.nan))
+        walkers = None
+        if not exact and isinstance(target.model, LatentModel):
+            walkers = walk.start(target.model, target.data, target.constrain(start.position), walk_key)
+
+        def iterate(run: _Run) -> _Run:
+            own = jax.random.fold_in(key, run.iteration)
+            position, walkers = self._update(target, start._replace(position=run.recent[-1]), run, exact, own)
+            number, recent = run.iteration + 1, jnp.vstack([run.recent[1:], position])
+            path = run.path.at[number].set(log_likelihood(position))
+            settled = self._has_levelled(path, number) if exact else (number >= WINDOW) & ~_drifts(recent)
+            return _Run(recent, walkers, path, number, settled)
+
+        path = jnp.full(self.max_iterations + 1, jnp.nan).at[0].set(log_likelihood(start.position))
+        first = _Run(
+            jnp.tile(start.position, (WINDOW, 1)), walkers, path, jnp.zeros((), int), ~jnp.isfinite(start.log_density)
+        )
+        last = lax.while_loop(lambda run: ~run.settled & (run.iteration < self.max_iterations), iterate, first)
+        position = jnp.where(last.settled & (not exact), last.recent.mean(0), last.recent[-1])
+        diagnostics = {"iterations": last.iteration, "log_likelihood_path": last.path}
+        status = jnp.where(last.settled, Status.OK, Status.NOT_CONVERGED)
+        root, value = jnp.full((target.size, target.size), jnp.nan), None
+        if known and not target.random:
+            at = _search(target, lambda x: -log_likelihood(x), start._replace(position=position), 0).at
+            root, value = at.whitener, -at.value
+            status = jnp.where(at.gain < NEAR_ENOUGH, Status.OK, Status.NOT_CONVERGED)
+        mean, sd, lower, upper = delta_method(target, position, root)
+        status = jnp.where(jnp.isfinite(start.log_density), status, Status.NO_START)
+        return Estimate(mean, sd, lower, upper, status, log_likelihood=value, diagnostics=diagnostics)
+
+    def _update(self, target: Target, start: Start, run: _Run, exact: bool, key: Array) -> tuple[Array, Any]:
+        model: Any = target.model
+        p, walkers = target.constrain(start.position), run.walkers
+
+        def maximize(expected: Expected, position: Array) -> Array:
+            return _search(
+                target, lambda x: -expected(target.constrain(x)), start._replace(position=position), 20
+            ).at.position
+
+        if isinstance(model, StateSpaceModel):
+            expected = (
+                expectations.by_smoother(target, p) if exact else expectations.by_path_draws(target, p, self.draws, key)
+            )
+            return maximize(expected, start.position), None
+        if exact:
+            imputed = expectations.by_quadrature(target, p)
+        else:
+            imputed, walkers = expectations.by_metropolis(target, p, walkers, self.draws, key)
+
+        def sufficient(position: Array) -> Array:
+            with explained(f"{model.model_name}.m_step"):
+                closed = model.m_step(p, *imputed, target.data) if hasattr(model, "m_step") else None
+            return maximize(imputed.sufficient(target), position) if closed is None else target.unconstrain(p | closed)
+
+        def ancillary(position: Array) -> Array:
+            return maximize(imputed.ancillary(target, target.constrain(position)), position)
+
+        scheme = self.scheme or ("sufficient" if _no_places(target) else "interwoven")
+        if scheme == "alternating":
+            return lax.cond(run.iteration % 2 == 0, sufficient, ancillary, start.position), walkers
+        position = start.position if scheme == "ancillary" else sufficient(start.position)
+        return position if scheme == "sufficient" else ancillary(position), walkers
+
+    def _has_levelled(self, path: Array, number: Array) -> Array:
+        """Aitken's rule, over two iterations at a time, since the alternating scheme's gains alternate too."""
+        gain, before = path[number] - path[number - 2], path[number - 2] - path[number - 4]
+        rate = jnp.where(before > 0, gain / before, 0.0).clip(0, 0.999)
+        return (number >= 4) & ~(jnp.abs(gain) / (1 - rate) > self.tolerance)
+
+
+def _search(target: Target, objective: Any, start: Start, steps: int) -> Minimum:
+    if target.size <= FEW_PARAMETERS:
+        return stencil.minimize(objective, start, target.bounded, steps + 1, 1e-8)
+    return minimize(objective, start, target.bounded, 2 * steps, 1e-8)
+
+
+def _drifts(recent: Array) -> Array:
+    """Whether the steps go one way by more than their own scatter explains."""
+    steps = jnp.diff(recent, axis=0)
+    return (jnp.abs(steps.mean(0)) > steps.std(0) / len(steps) ** 0.5).any()
+
+
+def _nothing_hidden(target: Target) -> str | None:
+    return None if isinstance(target.model, LatentModel | StateSpaceModel) else f"{target.model.model_name} has neither"
+
+
+def _no_rule(target: Target) -> str | None:
+    if isinstance(target.model, LatentModel):
+        return quadrature.why_not(target.model, target.data)
+    return None if isinstance(target.filter, GaussianFilter) else "the filter is of another kind"
+
+
+def _has_likelihood(target: Target) -> bool:
+    model = target.model
+    return not isinstance(model, LatentModel) or target.filter is None or not quadrature.why_not(model, target.data)
+
+
+def _no_places(target: Target) -> str | None:
+    if not isinstance(target.model, LatentModel):
+        return f"{target.model.model_name} has states, which take the sufficient scheme"
+    return compiled.inspect(_lacks_places, target.model, target.data)
+
+
+def _lacks_places(model: LatentModel, data: Any) -> str | None:
+    latent = model.latents(params.placeholders(model, data), data)
+    try:
+        if not latent.event_shape and not latent.support.is_discrete:
+            values = (params.unknown(data, (len(data),)),)
+            jax.jvp(lambda z: latent.icdf(latent.cdf(z)), values, values)
+            return None
+    except (NotImplementedError, ImportError):
+        pass
+    return f"that of {model.model_name} is {type(latent).__name__}"

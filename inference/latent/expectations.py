@@ -1,0 +1,117 @@
+"""The E-steps of EM. Each gives the expected complete-data log likelihood, as a function of the parameters."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from statespace.core import distributions
+from statespace.core.data import Step
+from statespace.core.model import Params
+from statespace.core.system import System
+from statespace.core.target import Target
+from statespace.inference.latent import walk
+from statespace.inference.latent.quadrature import Quadrature
+from statespace.numerics.factored import factorize
+
+Expected = Callable[[Params], Array]
+
+BURN_IN = 30
+
+
+class Imputed(NamedTuple):
+    """Latent values (draw × row), with weights that sum to one in each row."""
+
+    z: Array
+    weights: Array
+
+    def sufficient(self, target: Target) -> Expected:
+        """With the latent values themselves as the missing data."""
+        model: Any = target.model
+
+        def expected(p: Params) -> Array:
+            rows = jax.vmap(lambda z: model.log_rows(p, z, target.data))(self.z)
+            return (self.weights * (rows + model.latents(p, target.data).log_prob(self.z))).sum()
+
+        return expected
+
+    def ancillary(self, target: Target, at: Params) -> Expected:
+        """With their places in their distribution at ``at`` as the missing data, which are uniform whatever ``p``."""
+        model: Any = target.model
+        places = model.latents(at, target.data).cdf(self.z).clip(1e-300, 1 - 2e-16)
+
+        def expected(p: Params) -> Array:
+            z = model.latents(p, target.data).icdf(places)
+            return (self.weights * jax.vmap(lambda z: model.log_rows(p, z, target.data))(z)).sum()
+
+        return expected
+
+
+def by_quadrature(target: Target, p: Params) -> Imputed:
+    engine = target.filter if isinstance(target.filter, Quadrature) else Quadrature()
+    nodes = engine.place(target.model, target.data, p)
+    weights = nodes.weights
+    # A node of no weight may lie where other parameters give an infinite density, so it joins the heaviest.
+    heaviest = jnp.take_along_axis(nodes.z, weights.argmax(0)[None], 0)
+    return Imputed(jnp.where(weights > 1e-12, nodes.z, heaviest), weights)
+
+
+def by_metropolis(target: Target, p: Params, now: walk.Walkers, draws: int, key: Array) -> tuple[Imputed, walk.Walkers]:
+    model: Any = target.model
+
+    def one(now: walk.Walkers, number: Array) -> tuple[walk.Walkers, Array]:
+        now = walk.step(
+            model, target.data, p, now, jnp.ones(()), 0.5 * (number < BURN_IN), jax.random.fold_in(key, number)
+        )
+        return now, now.z
+
+    now, z = lax.scan(one, now._replace(log_rows=model.log_rows(p, now.z, target.data)), jnp.arange(BURN_IN + draws))
+    return Imputed(z[BURN_IN:], jnp.full((draws, len(target.data)), 1 / draws)), now
+
+
+def by_path_draws(target: Target, p: Params, draws: int, key: Array) -> Expected:
+    engine: Any = target.filter
+    system, data, (filter_key, draw_key) = _system(target, p), target.data, jax.random.split(key)
+    beliefs = engine.scan(system, data, filter_key, lambda belief, _: belief)[2]
+    paths = engine.sample_paths(system, beliefs, data.steps(), draw_key, draws)
+    return lambda p: jnp.stack(jax.vmap(lambda path: _system(target, p).log_path(path, data))(paths)).sum() / draws
+
+
+def by_smoother(target: Target, p: Params) -> Expected:
+    """Over each pair of neighbouring states, by a cubature rule that is exact for a linear-Gaussian model."""
+    engine: Any = target.filter
+    system, (y, steps) = _system(target, p), target.data.rows()
+    beliefs = engine.scan(system, target.data, jax.random.key(0), lambda belief, _: belief)[2]
+    mean, cov, cross = engine.smooth_pairs(system, beliefs, steps)
+
+    def points(mean: Array, cov: Array) -> Array:
+        offsets = len(mean) ** 0.5 * factorize(cov + 1e-12 * jnp.diag(jnp.diagonal(cov))).root.T
+        return mean + jnp.vstack([offsets, -offsets])
+
+    joint = jnp.block([[cov[:-1], cross[:-1]], [cross[:-1].swapaxes(1, 2), cov[1:]]])
+    singles, pairs = jax.vmap(points)(mean, cov), jax.vmap(points)(jnp.hstack([mean[:-1], mean[1:]]), joint)
+    later, shape = jax.tree.map(lambda x: x[1:], steps), system.structure.initial.shape
+
+    def expected(p: Params) -> Array:
+        system = _system(target, p)
+
+        def move(pair: Array, step: Step) -> Array:
+            before, x = jnp.split(pair, 2)
+            return lax.cond(
+                step.dt > 0,
+                lambda: distributions.log_density(system.transition(before, step), x.reshape(shape)),
+                lambda: jnp.zeros(()),
+            )
+
+        first = jax.vmap(lambda x: distributions.log_density(system.initial(), x.reshape(shape)))(singles[0])
+        moves = jax.vmap(jax.vmap(move, (0, None)))(pairs, later)
+        seen = jax.vmap(jax.vmap(system.log_observation, (0, None, None)))(singles, y, steps)
+        return first.mean() + moves.mean(1).sum() + seen.mean(1).sum()
+
+    return expected
+
+
+def _system(target: Target, p: Params) -> System:
+    return System(target.model, target.data, p)  # type: ignore[arg-type]

@@ -1,0 +1,152 @@
+"""Integrating out one scalar latent value a row."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import biject_to
+
+from statespace.core import compiled, params
+from statespace.core.calls import explained
+from statespace.core.data import Data
+from statespace.core.errors import EngineError
+from statespace.core.latent import LatentModel
+from statespace.core.method import Method, count
+from statespace.core.model import Params
+
+DROP = 32.0
+"""The rule reaches to where the integrand has fallen by this many nats."""
+
+
+class Nodes(NamedTuple):
+    """Latent values (node × row), and the log of each one's share of its row's likelihood."""
+
+    z: Array
+    log_joint: Array
+
+    @property
+    def log_rows(self) -> Array:
+        return jax.nn.logsumexp(self.log_joint, axis=0)
+
+    @property
+    def weights(self) -> Array:
+        """The posterior of each row's latent value."""
+        return jax.nn.softmax(self.log_joint, axis=0)
+
+
+class Quadrature(Method):
+    """Adaptive quadrature, placed round each row's own posterior mode, which should be its only one.
+
+    The latent is mapped to the real line, and the trapezoid rule is applied after a sinh map, so that a sharp peak
+    and a long tail are both resolved. A latent with finitely many values is summed over exactly.
+
+    Attributes:
+        nodes: for each row.
+    """
+
+    random: ClassVar[bool] = False
+
+    nodes: int = count(48)
+
+    def __check_init__(self) -> None:
+        self.require_count("nodes", 4)
+
+    def log_likelihood(self, model: LatentModel, data: Data, p: Params) -> Array:
+        return self.place(model, data, p).log_rows.sum()
+
+    def place(self, model: Any, data: Data, p: Params) -> Nodes:
+        if problem := why_not(model, data):
+            raise EngineError(
+                f"Quadrature needs a scalar latent, continuous or of few values, but {problem}; EM would work."
+            )
+        latent = model.latents(p, data)
+        if hasattr(model, "latent_rule"):
+            with explained(f"{model.model_name}.latent_rule"):
+                z, log_weights = model.latent_rule(p, data, self.nodes)
+        elif latent.has_enumerate_support:
+            values = latent.enumerate_support(expand=False)
+            z = jnp.broadcast_to(values.reshape(-1, 1), (len(values), len(data)))
+            log_weights = latent.log_prob(z)
+        else:
+            fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, (model, data, p))
+            u, log_steps = self._rule(*fixed)
+            z, log_density = _constrained(model, data, p, u)
+            log_weights = log_steps + log_density
+        return Nodes(z, log_weights + jax.vmap(lambda z: model.log_rows(p, z, data))(z))
+
+    def _rule(self, model: LatentModel, data: Data, p: Params) -> tuple[Array, Array]:
+        def log_joint(u: Array) -> Array:
+            z, log_density = _constrained(model, data, p, u)
+            value = log_density + model.log_rows(p, z, data)
+            return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+        keys = jax.random.split(jax.random.key(0), 9)
+        tried = biject_to(model.latents(p, data).support).inv(jax.vmap(lambda k: model.draw_latents(p, data, k))(keys))
+        tried = jnp.where(jnp.isfinite(tried), tried, 0.0)
+        start = jnp.take_along_axis(tried, jax.vmap(log_joint)(tried).argmax(0)[None], 0)[0]
+        mode, top, scale = _climb(log_joint, start, tried.std(0) + 1e-300)
+
+        def halve(_: Array, bracket: Array) -> Array:
+            middle = bracket.mean(0)
+            inside = jax.vmap(log_joint)(mode + scale * jnp.sinh(middle)) > top - DROP
+            return jnp.where(inside, jnp.stack([middle, bracket[1]]), jnp.stack([bracket[0], middle]))
+
+        bracket = jnp.array([[-1.0, 1.0], [-9.0, 9.0]])[..., None] + 0 * mode
+        low, high = lax.fori_loop(0, 7, halve, bracket)[0]
+        x = low + (high - low) * np.linspace(0, 1, self.nodes)[:, None]
+        return mode + scale * jnp.sinh(x), jnp.log(scale * jnp.cosh(x) * (high - low) / (self.nodes - 1))
+
+
+def why_not(model: LatentModel, data: Data) -> str | None:
+    """Why quadrature does not apply to a model."""
+    return compiled.inspect(_why_not, model, data)
+
+
+def _why_not(model: LatentModel, data: Data) -> str | None:
+    d = model.latents(params.placeholders(model, data), data)
+    if d.event_shape:
+        return f"that of {model.model_name} has shape {d.event_shape}"
+    return (
+        f"that of {model.model_name} has no largest value"
+        if d.support.is_discrete and not d.has_enumerate_support
+        else None
+    )
+
+
+def _constrained(model: LatentModel, data: Data, p: Params, u: Array) -> tuple[Array, Array]:
+    latent = model.latents(p, data)
+    transform = biject_to(latent.support)
+    z = transform(u)
+    return z, latent.log_prob(z) + transform.log_abs_det_jacobian(u, z)
+
+
+def _climb(function: Callable[[Array], Array], start: Array, spread: Array) -> tuple[Array, Array, Array]:
+    """Each row's maximum, its value and the sd that its curvature implies, by Newton steps within a trust region."""
+
+    def expand(u: Array) -> tuple[Array, Array, Array]:
+        ones = jnp.ones_like(u)
+        (value, slope), (_, bend) = jax.jvp(lambda u: jax.jvp(function, (u,), (ones,)), (u,), (ones,))
+        return value, slope, -bend
+
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, value, slope, bend, reach, step, number = carry
+        tried = expand(u + step)
+        better = (tried[0] >= value) & jnp.isfinite(tried[1] + tried[2])
+        u, value, slope, bend = (jnp.where(better, a, b) for a, b in zip((u + step, *tried), carry[:4], strict=True))
+        # Far up an exponential wall Newton's steps stay short, so one that has not turned the slope is doubled.
+        steep = better & (slope * step > 0) & (slope**2 > 100 * bend)
+        reach = jnp.where(better, jnp.maximum(reach, 2 * jnp.abs(step)), jnp.abs(step) / 4)
+        newton = jnp.where(bend > 0, slope / bend, jnp.sign(slope) * reach)
+        step = jnp.where(steep & (jnp.abs(newton) < 2 * jnp.abs(step)), 2 * step, newton).clip(-reach, reach)
+        return u, value, slope, bend, reach, step, number + 1
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[6] == 0) | ((jnp.abs(carry[2] * carry[5]) > 1e-6).any() & (carry[6] < 200))
+
+    zeros = jnp.zeros_like(start)
+    first: tuple[Array, ...] = start, zeros - jnp.inf, zeros, zeros, spread, zeros, jnp.zeros((), int)
+    mode, top, _, bend, *_ = lax.while_loop(unfinished, advance, first)
+    return mode, top, jnp.where(bend > 0, bend**-0.5, spread)

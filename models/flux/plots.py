@@ -1,0 +1,43 @@
+"""The logN–logS plot."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from statespace.core.model import Params
+from statespace.core.plots import panels
+from statespace.models.flux.pareto import BrokenPareto
+
+if TYPE_CHECKING:
+    from statespace.models.flux.selection import Selection
+
+
+def plot_counts(selection: "Selection", draws: Params | None) -> Figure:
+    """Under a completeness curve, the law is drawn as the catalogue would show it."""
+    figure, ((axis,),) = panels(1, height=4.2)
+    fluxes, model = np.sort(selection.sources()["median"].to_numpy()), selection.model
+    u = np.linspace(np.log(selection.thresholds[0] / 1.3), np.log(fluxes[-1] * 1.3), 400)
+
+    def brighter(p: Params) -> np.ndarray:
+        law = BrokenPareto(p["slopes"], p["thresholds"], validate_args=False)
+        masses = -np.diff(np.exp(-law.hazard(u[:, None])), axis=0, append=0.0) * np.exp(model.log_found(u))[:, None]
+        tails = masses[::-1].cumsum(0)[::-1]
+        return len(fluxes) * tails / (tails[np.searchsorted(u, np.log(fluxes[0]))] if model.limit else tails[0])
+
+    if draws is not None:
+        band = np.quantile(brighter(draws), [0.025, 0.975], axis=1)
+        axis.fill_between(np.exp(u), *band, color="C1", alpha=0.25, linewidth=0, label="95% band")
+    axis.step(fluxes, np.arange(len(fluxes), 0, -1), where="pre", color="black", linewidth=1, label="sources")
+    axis.plot(np.exp(u), brighter(selection.fit.params), color="C1", label="fitted law")
+    for threshold in selection.thresholds:
+        axis.axvline(threshold, color="0.6", linestyle=":", linewidth=1)
+    axis.set(
+        xscale="log",
+        yscale="log",
+        xlabel="flux S",
+        ylabel="N, the sources brighter than S",
+        ylim=(0.5, 2 * len(fluxes)),
+    )
+    axis.legend(frameon=False)
+    return figure

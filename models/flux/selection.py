@@ -1,0 +1,167 @@
+"""Choosing the number of pieces."""
+
+import dataclasses
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from statespace.core.comparison import compare
+from statespace.core.data import Data, as_array
+from statespace.core.engine import Status
+from statespace.core.errors import ConvergenceWarning, InputError
+from statespace.core.fit import Fit
+from statespace.core.method import require_count
+from statespace.core.model import Params
+from statespace.inference.fitting import quiet_fit
+from statespace.inference.latent.posterior import latents
+from statespace.inference.latent.quadrature import Quadrature
+from statespace.models.flux.known import KnownFluxes
+from statespace.models.flux.model import CHUNK, SourceCounts
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SOURCES_A_PIECE = 5
+"""No more pieces are tried than have this many sources each."""
+
+BLOCK = 64
+
+SEARCH_NODES = 20
+"""Enough for six digits or more of a likelihood."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The chosen broken power law.
+
+    Attributes:
+        table: ``ss.compare`` of the fits, with a row for each number of pieces.
+        fits: by the number of pieces.
+        model, data: the chosen model and its data, to hand to any engine or to ``ss.bootstrap``.
+    """
+
+    pieces: int
+    table: pd.DataFrame
+    fits: dict[int, Fit]
+    model: SourceCounts | KnownFluxes
+    data: Data
+
+    @property
+    def fit(self) -> Fit:
+        return self.fits[self.pieces]
+
+    @property
+    def slopes(self) -> np.ndarray:
+        return self.fit.params["slopes"]
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        return self.fit.params["thresholds"]
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.table["log_likelihood"][self.pieces])
+
+    def sources(self) -> pd.DataFrame:
+        """A row for each source: the posterior mean of its flux, with sd, median, lower and upper."""
+        y = np.asarray(self.data.y)
+        if isinstance(self.model, KnownFluxes):
+            return pd.DataFrame({"flux": y, "sd": 0.0, "median": y, "lower": y, "upper": y})
+        columns, size = _columns(self.data), min(CHUNK, len(y))
+        chunks = (np.resize(columns[first : first + size], (size, 3)).T for first in range(0, len(y), size))
+        parts = [latents(self.model, Data(c[0], area=c[1], background=c[2]), self.fit, Quadrature(96)) for c in chunks]
+        return pd.DataFrame(np.hstack(parts).T[: len(y)], columns=["flux", "sd", "median", "lower", "upper"])
+
+    def plot(self, draws: Params | None = None) -> "Figure":
+        """The logN–logS plot. With ``draws`` of the parameters, as from a bootstrap, it has a 95% band."""
+        from statespace.models.flux.plots import plot_counts
+
+        return plot_counts(self, draws)
+
+    def __repr__(self) -> str:
+        return f"Slopes {self.slopes} from the thresholds {self.thresholds}\n{self.table}"
+
+
+def select_pieces(
+    counts: ArrayLike | None = None,
+    area: ArrayLike | None = None,
+    background: ArrayLike = 0.0,
+    max_pieces: int = 4,
+    *,
+    fluxes: ArrayLike | None = None,
+    limit: float | None = None,
+    completeness: ArrayLike | None = None,
+    criterion: str = "bic",
+) -> Selection:
+    """Fit one piece, two, and so on by maximum likelihood, and choose among them.
+
+    Args:
+        counts, area, background: each source's count is Poisson, with the mean ``area × flux + background``.
+        fluxes: known exactly, in place of those three.
+        limit: the least count, or the least flux, that the catalogue holds.
+        completeness: rows of a flux and the share of the sources there that the catalogue holds.
+        criterion: ``"bic"`` or ``"aic"``.
+    """
+    require_count(max_pieces, "The most pieces")
+    if criterion not in ("bic", "aic"):
+        raise InputError(f"The criterion is bic or aic, not {criterion!r}.")
+    if (fluxes is None) == (counts is None) or (counts is None) != (area is None):
+        raise InputError("Give either counts with their area, or fluxes.")
+    model: Any
+    if fluxes is not None:
+        model, data = KnownFluxes(completeness=completeness, limit=limit), Data(fluxes)
+    else:
+        inputs = {name: as_array(x, f"The {name}", float) for name, x in (("area", area), ("background", background))}
+        model, data = SourceCounts(completeness=completeness, limit=int(np.ceil(limit or 0))), Data(counts, **inputs)
+    model.check(data)
+    if len(data) < SOURCES_A_PIECE or (fluxes is not None and np.ptp(np.asarray(data.y)) == 0):
+        raise InputError(f"A power law needs at least {SOURCES_A_PIECE} sources, of fluxes that differ.")
+    fitted, rows = (
+        (model, data) if fluxes is not None else (_Tallied(completeness=completeness, limit=model.limit), _tally(data))
+    )
+    fits = {}
+    for pieces in range(1, min(max_pieces, len(data) // SOURCES_A_PIECE) + 1):
+        fit = quiet_fit(dataclasses.replace(fitted, pieces=pieces), rows)
+        facts = fit.diagnostics | {"rows": len(data), "observed_rows": len(data)}
+        fits[pieces] = dataclasses.replace(fit, model=model.model_name, diagnostics=facts)
+    table = compare(fits).drop(columns=["log_evidence", "log_evidence_se"]).rename_axis("pieces")
+    best = int(table[criterion].idxmin())
+    if (message := fits[best].diagnostics["message"]) != Status.OK.message:
+        warnings.warn(f"The fit of the chosen law is in doubt: {message}.", ConvergenceWarning, stacklevel=2)
+    return Selection(best, table, fits, dataclasses.replace(model, pieces=best), data)
+
+
+class _Tallied(SourceCounts):
+    """Each row stands for as many ``sources`` as are alike. A block of rows that stand for none is skipped."""
+
+    def log_likelihood(self, p: Params, data: Data) -> Array:
+        def block(rows: Data) -> Array:
+            sources = rows.inputs["sources"]
+            return lax.cond(
+                sources.any(), lambda: sources @ self.log_sources(p, rows, SEARCH_NODES), lambda: jnp.zeros(())
+            )
+
+        large = len(data) > CHUNK
+        return lax.map(
+            jax.checkpoint(block) if large else block, jax.tree.map(lambda x: x.reshape(-1, BLOCK), data)
+        ).sum()
+
+
+def _columns(data: Data) -> np.ndarray:
+    return np.column_stack(
+        np.broadcast_arrays(*map(np.asarray, (data.y, data.inputs["area"], data.inputs["background"])))
+    )
+
+
+def _tally(data: Data) -> Data:
+    """The distinct rows, padded to one of a few lengths so that catalogues share compiled code."""
+    rows, sources = np.unique(_columns(data), axis=0, return_counts=True)
+    length = next((size for size in (512, CHUNK) if size >= len(rows)), len(rows) + -len(rows) % CHUNK)
+    y, area, background = np.resize(rows, (length, 3)).T
+    return Data(y, area=area, background=background, sources=np.pad(sources * 1.0, (0, length - len(rows))))

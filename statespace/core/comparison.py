@@ -1,0 +1,40 @@
+"""``ss.compare``."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace.core.errors import InputError, listing
+from statespace.core.fit import Fit
+
+
+def compare(fits: Mapping[Any, Fit] | Sequence[Fit] | Fit, *more: Fit) -> pd.DataFrame:
+    """A row for each fit to the same data: parameters, log_likelihood, aic, bic, log_evidence and its error.
+
+    Lower is better for AIC and BIC, which are meant for maximum-likelihood fits. ``probability`` is each model's, from
+    equal odds: by the evidence if every fit has one, and otherwise by BIC. What an engine does not give is NaN.
+    """
+    if not isinstance(fits, Mapping):
+        given = [*([fits] if isinstance(fits, Fit) else fits), *more]
+        names = [getattr(fit, "model", "") for fit in given]
+        fits = {name if names.count(name) == 1 else f"{name} {i + 1}": given[i] for i, name in enumerate(names)}
+    if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
+        raise InputError("ss.compare takes the results of ss.fit: in a dict, in a list, or one after another.")
+    sizes = {fit.diagnostics.get("observed_rows", fit.diagnostics["rows"]) for fit in fits.values()}
+    if len(sizes) > 1:
+        raise InputError(f"The fits are to {listing(sorted(sizes))} rows, so not to the same data.")
+    columns = {
+        "parameters": [fit.diagnostics.get("free_parameters") for fit in fits.values()],
+        "log_likelihood": [fit.log_likelihood for fit in fits.values()],
+        "log_evidence": [fit.log_evidence for fit in fits.values()],
+        "log_evidence_se": [fit.diagnostics.get("log_evidence_se") for fit in fits.values()],
+    }
+    table = pd.DataFrame(columns, pd.Index(list(fits), name="model"), dtype=float)
+    table.insert(2, "aic", 2 * table["parameters"] - 2 * table["log_likelihood"])
+    table.insert(3, "bic", np.log(sizes.pop()) * table["parameters"] - 2 * table["log_likelihood"])
+    support = table["log_evidence"] if table["log_evidence"].notna().all() else -table["bic"] / 2
+    odds = np.exp(support - support.max())
+    converged = [fit.diagnostics["converged"] for fit in fits.values()]
+    return table.assign(probability=odds / odds.sum(skipna=False), converged=converged).astype({"parameters": "Int64"})

@@ -1,0 +1,168 @@
+"""``ss.bootstrap``: refitting resampled data, in compiled batches."""
+
+import dataclasses
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from statespace.core import compiled, distributions
+from statespace.core.calls import distribution_from
+from statespace.core.data import Data
+from statespace.core.engine import Engine
+from statespace.core.errors import ConvergenceWarning, EngineError, InputError, listing
+from statespace.core.fit import Fit
+from statespace.core.method import require_count
+from statespace.core.model import BaseModel, Model, Params, StateSpaceModel
+from statespace.core.params import checked, completed
+from statespace.core.seeds import Seed, as_key
+from statespace.core.system import System
+from statespace.core.target import Target
+from statespace.inference.choose import choose_engine, require_fit_inputs
+from statespace.inference.filters.kalman import Kalman
+from statespace.inference.fitting import fit as fit_model
+from statespace.inference.optimize.engines import MaximumLikelihood
+from statespace.numerics import gaussian, small
+from statespace.studies.result import Study
+from statespace.studies.run import Simulated, run_replicates
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap:
+    """The result of ``ss.bootstrap``.
+
+    Attributes:
+        fit: to the data themselves.
+        table: a row for each replicate, as in a study.
+        draws: each parameter's estimates (replicate × ...), from the replicates that gave one.
+    """
+
+    fit: Fit
+    method: str
+    table: pd.DataFrame
+    draws: Params
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each scalar: estimate, bias, sd, the percentile interval, and the counts of troubled fits."""
+        estimate, level = self.fit.summary()["estimate"], self.fit.level
+        values, status = self.table[estimate.index], self.table["fit_status"]
+        columns = {"estimate": estimate, "bias": values.mean() - estimate, "sd": values.std()}
+        columns |= {"lower": values.quantile((1 - level) / 2), "upper": values.quantile((1 + level) / 2)}
+        failures = int(self.table["fit_failed"].sum())
+        counts = {"failures": failures, "unconverged": int((status != "ok").sum()) - failures}
+        return pd.DataFrame(columns).assign(**counts).rename_axis("parameter")
+
+    def __repr__(self) -> str:
+        heading = f"{len(self.table)} {self.method} replicates of {self.fit.model} by {self.fit.engine}"
+        return f"{heading}\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+
+
+def bootstrap(
+    model: BaseModel,
+    data: Data,
+    engine: Engine | None = None,
+    *,
+    method: str = "parametric",
+    replicates: int = 1000,
+    fit: Fit | None = None,
+    seed: Seed = 0,
+    level: float = 0.95,
+    batch_size: int | None = None,
+) -> Bootstrap:
+    """Fit the data, and then many data sets like them. Each refit starts from the estimate.
+
+    Args:
+        engine: by default the model's own, or else maximum likelihood.
+        method: ``"parametric"`` simulates from the estimate. ``"residual"`` resamples standardised residuals, or a
+            linear state-space model's innovations. ``"case"`` resamples the rows, with their inputs.
+        fit: the fit to the data, if it is at hand.
+    """
+    require_fit_inputs(model, data)
+    require_count(replicates, "The number of replicates", 2)
+    makers = {"parametric": Simulated, "residual": _Residuals, "case": _Cases}
+    if method not in makers:
+        raise InputError(f"The method is {listing(makers, 'or')}, not {method!r}.")
+    engine, target = choose_engine(model, data, engine or model.default_engine() or MaximumLikelihood(), level=level)
+    _require_method(method, target)
+    fit = dataclasses.replace(fit, level=level) if fit else fit_model(model, data, engine, seed, level=level)
+    p = checked(model, data, fit)
+    with suppress(InputError):  # an estimate on the edge of its support is no place to start
+        target = dataclasses.replace(target, start=checked(model, data, fit, start=True))
+    stopwatch = compiled.Stopwatch()
+    estimates = run_replicates(engine, target, makers[method](p, data), replicates, as_key(seed), batch_size)
+    result = Study.collect(estimates, {name: p[name] for name in target.layout.shapes}, target, engine, stopwatch)
+    if troubles := result.troubles():
+        warnings.warn(f"Of {replicates} replicates, {troubles}.", ConvergenceWarning, stacklevel=2)
+    usable = ~result.table["fit_failed"].to_numpy()
+    return Bootstrap(
+        fit, method, result.table, {name: np.asarray(estimates.params[name])[usable] for name in fit.params}
+    )
+
+
+def _require_method(method: str, target: Target) -> None:
+    model, name = target.model, target.model.model_name
+    if method == "case" and isinstance(model, StateSpaceModel):
+        raise EngineError(
+            f"The rows of {name} depend on each other, so they cannot be resampled; parametric would work."
+        )
+    if method == "residual" and not (isinstance(model, Model) or isinstance(target.filter, Kalman)):
+        raise EngineError(f"{name} has no residuals that are alike; the parametric bootstrap would work.")
+
+
+class _Cases(eqx.Module):
+    p: Params
+    data: Data
+
+    def __call__(self, model: BaseModel, key: Array) -> Data:
+        count = len(self.data)
+        rows = jnp.sort(jax.random.randint(key, (count,), 0, count))
+        return jax.tree.map(lambda x: x[rows] if jnp.shape(x)[:1] == (count,) else x, self.data)
+
+
+class _Residuals(eqx.Module):
+    p: Params
+    data: Data
+
+    def __call__(self, model: Any, key: Array) -> Data:
+        data, p = self.data, completed(model, self.data, self.p)
+        if isinstance(model, StateSpaceModel):
+            return data.replace(y=_from_innovations(System(model, data, p), data, key).reshape(data.y.shape))
+        d = distribution_from(model, "observation", p, data)
+        if d.support.is_discrete or not distributions.has_moments(d):
+            raise EngineError(
+                f"Residuals cannot be resampled under {distributions.name(d)}; parametric or case would work."
+            )
+        sd = jnp.sqrt(d.variance)
+        residuals = ((data.y - d.mean) / sd).reshape(len(data), -1)
+        return data.replace(y=d.mean + sd * (0 * data.y + _shuffled(residuals, key).reshape(data.y.shape)))
+
+
+def _shuffled(residuals: Array, key: Array) -> Array:
+    """Rows drawn from the whole ones, centred."""
+    whole = ~jnp.isnan(residuals).any(1)
+    centered = residuals - jnp.where(whole[:, None], residuals, 0.0).sum(0) / whole.sum()
+    return jax.random.choice(key, centered, (len(whole),), p=whole / whole.sum())
+
+
+def _from_innovations(system: System, data: Data, key: Array) -> Array:
+    """Stoffer and Wall (1991). The first row is kept, since under a vague start its innovation says nothing."""
+    engine, (y, steps) = Kalman(), data.rows()
+    standardized = engine.scan(system, data, key, lambda _, row: row.standardized)[2]
+    drawn = _shuffled(standardized.at[0].set(jnp.nan), key)
+
+    def one_row(belief: Any, row: tuple[Any, ...]) -> tuple[Any, Array]:
+        y, step, noise = row
+        innovation, observed = engine.step(system, belief, y, step)[1], ~jnp.isnan(y)
+        root = small.cholesky(
+            jnp.where(observed[:, None] & observed, gaussian.as_matrix(innovation.cov), jnp.eye(len(y)))
+        )
+        y = jnp.where(step.index == 0, y, y - innovation.residual + small.matvec(root, noise))
+        return engine.step(system, belief, y, step)[0], y
+
+    return lax.scan(one_row, engine.init(system, key), (y, steps, drawn))[1]
