@@ -118,7 +118,7 @@ class PowerPosterior(Engine):
             jnp.take_along_axis(positions, order[..., None], 1),
             *(jnp.take_along_axis(x, order, 1) for x in densities),
         )
-        return _Rungs(*moved, *now[3:]), accepted, broken[:, -1].any()
+        return _Rungs._make((*moved, *now[3:])), accepted, broken[:, -1].any()
 
     def over_latents(self, model: LatentModel, data: Data, params: Params | Fit, seed: Seed = 0) -> Evidence:
         """The log likelihood at fixed parameters, with its errors: Algorithm 4 of Wong's thesis."""

@@ -147,7 +147,7 @@ class SourceCounts(PowerLaw, LatentModel):
         return lax.map(jax.checkpoint(some), chunks).ravel()[: len(data)]
 
     def m_step(self, p: Params, z: Array, weights: Array, data: Data) -> Params | None:
-        """The least flux rises to where next to no posterior mass lies below it, if that gains more than it loses.
+        """The least flux rises to where next to no posterior mass lies below it, if that raises the likelihood.
 
         It can never fall. A catalogue that is cut has no closed form.
         """
@@ -156,8 +156,9 @@ class SourceCounts(PowerLaw, LatentModel):
         edges, u = jnp.log(p["thresholds"]), jnp.log(z)
         floors = jnp.where(weights.cumsum(0) > STRAY / len(data), u, jnp.inf).min(0)
         floor = jnp.where(u.min(0) < floors, jnp.where(u < floors, u, -jnp.inf).max(0), u.min(0)).min()
-        gain = len(data) * self.law(p).hazard(floor) - (weights * (u <= floor)).sum()
-        least = jnp.where(gain > 0, floor, edges[0])
+        tried = jnp.stack([edges, edges.clip(floor)])
+        before, after = lax.map(lambda x: self.log_likelihood(p | {"thresholds": jnp.exp(x)}, data), tried)
+        least = jnp.where(after > before, floor, edges[0])
         u, tried = (
             u.clip(least),
             jnp.sort(jnp.append(edges.clip(least), segments.candidates((weights * u).sum(0), least, 128))),

@@ -58,7 +58,7 @@ def fit_vspline(
         smoothing, velocity_weight: the thesis's λ (or η) and γ, to use instead.
         robust: take the noise to be Student's t, and flag the doubtful readings; ``None``, only if a position is.
         position_precision, velocity_precision: W and U: the inverse of the errors' correlations between rows.
-        engine: what fits by likelihood; by default ``ss.MAP``.
+        engine: what fits by likelihood; by default ``ss.Laplace``.
     """
     if criterion not in CRITERIA:
         raise InputError(f"The criterion is {listing(CRITERIA, 'or')}, not {criterion!r}.")

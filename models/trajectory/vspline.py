@@ -12,7 +12,7 @@ from statespace.core.filter import Filter
 from statespace.core.method import count, require_count
 from statespace.core.model import Params
 from statespace.inference.filters.diffuse import DiffuseKalman
-from statespace.inference.optimize.engines import MAP
+from statespace.inference.optimize.engines import Laplace
 from statespace.models.trajectory.axes import DiffuseByAxis
 from statespace.models.trajectory.base import MotionModel, round_about
 from statespace.numerics import small
@@ -41,7 +41,8 @@ class VSpline(MotionModel):
         require_count(self.states, "The number of operating states")
 
     def default_engine(self) -> Engine:
-        return MAP(differences=True)
+        """Its mode, in the logarithms, is never at a noise of zero."""
+        return Laplace(draws=500, differences=True)
 
     def default_filter(self) -> Filter | None:
         return DiffuseByAxis() if self.degrees_of_freedom is None and type(self) is VSpline else None
@@ -53,7 +54,7 @@ class VSpline(MotionModel):
         """Where the noise exceeds the steps, the acceleration can be very small beside them."""
         floors = {"position_sd": 1e-4, "velocity_sd": 1e-6, "acceleration_sd": 1e-8}
         sizes = {name: round_about(typical, floors[name]) for name, typical in self._typical().items()}
-        return sizes | ({"speed_power": dist.Beta(1.2, 1.2)} if self.by_speed else {})
+        return sizes | ({"speed_power": dist.Beta(0.5, 0.5)} if self.by_speed else {})
 
     def start(self, data: Data) -> Params:
         sizes = {name: typical / 3 for name, typical in self._typical().items()}

@@ -43,6 +43,7 @@ def flux(
     from statespace.io.source import counted
     from statespace.models.flux import select_pieces
     from statespace.models.flux.catalogue import read_completeness, sources_of
+    from statespace.models.flux.segments import LEAST_SLOPE
 
     inputs = [file, *([completeness] if completeness else [])]
     job = Job("flux", out or options.default_folder(file, "flux"), inputs, ["sources.csv", "pieces.csv"])
@@ -61,6 +62,8 @@ def flux(
         again = ss.bootstrap(found.model, found.data, method="case", replicates=count, fit=found.fit, seed=seed)
         if max_pieces > 1 and found.pieces == max_pieces:
             job.notes.append("The most pieces that were tried fitted best; --max-pieces tries more.")
+        if found.slopes[0] < 1.01 * LEAST_SLOPE:
+            job.notes.append("The first slope is at its least: if faint sources were missed, see --limit.")
 
         job.say("Writing the results")
         errors = {name: again.draws[name].std(0, ddof=1) for name in ("slopes", "thresholds")}

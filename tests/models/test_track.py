@@ -147,5 +147,4 @@ def test_every_real_file_gives_a_whole_path(shared_data):
 
 @pytest.mark.slow
 def test_held_out_fixes_are_nearer_than_a_straight_line_puts_them(shared_data):
-    assert tracks.main(shared_data, "ou") <= 0.8
-    assert tracks.main(shared_data) <= 0.75
+    assert tracks.main(shared_data) < tracks.main(shared_data, "ou") <= 0.8
