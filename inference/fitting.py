@@ -80,7 +80,7 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
         "message": status.message,
         "filter": target.filter and target.filter.name,
         "rows": len(target.data),
-        "observed_rows": int((~np.isnan(np.asarray(target.data.y))).reshape(len(target.data), -1).any(1).sum()),
+        "observed_rows": _observed_rows(target.data),
         "free_parameters": target.size,
     }
     diagnostics |= timings | {name: plain(value) for name, value in estimate.diagnostics.items()}
@@ -100,6 +100,12 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
         engine=engine.name,
         settings=engine.settings() | {"filter": target.filter and target.filter.describe()},
     )
+
+
+def _observed_rows(data: Data) -> int:
+    if data.y is None:  # a NumPyro function may hold its own data
+        return len(data)
+    return int((~np.isnan(np.asarray(data.y))).reshape(len(data), -1).any(1).sum())
 
 
 def _why_no_start(target: Target, key: jax.Array) -> str:

@@ -65,6 +65,7 @@ def test_the_wheel_is_whole_from_a_checkout_without_links(tmp_path):
     [ss.Laplace(), ss.NUTS(filter=ss.UKF()), ss.DelayedAcceptance(filter=ss.ParticleFilter(method="guided"))],
     ids=lambda engine: engine.name,
 )
+@pytest.mark.slow
 def test_whole_fits_lower_for_cuda_with_no_call_to_the_host(engine):
     model, data = (Counts(), ss.Data([1, 2, 3])) if engine.name == "Laplace" else linear_case(2, 2)[:2]
     _, target = choose_engine(model, data, engine)

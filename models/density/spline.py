@@ -74,7 +74,7 @@ class PoissonSpline(StateSpaceModel):
         return FastLaplaceFilter()
 
     def default_engine(self) -> MAP:
-        return MAP()
+        return MAP(tolerance=1e-4, differences=True)
 
     def check(self, data: Data) -> None:
         super().check(data)

@@ -124,6 +124,5 @@ def _for_every_track(fit: Fit, options: Options, met: np.ndarray | None) -> Fit:
         by_state = {f"acceleration_sd[{state}]": push for state, push in zip(options.states, pushes, strict=True)}
         return by_state | values | ({"velocity_sd": values.get("velocity_sd", np.nan)} if options.with_velocity else {})
 
-    return dataclasses.replace(
-        fit, draws={}, **{part: spread(getattr(fit, part)) for part in ("params", "sd", "lower", "upper")}
-    )  # type: ignore[arg-type]
+    params, sd, lower, upper = map(spread, (fit.params, fit.sd, fit.lower, fit.upper))
+    return dataclasses.replace(fit, params=params, sd=sd, lower=lower, upper=upper, draws={})

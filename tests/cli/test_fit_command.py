@@ -117,7 +117,7 @@ def test_particles_alone_choose_particle_mcmc():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("m.py:Level d.csv --engine gibbs", "NUTS"),
+        ("m.py:Level d.csv --engine magic", "NUTS"),
         ("m.py:Level d.csv --engine kalman", "goes with --filter"),
         ("m.py:Level d.csv --engine nuts --particles 10", "NUTS needs a likelihood with a gradient"),
         ("m.py:Level d.csv --engine map --chains 2", "MAP has no use for --chains"),

@@ -49,6 +49,7 @@ class Disguised(Linear):
 
 
 @pytest.mark.parametrize("sizes", [(3, 2), (11, 10)])
+@pytest.mark.slow
 def test_newton_steps_equal_the_dense_computation(sizes):
     model, data, dense = linear_case(*sizes)
     disguised = Disguised(*jax.tree.leaves(model))
@@ -174,6 +175,7 @@ def test_the_likelihood_of_a_long_series_equals_the_dense_computation(sizes):
         assert_allclose(value, dense.log_likelihood(np.asarray(data.y)), **EXACT)
 
 
+@pytest.mark.slow
 def test_a_long_series_falls_back_on_factors_where_digits_would_be_lost():
     t = np.array([0, 1, 2, 2.5, 4, 5])
     data = ss.Data(3 + 2 * t + 1e-3 * np.sin(np.arange(6)), t)

@@ -36,6 +36,7 @@ def test_blocks_give_the_conjugate_posterior(blocks, tmp_path):
 
 
 @pytest.mark.parametrize("states", [ss.PathBlock(), ss.StateWalkBlock()], ids=lambda block: block.name)
+@pytest.mark.slow
 def test_drawing_the_states_gives_the_exact_posterior(states):
     data = level_data(12)
     mean, sd, _ = level_posterior(data.y)

@@ -41,6 +41,7 @@ def test_a_number_of_steps_follows_the_datas_spacing():
 
 
 @pytest.mark.parametrize("engine", [ss.LaplaceFilter(), ss.ParticleFilter(20_000)], ids=lambda engine: engine.name)
+@pytest.mark.slow
 def test_a_far_forecast_of_counts_is_the_stationary_distribution(engine):
     prediction = ss.forecast(Counts(), ss.Data([3, 9, 20]), {"sd": 0.3}, 40, engine, draws=20_000)
     assert prediction.mean[-1] == pytest.approx(
@@ -49,6 +50,7 @@ def test_a_far_forecast_of_counts_is_the_stationary_distribution(engine):
     assert prediction.lower[-1] == 0
 
 
+@pytest.mark.slow
 def test_a_fit_brings_its_uncertainty():
     model, data, mean, cov, _ = regression_case()
     fit, design = ss.fit(model, data, ss.Laplace()), ss.Data(x=[0.0, 115.0])

@@ -52,6 +52,7 @@ class PriorOnly(ss.Model):
 
 
 @pytest.mark.parametrize("engine", SAMPLERS, ids=name)
+@pytest.mark.slow
 def test_with_no_likelihood_the_prior_comes_back(engine):
     fit = ss.fit(PriorOnly(), ss.Data([0.0]), engine)
     draws = fit.draws
@@ -141,6 +142,7 @@ class Unguarded(ss.Model):
         return -jnp.sum(jnp.log(p["variance"]) + data.y**2 / p["variance"]) / 2
 
 
+@pytest.mark.slow
 def test_nan_and_short_chains_are_not_passed_over_in_silence():
     with pytest.warns(ss.ConvergenceWarning, match="NaN at some proposals"):
         assert ss.fit(Unguarded(), ss.Data([0.5, -1.0]), ss.AdaptiveMH()).diagnostics["nan_rate"] > 0

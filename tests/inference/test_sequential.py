@@ -82,6 +82,7 @@ def test_noise_sizes_are_learned(engine):
     assert all(abs(fit.params[name] - mean[name]) < 0.35 * sd[name] for name in mean)
 
 
+@pytest.mark.slow
 def test_counts_are_learned_by_blind_moves():
     y = np.random.default_rng(0).poisson(np.exp(1 + np.sin(np.arange(40) / 3)))
     sds = np.linspace(0.02, 1.5, 60)

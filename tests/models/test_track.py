@@ -87,7 +87,7 @@ def test_groups_are_fitted_apart_and_compile_nothing_more(compilations):
     pd.testing.assert_frame_equal(track.parameters().loc["a"], alone.parameters())
 
 
-@pytest.mark.parametrize("method", [None, "ou", "online"])
+@pytest.mark.parametrize("method", [None, "ou", pytest.param("online", marks=pytest.mark.slow)])
 def test_wild_fixes_and_bad_bearings_are_flagged_and_do_not_pull_the_path(method):
     log = simulate_gps(params={"velocity_sd": 0.1, "wander_sd": 0.1, "acceleration_sd": 0.2, "friction": 0.001})
     wild, turned = log.copy(), 100 + log["speed"][100:110].argmax()
@@ -99,6 +99,7 @@ def test_wild_fixes_and_bad_bearings_are_flagged_and_do_not_pull_the_path(method
     assert misses(track.table, log)[20:].max() < 6
 
 
+@pytest.mark.slow
 def test_the_online_method_uses_only_the_past():
     log = simulate_gps(40)
     whole, early = smoothed(log, method="online", every=1).table, smoothed(log[:20], method="online").table

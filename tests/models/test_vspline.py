@@ -76,6 +76,7 @@ def test_uncorrelated_precisions_choose_as_the_smoother_does(criterion):
     assert_allclose(same.position(), plain.position(), atol=0.03)
 
 
+@pytest.mark.slow
 def test_cross_validation_finds_the_least_score():
     best = fit_vspline(T, Y, V, penalty="constant", criterion="loo")
     for factors in [(2, 1), (0.5, 1), (1, 2), (1, 0.5)]:

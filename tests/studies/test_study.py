@@ -62,6 +62,7 @@ def test_replicates_do_not_depend_on_the_batches():
     pd.testing.assert_frame_equal(tables[0], tables[1][:10], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_state_space_study_recovers_the_truth(compilations):
     options = {"design": ss.Data(t=jnp.arange(200.0)), "replicates": 600}
     study = ss.study(LocalLevel(), ss.MaximumLikelihood(), truth=LEVEL, **options)

@@ -176,6 +176,7 @@ def small_data():
     )
 
 
+@pytest.mark.slow
 def test_the_particle_filter_agrees_with_the_laplace_filter():
     data = small_data()
     exact = ss.smooth(SMALL, data, PARAMS, ss.ParticleFilter(1500, "guided"))
@@ -184,6 +185,7 @@ def test_the_particle_filter_agrees_with_the_laplace_filter():
     assert abs(ours.log_likelihood - exact.log_likelihood) < 1.5
 
 
+@pytest.mark.slow
 def test_algorithm_2_gives_the_posterior_of_the_filters_likelihood():
     data = small_data()
     fits = [ss.fit(SMALL, data, engine) for engine in (SMALL.gibbs(warmup=4000, thin=40), ss.AdaptiveMH(chains=2))]
