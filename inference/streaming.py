@@ -70,7 +70,10 @@ class Stream(Feed):
 
 
 def online(
-    model: BaseModel, params: Params | Fit | None = None, engine: Filter | Learner | None = None, seed: Seed = 0
+    model: BaseModel,
+    params: Params | Fit | Learner | None = None,
+    engine: Filter | Learner | None = None,
+    seed: Seed = 0,
 ) -> Any:
     """Something to feed with ``.update(y, t)``, one row at a time.
 
@@ -78,6 +81,8 @@ def online(
     ``LearningStream``, and ``params`` are at most starting values.
     A model with no hidden states can have an on-line form of its own, which its method ``online(params)`` returns.
     """
+    if isinstance(params, Learner) and engine is None:
+        params, engine = None, params
     if _has_own_form(model):
         if engine is not None:
             raise InputError(f"{model.model_name} has an on-line form of its own, which takes no engine.")

@@ -33,7 +33,7 @@ SOURCES_A_PIECE = 5
 BLOCK = 64
 
 SEARCH_NODES = 20
-"""Enough for six digits or more of a likelihood."""
+"""Fewer than the model's own, which are needed only for a law that spans many decades below the counts."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

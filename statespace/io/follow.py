@@ -90,11 +90,11 @@ class Follower:
         places = [header.index(resolve(name, header, self._source)) for name in self._wanted]
         for number, line in lines:
             cells = _split(line, separator)
-            if not any(cells):
+            if not line:
                 yield number, []
             elif any(cells[len(header) :]):
                 self._skip(self._source.error(f"there are {len(cells)} cells under {len(header)} names", number))
-            elif cells != header and not is_comment(line):
+            elif any(cells) and cells != header and not is_comment(line):
                 yield number, [cells[place] if place < len(cells) else "" for place in places]
 
     def _header(self, lines: Iterator[tuple[int, str]]) -> tuple[str, list[str]]:

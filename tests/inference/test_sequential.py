@@ -23,7 +23,7 @@ def y():
 @pytest.mark.parametrize(
     "engine", [ss.LiuWest(), ss.Storvik(), ss.ParticleLearning(), ss.IBIS(), ss.EnsembleKalman()], ids=lambda e: e.name
 )
-def test_each_engine_gives_the_exact_posterior(engine, y):
+def test_each_engine_gives_the_exact_posterior(engine, y, tmp_path):
     mean, sd, log_evidence, state, state_sd = exact_phi(y)
     # A second row at each time, with nothing observed, must change nothing.
     fit = ss.fit(MODEL, ss.Data(np.c_[y, np.nan * y].ravel(), np.repeat(np.arange(120), 2)), engine)
@@ -32,7 +32,8 @@ def test_each_engine_gives_the_exact_posterior(engine, y):
     assert abs(fit.sd["phi"] / sd - 1) < (0.35 if approximate else 0.2)
     assert abs(fit.diagnostics["state_path"][-1, 0] - state) < 0.15 * state_sd
     assert fit.log_evidence is None if approximate else abs(fit.log_evidence - log_evidence) < 0.7
-    assert fit.diagnostics["path"]["phi"][-1] == fit.params["phi"]
+    fit.save(tmp_path / "fit.nc")
+    assert ss.load(tmp_path / "fit.nc").diagnostics["path"]["phi"][-1] == fit.params["phi"]
 
 
 def test_the_window_gives_its_rows_posterior_and_forecast_and_resumes_exactly(y, tmp_path):
@@ -67,7 +68,7 @@ def test_after_a_gap_the_window_can_relearn_and_a_stream_ends_where_a_fit_does(y
 
 
 def test_a_poor_surrogate_is_refreshed_after_the_parameter_changes(y):
-    stream = ss.online(MODEL, engine=WINDOW)
+    stream = ss.online(MODEL, WINDOW)
     found = [stream.update(value) for value in np.r_[y, 8 + 0.1 * np.arange(60)].tolist() if value == value]
     assert found[-1].params["phi"] > 0.9
     assert any(now.diagnostics["refreshed"] for now in found[-60:])

@@ -18,6 +18,7 @@ def frames(content, said=None):
     "content",
     [
         CLEAN.encode(),
+        CLEAN.replace("2.5\n", "2.5\n,\n  \n").encode(),
         CLEAN.encode("utf-16"),
         CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
         ("A title\n" + CLEAN.replace("size", "Size (µm)").replace(",", ";").replace(".", ",")).encode("cp1252"),
