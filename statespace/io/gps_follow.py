@@ -60,6 +60,8 @@ class GpsFollower:
             except InputError as error:
                 if "--date-order" in str(error) or (len(head) > MOST_TITLE_LINES and "no fixes" not in str(error)):
                     raise
+                if len(head) > 1 and f", line {len(head)}:" in str(error):  # a bad row, which must not bar the rest
+                    self._skip(head.pop()[0], error)
                 head = head[:MOST_TITLE_LINES]
                 continue
             rows = ((number, [line]) for number, line in itertools.chain(head[-1:], lines))
@@ -103,19 +105,26 @@ class GpsFollower:
                 if len(log.fixes) == known:
                     continue  # a comment, a header again, or a row with no time
                 fix = Fix(*(log.fixes[name].to_numpy()[-1] for name in Fix._fields))
-                if last is not None and (type(fix.time) is not type(last) or fix.time < last):
+                if last is not None and type(fix.time) is type(last) and fix.time < last:
                     raise InputError(f"the time goes backward, from {last} to {fix.time}.")
             except InputError as error:
                 if "--date-order" in str(error):
                     raise
-                problem = "there is no position yet." if "no fixes" in str(error) else str(error).split(": ", 1)[-1]
-                self.left_out += 1
-                self._report(f"standard input, line {number}: {problem}")
+                self._skip(number, error)
                 continue
+            if last is not None and type(fix.time) is not type(last):
+                raise self._source().error(
+                    "the times turn between numbers and dates: write ISO dates or seconds", number
+                )
             if not sound or (not header and not math.isnan(fix.lat) and self._is_dated(lines)):
                 sound, known = lines, len(read(header + lines).fixes)
             last, self.speed_unit, self.utc = fix.time, log.speed_unit or self.speed_unit, log.utc
             yield fix
+
+    def _skip(self, number: int, error: InputError) -> None:
+        problem = "there is no position yet." if "no fixes" in str(error) else str(error).split(": ", 1)[-1]
+        self.left_out += 1
+        self._report(f"standard input, line {number}: {problem}")
 
     def _is_dated(self, lines: list[str]) -> bool:
         return any("day" in report.values for report in read_sentences(lines, self._source()))

@@ -42,7 +42,17 @@ def test_a_table_survives_its_bad_lines():
     assert ["line 4: the latitude" in said[0], "line 6: the time goes backward" in said[1]] == [True, True]
 
 
-@pytest.mark.parametrize(("text", "message"), [("", "is empty"), ("a,b\n1,2\n", "no usual time column")])
+def test_a_bad_first_row_does_not_bar_the_rest():
+    follower = GpsFollower(io.BytesIO(b"time,lat,lon\n0,95,8\n1,50,8\n2,51,8\n"), {})
+    assert ([fix.lat for fix in follower], follower.left_out) == ([50, 51], 1)
+
+
+SERIAL_DATES = "time,lat,lon\n45433.4166666667,50,8\n45433.4166898148,50,8\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [(SERIAL_DATES, "write ISO dates"), ("", "is empty"), ("a,b\n1,2\n", "no usual time column")]
+)
 def test_what_cannot_be_followed_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         list(GpsFollower(io.BytesIO(text.encode()), {}))
