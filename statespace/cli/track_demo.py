@@ -21,7 +21,7 @@ REPLICATES = 100
 # None of these needs a gradient, which takes several times as long to compile as the likelihood does.
 ENGINES = (
     ss.AdaptiveMH(draws=5000, warmup=1500, chains=2),
-    ss.SelfTuningMH(draws=1500, warmup=300, chains=2),
+    ss.SelfTuningMH(draws=5000, warmup=500, chains=2),
     ss.DelayedAcceptance(draws=2500, warmup=1500, chains=2),
 )
 
