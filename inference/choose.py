@@ -3,13 +3,14 @@
 from typing import Any
 
 from statespace.core import compiled, params
+from statespace.core.components import ComponentModel
 from statespace.core.data import Data, require_data
 from statespace.core.engine import Engine
 from statespace.core.errors import EngineError, InputError, ModelError, listing
 from statespace.core.filter import Filter
 from statespace.core.latent import LatentModel
 from statespace.core.method import Method, refuse, with_defaults
-from statespace.core.model import BaseModel, StateSpaceModel, require_model
+from statespace.core.model import BaseModel, StateSpaceModel, UnnormalizedModel, require_model
 from statespace.core.system import Structure, require_whole_rows, structure
 from statespace.core.target import Target
 from statespace.inference.evidence.power import PowerPosterior
@@ -20,10 +21,12 @@ from statespace.inference.filters.kalman import Kalman
 from statespace.inference.filters.laplace import LaplaceFilter
 from statespace.inference.filters.particle import ParticleFilter
 from statespace.inference.filters.unscented import UKF
+from statespace.inference.jump.engine import ReversibleJump
 from statespace.inference.latent.em import EM
 from statespace.inference.latent.quadrature import Quadrature
 from statespace.inference.mcmc.adaptive import AdaptiveMH
 from statespace.inference.mcmc.delayed import DelayedAcceptance
+from statespace.inference.mcmc.exchange import Exchange
 from statespace.inference.mcmc.gibbs import Gibbs
 from statespace.inference.mcmc.nuts import NUTS
 from statespace.inference.mcmc.self_tuning import SelfTuningMH
@@ -105,7 +108,7 @@ def _choose_filter(model: BaseModel, data: Data, named: Filter | None) -> Filter
 def choose_engine(
     model: BaseModel, data: Data, named: Engine | None, start: Any = None, level: float = 0.95
 ) -> tuple[Engine, Target]:
-    """The engine for a fit, and its target. With none named: the model's own, else NUTS, else adaptive MH."""
+    """The engine for a fit, and its target. With none named: the model's own, else the best that applies."""
     engine = model.default_engine() if named is None else named
     if isinstance(engine, Quadrature):
         raise EngineError(
@@ -118,16 +121,24 @@ def choose_engine(
         )
     if engine is not None:
         _require_kind(engine, Engine, "a fitting engine")
-    if not params.layout(model, data).free:
+    if not params.layout(model, data).free and not isinstance(model, ComponentModel):
         raise ModelError(f"{model.model_name} has no parameters to fit: its prior holds no distribution.")
     given = params.checked(model, data, {} if start is None else start, start=True)
     target = Target(
         model, data, choose_filter(model, data, engine.filter if engine else None), given, require_level(level)
     )
-    engine = engine or (AdaptiveMH() if target.random else NUTS())
+    engine = engine or _best_engine(target)
     if problem := engine.unmet(target):
         raise refuse(problem, Engine, target)
     return engine, target
+
+
+def _best_engine(target: Target) -> Engine:
+    if isinstance(target.model, ComponentModel):
+        return ReversibleJump()
+    if isinstance(target.model, UnnormalizedModel):
+        return Exchange()
+    return AdaptiveMH() if target.random else NUTS()
 
 
 def _best_filter(parts: Structure) -> Filter:

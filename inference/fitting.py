@@ -15,7 +15,7 @@ from statespace.core.fit import Fit
 from statespace.core.model import BaseModel, Params
 from statespace.core.seeds import Seed, as_key
 from statespace.core.start import find_start
-from statespace.core.target import Target
+from statespace.core.target import Target, why_no_likelihood
 from statespace.inference.choose import choose_engine, require_fit_inputs
 
 
@@ -99,6 +99,7 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
         model=target.model.model_name,
         engine=engine.name,
         settings=engine.settings() | {"filter": target.filter and target.filter.describe()},
+        components=ordered(estimate.components),
     )
 
 
@@ -109,6 +110,11 @@ def _observed_rows(data: Data) -> int:
 
 
 def _why_no_start(target: Target, key: jax.Array) -> str:
+    if why_no_likelihood(target.model):
+        return (
+            f"The density of {target.model.model_name} is zero or NaN wherever the fit tried to start: check that the "
+            "model can produce these y, or give it starting values."
+        )
     position = compiled.run(find_start, target, key).position
     log_prior = float(compiled.run(Target.log_prior, target, position))
     log_likelihood = float(compiled.run(Target.log_likelihood, target, position, key))

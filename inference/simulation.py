@@ -8,17 +8,23 @@ from jax import Array
 
 from statespace.core import compiled
 from statespace.core.calls import explained
+from statespace.core.components import ComponentModel
 from statespace.core.data import Data, require_data, require_time_order
 from statespace.core.fit import Fit
 from statespace.core.latent import LatentModel
-from statespace.core.model import BaseModel, Params, StateSpaceModel, require_model
+from statespace.core.model import BaseModel, Params, StateSpaceModel, UnnormalizedModel, require_model
 from statespace.core.params import checked, completed
 from statespace.core.seeds import Seed, as_key
 from statespace.core.system import System
+from statespace.inference.jump.prior import draw_scene
+from statespace.inference.mcmc.exchange import draw_by_steps
+
+SETTLING_STEPS = 1000
+"""Of a model that makes data only by MCMC."""
 
 
 def simulate(model: BaseModel, params: Params | Fit, design: Data, seed: Seed = 0) -> Data:
-    """Draw a data set at the design's times and inputs. The true states or latent values are in its ``latent``.
+    """Draw a data set at the design's times and inputs. Its ``latent`` has the true states, latents or components.
 
     If the design has a ``y``, the values that are missing there are missing in the result.
     """
@@ -43,6 +49,10 @@ def draw_data(model: Any, p: Params, design: Data, key: Array) -> Data:
         y = system.observe(latent, steps, observe_key)
     elif isinstance(model, LatentModel):
         y, latent = model.simulate(completed(model, design, p), design, key)
+    elif isinstance(model, ComponentModel):
+        y, latent = draw_scene(model, completed(model, design, p), design, key)
+    elif isinstance(model, UnnormalizedModel) and not hasattr(model, "simulate"):
+        y = draw_by_steps(model, completed(model, design, p), design, key, SETTLING_STEPS).y
     else:
         with explained(f"{model.model_name}.simulate"):
             y = jnp.atleast_1d(model.simulate(completed(model, design, p), design, key)).astype(float)

@@ -3,6 +3,8 @@ from . import inference as inference
 from . import io as io
 from . import models as models
 from .core.comparison import compare as compare
+from .core.components import ComponentModel as ComponentModel
+from .core.components import Group as Group
 from .core.data import Data as Data
 from .core.data import Step as Step
 from .core.engine import Engine as Engine
@@ -25,6 +27,7 @@ from .core.method import Need as Need
 from .core.model import BaseModel as BaseModel
 from .core.model import Model as Model
 from .core.model import StateSpaceModel as StateSpaceModel
+from .core.model import UnnormalizedModel as UnnormalizedModel
 from .core.numpyro_model import from_numpyro as from_numpyro
 from .core.results import Prediction as Prediction
 from .core.results import States as States
@@ -46,6 +49,14 @@ from .inference.filters.laplace import LaplaceFilter as LaplaceFilter
 from .inference.filters.particle import ParticleFilter as ParticleFilter
 from .inference.filters.unscented import UKF as UKF
 from .inference.fitting import fit as fit
+from .inference.jump.bijections import ChangeKind as ChangeKind
+from .inference.jump.bijections import SplitMerge as SplitMerge
+from .inference.jump.engine import ReversibleJump as ReversibleJump
+from .inference.jump.moves import BirthDeath as BirthDeath
+from .inference.jump.moves import Change as Change
+from .inference.jump.moves import Move as Move
+from .inference.jump.moves import Update as Update
+from .inference.jump.scene import Scene as Scene
 from .inference.latent.em import EM as EM
 from .inference.latent.posterior import latents as latents
 from .inference.latent.quadrature import Quadrature as Quadrature
@@ -54,6 +65,7 @@ from .inference.mcmc.blocks import ConditionalBlock as ConditionalBlock
 from .inference.mcmc.blocks import PathBlock as PathBlock
 from .inference.mcmc.blocks import StateWalkBlock as StateWalkBlock
 from .inference.mcmc.delayed import DelayedAcceptance as DelayedAcceptance
+from .inference.mcmc.exchange import Exchange as Exchange
 from .inference.mcmc.gibbs import Block as Block
 from .inference.mcmc.gibbs import Gibbs as Gibbs
 from .inference.mcmc.gibbs import WalkBlock as WalkBlock

@@ -10,7 +10,7 @@ from jax import Array, lax
 from statespace.core.sampler import Info
 from statespace.core.start import Start
 from statespace.core.target import Target
-from statespace.inference.mcmc.metropolis import Metropolis, refresh, retune, try_move
+from statespace.inference.mcmc.metropolis import Metropolis, acceptance_goal, refresh, retune, try_move
 from statespace.numerics import small
 
 
@@ -84,7 +84,7 @@ class AdaptiveMH(Metropolis):
         return self.warmup // 4
 
     def _acceptance_goal(self, size: int) -> float:
-        return self.target_acceptance or 0.234 + 0.206 / size
+        return self.target_acceptance or acceptance_goal(size)
 
     def _scout(self, state: WalkState, accepted: Array, iteration: Array) -> Proposal:
         proposal, size = state.proposal, len(state.position)

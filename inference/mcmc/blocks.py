@@ -20,7 +20,7 @@ from statespace.core.target import Target
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.inference.mcmc.gibbs import Block, Point, draw_path
-from statespace.inference.mcmc.metropolis import choose, retune
+from statespace.inference.mcmc.metropolis import acceptance_goal, choose, retune
 
 
 class ConditionalBlock(Block):
@@ -116,7 +116,7 @@ class StateWalkBlock(Block):
         assert point.states is not None
         (states, _, _), shares = jax.lax.scan(half, (point.states, *system.log_path(point.states, data)), jnp.arange(2))
         accepted = shares.sum(0)
-        goal = 0.234 + 0.206 / states.shape[1]
+        goal = acceptance_goal(states.shape[1])
         lengths = retune(tuning.lengths, jnp.nan_to_num(accepted), jnp.ones(()), goal, rate)
         return point._replace(states=states), tuning._replace(lengths=lengths), accepted.mean()
 

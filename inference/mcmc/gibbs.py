@@ -14,7 +14,7 @@ from statespace.core.method import Method, Need, count
 from statespace.core.sampler import Info, Sampler
 from statespace.core.start import Start
 from statespace.core.target import Target
-from statespace.inference.mcmc.metropolis import accepts, choose, retune
+from statespace.inference.mcmc.metropolis import acceptance_goal, accepts, choose, retune
 
 
 class Point(NamedTuple):
@@ -74,7 +74,7 @@ class WalkBlock(Block):
             jnp.stack([moved.position, point.position]),
         )
         accepted = accepts(densities[0] - densities[1], accept_key)
-        goal = 0.234 + 0.206 / target.coordinates(self.names).sum()
+        goal = acceptance_goal(target.coordinates(self.names).sum())
         share = jnp.where(jnp.isnan(densities[0]), jnp.nan, accepted)
         return choose(accepted, moved, point), retune(tuning, accepted, jnp.ones(()), goal, rate), share
 

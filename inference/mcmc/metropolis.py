@@ -29,6 +29,11 @@ class Metropolis(Sampler):
         return mean_info, {Status.MET_NAN: mean_info["nan_rate"] > 0}
 
 
+def acceptance_goal(size: Any) -> Any:
+    """The best rate for a random walk in this many coordinates: 0.44 for one, falling to 0.234."""
+    return 0.234 + 0.206 / size
+
+
 def accepts(log_ratio: Array, key: Array) -> Array:
     """The Metropolis test. A NaN fails it."""
     return jnp.log(jax.random.uniform(key)) < log_ratio

@@ -5,7 +5,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpyro
+from jax import Array
 from numpyro.distributions import Distribution
 
 from statespace.core.errors import ModelError, StateSpaceError
@@ -57,3 +59,13 @@ def distribution_from(model: Any, method: str, *arguments: Any) -> Distribution:
     if not isinstance(result, Distribution):
         raise ModelError(f"{where} must return a NumPyro distribution, but returned {type(result).__name__}.")
     return result
+
+
+def number_from(model: Any, method: str, *arguments: Any) -> Array:
+    """Call a method that must return one number."""
+    where = f"{type(model).__name__}.{method}"
+    with explained(where):
+        value = jnp.asarray(getattr(model, method)(*arguments), float)
+    if value.shape != ():
+        raise ModelError(f"{where} must return one number, but returned shape {value.shape}: sum its terms.")
+    return value

@@ -34,9 +34,9 @@ def _from_draws(batch: Estimate, target: Target) -> Estimate:
             mean[name], sd[name] = pooled[..., 0] + offsets.mean(-1), offsets.std(-1, ddof=1)
             lower[name], upper[name] = np.quantile(pooled, [(1 - target.level) / 2, (1 + target.level) / 2], axis=-1)
             r_hat[name], ess[name] = mixing(chains)
-    free = target.layout.free
+    free = target.layout.free + ("count",) * bool(batch.components)
     slow = _anywhere({name: (r_hat[name] > MOST_R_HAT) | (ess[name] < LEAST_ESS) for name in free})
-    stuck = ~_anywhere({name: sd[name] > 0 for name in free})
+    stuck = ~_anywhere({name: sd[name] > 0 for name in free}) & (not batch.components)  # a count may be certain
     status = np.where((slow | stuck) & (batch.status == Status.OK), Status.NOT_MIXED, batch.status)
     diagnostics = batch.diagnostics | {"r_hat": r_hat, "ess": ess}
     return dataclasses.replace(

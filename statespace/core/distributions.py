@@ -90,6 +90,11 @@ def log_density(d: Distribution, value: Array) -> Array:
     return log_terms(d, value).sum()
 
 
+def log_inside(d: Distribution, value: Array) -> Array:
+    """The total log density, which is minus infinity outside the support."""
+    return jnp.where(jnp.all(d.support(value)), d.log_prob(value).sum(), -jnp.inf)
+
+
 def log_terms(d: Distribution, value: Array) -> Array:
     """Its independent terms. A missing coordinate adds nothing, and leaves the gradient finite."""
     base: Any = innermost(d)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from enum import IntEnum
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import Array
@@ -11,7 +11,7 @@ from statespace.core import compiled
 from statespace.core.filter import Filter
 from statespace.core.method import Method, Need
 from statespace.core.model import Params
-from statespace.core.target import Target
+from statespace.core.target import Target, why_no_likelihood
 
 
 class Status(IntEnum):
@@ -26,6 +26,7 @@ class Status(IntEnum):
     DIVERGED = 6
     MET_NAN = 7
     COLLAPSED = 8
+    FULL = 9
 
     @property
     def failed(self) -> bool:
@@ -47,6 +48,7 @@ _MESSAGES = {
     Status.DIVERGED: "over 1% of the trajectories diverged; raise target_acceptance or reparameterise the model",
     Status.MET_NAN: "the log density was NaN at some proposals, which were rejected; check the priors' supports",
     Status.COLLAPSED: "the draws have collapsed onto a few values; use more particles or iterations",
+    Status.FULL: "the number of components reached the model's capacity; raise max_components",
 }
 
 
@@ -59,6 +61,7 @@ class Estimate(eqx.Module):
         params, sd, lower, upper: each parameter's estimate, its error, and its interval at ``target.level``.
         status: a :class:`Status`.
         draws: chain × draw × ... for each parameter.
+        components: chain × draw × slot × ... for each entry of a component; NaN in the empty slots.
         diagnostics: arrays, or dicts of arrays by parameter.
     """
 
@@ -71,6 +74,15 @@ class Estimate(eqx.Module):
     log_likelihood: Array | None = None
     log_evidence: Array | None = None
     diagnostics: dict[str, Any] = eqx.field(default_factory=dict)
+    components: Params = eqx.field(default_factory=dict)
+
+
+def _lacks_likelihood(target: Target) -> str | None:
+    reason = why_no_likelihood(target.model)
+    return reason and f"{target.model.model_name} {reason}"
+
+
+LIKELIHOOD = Need("a likelihood of the parameters alone", _lacks_likelihood)
 
 
 class Engine(Method):
@@ -80,7 +92,12 @@ class Engine(Method):
         filter: how a state-space model's likelihood is computed; by default, the best filter that applies.
     """
 
+    first_need: ClassVar[Need] = LIKELIHOOD
+
     filter: Filter | None = eqx.field(default=None, kw_only=True)
+
+    def unmet(self, subject: Any) -> str | None:
+        return self.describe_lack(self.first_need, subject) or super().unmet(subject)
 
     @abstractmethod
     def run(self, target: Target, key: Array) -> Estimate:

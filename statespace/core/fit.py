@@ -1,6 +1,6 @@
 """The result of ``ss.fit``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,6 +31,8 @@ class Fit:
         log_evidence: the log marginal likelihood, where the engine gives one.
         diagnostics: ``converged``, ``message``, ``filter``, timings, and what the engine reports.
         model, engine, settings: the names of the model and the engine, and the engine's settings.
+        components: from reversible jump, chain × draw × slot × ... for each entry of a component. A draw's components
+            fill its first slots, in no order, and the other slots are NaN.
     """
 
     params: Params
@@ -45,6 +47,7 @@ class Fit:
     model: str
     engine: str
     settings: dict[str, Any]
+    components: Params = field(default_factory=dict)
 
     @classmethod
     def of_values(cls, params: Params, model: str, engine: str, converged: bool = True, **facts: Any) -> "Fit":
@@ -93,6 +96,7 @@ class Fit:
         from statespace.core import storage
 
         groups = {column: getattr(self, column) for column in _COLUMNS} | {"posterior": self.draws}
+        groups["components"] = self.components
         plain, arrays = {}, {}
         for key, value in self.diagnostics.items():
             if isinstance(value, dict):
@@ -125,5 +129,5 @@ def load(path: PathLike) -> Fit:
 
     diagnostics = record["diagnostics"] | groups.get("diagnostics", {})
     diagnostics |= {g.removeprefix("diagnostics_"): ordered(g) for g in groups if g.startswith("diagnostics_")}
-    fields: dict[str, Any] = {column: ordered(column) for column in _COLUMNS}
+    fields: dict[str, Any] = {column: ordered(column) for column in (*_COLUMNS, "components")}
     return Fit(**fields, **{key: record[key] for key in _RECORD}, draws=ordered("posterior"), diagnostics=diagnostics)

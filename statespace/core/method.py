@@ -38,8 +38,11 @@ class Method(eqx.Module):
 
     def unmet(self, subject: Any) -> str | None:
         """The first need that is not met, in words."""
-        lacks = ((need.what, need.lack(subject)) for need in self.all_needs())
-        return next((f"{self.name} needs {what}, but {lack}" for what, lack in lacks if lack), None)
+        return next(filter(None, (self.describe_lack(need, subject) for need in self.all_needs())), None)
+
+    def describe_lack(self, need: Need, subject: Any) -> str | None:
+        lack = need.lack(subject)
+        return f"{self.name} needs {need.what}, but {lack}" if lack else None
 
     def settings(self) -> dict[str, Any]:
         """The settings as plain values, to be recorded with a result."""

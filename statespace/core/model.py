@@ -25,6 +25,19 @@ Chooser = Callable[[str, Distribution], Array]
 """Picks a parameter's value, given its name and its prior."""
 
 
+def walk(entries: Any, choose: Chooser, where: str) -> Params:
+    """Go in order through a dict of distributions, in which an entry may be a function of the earlier ones."""
+    if not isinstance(entries, dict):
+        raise ModelError(f"{where} must return a dict of distributions, not {type(entries).__name__}.")
+    p: Params = {}
+    for name, entry in entries.items():
+        with explained(f"The entry {name!r} of {where}"):
+            if callable(entry) and not isinstance(entry, Distribution):
+                entry = entry(dict(p))
+            p[name] = choose(name, entry) if isinstance(entry, Distribution) else jnp.asarray(entry, float)
+    return p
+
+
 class BaseModel(eqx.Module):
     """What all models share: a prior. Settings are declared fields, as in a dataclass."""
 
@@ -53,15 +66,7 @@ class BaseModel(eqx.Module):
         where = f"{self.model_name}.prior"
         with explained(where):
             entries = self.prior()
-        if not isinstance(entries, dict):
-            raise ModelError(f"{where} must return a dict of distributions, not {type(entries).__name__}.")
-        p: Params = {}
-        for name, entry in entries.items():
-            with explained(f"The entry {name!r} of {where}"):
-                if callable(entry) and not isinstance(entry, Distribution):
-                    entry = entry(dict(p))
-                p[name] = choose(name, entry) if isinstance(entry, Distribution) else jnp.asarray(entry, float)
-        return p
+        return walk(entries, choose, where)
 
     def log_prior(self, p: Params, data: Data) -> Array:
         terms = []
@@ -90,22 +95,41 @@ class Model(BaseModel):
 
     def log_likelihood(self, p: Params, data: Data) -> Array:
         """The log likelihood of all the data."""
-        observation = distribution_from(self, "observation", p, data)
-        shape, given = observation.shape(), data.y.shape
-        trailing = zip(shape[::-1], given[::-1], strict=False)
-        if len(shape) > len(given) or any(size not in (1, wanted) for size, wanted in trailing):
-            raise InputError(f"y has shape {given}, but {self.model_name}.observation has shape {shape}.")
-        return distributions.log_density(observation, data.y)
+        return log_observed(self, distribution_from(self, "observation", p, data), data)
 
     def simulate(self, p: Params, design: Data, key: Array) -> Array:
         """Draw ``y``. A distribution that is the same for every row is repeated for each row of the design."""
-        observation = distribution_from(self, "observation", p, design)
-        batch, rows = observation.batch_shape, len(design)
-        if design.y is not None:
-            batch = np.broadcast_shapes(batch, design.y.shape[: design.y.ndim - observation.event_dim])
-        elif rows and observation.shape()[:1] != (rows,):
-            batch = (rows, *batch)
-        return observation.expand(batch).sample(key)
+        return draw_observed(distribution_from(self, "observation", p, design), design, key)
+
+
+def log_observed(model: BaseModel, observation: Distribution, data: Data) -> Array:
+    """The log density of all of ``data.y``, if its shape suits the distribution."""
+    shape, given = observation.shape(), data.y.shape
+    trailing = zip(shape[::-1], given[::-1], strict=False)
+    if len(shape) > len(given) or any(size not in (1, wanted) for size, wanted in trailing):
+        raise InputError(f"y has shape {given}, but {model.model_name}.observation has shape {shape}.")
+    return distributions.log_density(observation, data.y)
+
+
+def draw_observed(observation: Distribution, design: Data, key: Array) -> Array:
+    batch, rows = observation.batch_shape, len(design)
+    if design.y is not None:
+        batch = np.broadcast_shapes(batch, design.y.shape[: design.y.ndim - observation.event_dim])
+    elif rows and observation.shape()[:1] != (rows,):
+        batch = (rows, *batch)
+    return observation.expand(batch).sample(key)
+
+
+class UnnormalizedModel(BaseModel):
+    """A model whose likelihood has a normaliser that depends on the parameters and cannot be computed.
+
+    Write ``prior``, ``log_unnormalized``, and one way to make data: ``simulate(p, design, key)``, which gives an exact
+    draw of ``y``, or ``resample(p, data, key)``, which gives ``y`` after one MCMC step from ``data.y``.
+    """
+
+    def log_unnormalized(self, p: Params, data: Data) -> Array:
+        """The log likelihood, up to a term that does not depend on ``data.y``."""
+        raise ModelError(f"{self.model_name} has no method log_unnormalized(p, data), which the exchange needs.")
 
 
 class StateSpaceModel(BaseModel):
@@ -144,6 +168,6 @@ def require_model(model: Any) -> None:
         raise ModelError(f"Pass an instance of the model, {model.__name__}(), not the class.")
     if not isinstance(model, BaseModel):
         raise ModelError(
-            f"The model must subclass ss.Model, ss.StateSpaceModel or ss.LatentModel, or come from ss.from_numpyro, "
-            f"but is a {type(model).__name__}."
+            "The model must subclass ss.Model, ss.StateSpaceModel or another of the base classes, or come from "
+            f"ss.from_numpyro, but is a {type(model).__name__}."
         )

@@ -26,6 +26,7 @@ class Chain(NamedTuple):
     draws: Params
     mean_info: Info
     started: Array
+    kept: Any
 
 
 class Sampler(Engine):
@@ -59,25 +60,32 @@ class Sampler(Engine):
         """Tune the state after a step of warm-up. It is never called later, so the kept draws are exact."""
         return state
 
+    def begin(self, target: Target, key: Array) -> tuple[State, Array]:
+        """Find a start. Returns the first state, and whether the posterior density is positive there."""
+        start = find_start(target, key)
+        return self.init(target, start), jnp.isfinite(start.log_density)
+
+    def keep(self, target: Target, state: State) -> Any:
+        """What is recorded at each draw, beside the position."""
+        return None
+
     def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
         """From the mean of what the steps reported: the diagnostics, and whether each kind of trouble occurred."""
         return mean_info, {}
 
     def run(self, target: Target, key: Array) -> Estimate:
         chains = lax.map(lambda index: self._chain(target, key, index), jnp.arange(self.chains))
-        return self._estimate(chains)
+        return self.estimate(chains)
 
     def run_alone(self, target: Target, key: Array) -> Estimate:
         chains = compiled.on_all_cores(
             lambda index: compiled.run(Sampler._chain, self, target, key, index), np.arange(self.chains)
         )
-        return self._estimate(jax.tree.map(lambda *leaves: np.stack(leaves), *chains))
+        return self.estimate(jax.tree.map(lambda *leaves: np.stack(leaves), *chains))
 
     def _chain(self, target: Target, key: Array, index: Array) -> Chain:
         start_key, key = jax.random.split(jax.random.fold_in(key, index))
-        start = find_start(target, start_key)
-        started = jnp.isfinite(start.log_density)
-        state = self.init(target, start)
+        state, started = self.begin(target, start_key)
         # Jitted so that it is traced once, though it is called twice here.
         step = jax.jit(lambda state, key: self.step(target, state, key))
         no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(step, state, key)[1])
@@ -90,16 +98,17 @@ class Sampler(Engine):
             state = lax.cond(warm, lambda: self.adapt(target, state, info, iteration, adapt_key), lambda: state)
             return state, jax.tree.map(lambda total, new: total + jnp.where(warm, 0, new), carry[1], info)
 
-        def draw(carry: tuple[State, Info], number: Array) -> tuple[tuple[State, Info], Array]:
+        def draw(carry: tuple[State, Info], number: Array) -> tuple[tuple[State, Info], Any]:
             end = self.warmup + (number + 1) * self.thin
             carry = lax.fori_loop(jnp.where(number == 0, 0, end - self.thin), end * started, advance, carry)
-            return carry, carry[0].position
+            return carry, (carry[0].position, self.keep(target, carry[0]))
 
-        (_, totals), positions = lax.scan(draw, (state, no_info), jnp.arange(self.draws))
+        (_, totals), (positions, kept) = lax.scan(draw, (state, no_info), jnp.arange(self.draws))
         mean_info = jax.tree.map(lambda total: total / (self.draws * self.thin), totals)
-        return Chain(jax.vmap(target.constrain)(positions), mean_info, started)
+        return Chain(jax.vmap(target.constrain)(positions), mean_info, started, kept)
 
-    def _estimate(self, chains: Chain) -> Estimate:
+    def estimate(self, chains: Chain) -> Estimate:
+        """The result, from all the chains stacked."""
         diagnostics, troubles = self.report({name: x.mean(0) for name, x in chains.mean_info.items()})
         status = Status.OK.value
         for trouble, found in [*troubles.items(), (Status.NO_START, ~chains.started.all())]:

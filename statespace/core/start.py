@@ -30,6 +30,8 @@ def find_start(target: Target, key: Array, *, judged: bool = True) -> Start:
     A few candidates lie near the origin instead, for priors so vague that their draws overflow. Unless ``judged``, the
     prior alone decides, for a model whose likelihood cannot be computed.
     """
+    if not target.size:
+        return Start(jnp.zeros(0), jnp.zeros(0), jnp.zeros(()))
     with explained(f"{target.model.model_name}.start"):
         hints = target.model.start(target.data)
     given = params.checked(target.model, target.data, hints, start=True) | target.start

@@ -12,11 +12,12 @@ from jax import Array
 from numpyro.distributions import Distribution, ImproperUniform, constraints
 
 from statespace.core import compiled, distributions, params
-from statespace.core.calls import explained
+from statespace.core.calls import number_from
+from statespace.core.components import ComponentModel
 from statespace.core.data import Data
 from statespace.core.errors import ModelError
 from statespace.core.filter import Filter
-from statespace.core.model import BaseModel, Params, StateSpaceModel
+from statespace.core.model import BaseModel, Params, StateSpaceModel, UnnormalizedModel
 from statespace.core.system import System
 
 FEW_PARAMETERS = 5
@@ -68,7 +69,7 @@ class Target(eqx.Module):
             return jnp.asarray(p[name])
 
         self.model.walk_prior(give, self.data)
-        return jnp.concatenate(parts, dtype=float)
+        return jnp.concatenate([jnp.zeros(0), *parts], dtype=float)
 
     @property
     def proper(self) -> bool:
@@ -120,19 +121,22 @@ class Target(eqx.Module):
         return self.model.walk_prior(take, self.data), log_jacobian
 
 
+def why_no_likelihood(model: BaseModel) -> str | None:
+    if isinstance(model, ComponentModel):
+        return "has an unknown number of components"
+    return "has a normaliser that cannot be computed" if isinstance(model, UnnormalizedModel) else None
+
+
 def log_likelihood(model: Any, data: Data, p: Params, filter: Any, key: Array | None) -> Array:
     """The log likelihood of any model, unchecked."""
+    if reason := why_no_likelihood(model):
+        raise ModelError(f"{model.model_name} {reason}, so there is no likelihood of its parameters alone.")
     if isinstance(model, StateSpaceModel):
         assert filter is not None
         return filter.log_likelihood(System(model, data, p), data, jax.random.key(0) if key is None else key)
     if filter is not None:  # the quadrature of a latent model
         return filter.log_likelihood(model, data, params.completed(model, data, p))
-    where = f"{model.model_name}.log_likelihood"
-    with explained(where):
-        value = jnp.asarray(model.log_likelihood(params.completed(model, data, p), data), float)
-    if value.shape != ():
-        raise ModelError(f"{where} must return one number, but returned shape {value.shape}: sum its terms.")
-    return value
+    return number_from(model, "log_likelihood", params.completed(model, data, p), data)
 
 
 def _differentiated_forward(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -117,3 +117,15 @@ def solve_upper(upper: Array, right: Array, *, unit: bool = False) -> Array:
 def solve_cholesky(lower: Array, right: Array) -> Array:
     """Solve ``lower @ lower.T @ x = right``."""
     return solve_upper(lower.T, solve_lower(lower, right))
+
+
+def log_abs_det(matrix: Array) -> Array:
+    """The log of the absolute determinant, by Gram–Schmidt, which needs no pivots."""
+
+    def remove(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, log_square = carry
+        row = rows[index]
+        square = (row * row).sum()
+        return rows - (rows * row).sum(1, keepdims=True) / square * row, log_square + jnp.log(square)
+
+    return sweep(remove, (matrix, jnp.zeros(())), len(matrix))[1] / 2

@@ -88,7 +88,7 @@ def run_replicates(
 
     def run_batch(first: np.integer) -> Estimate:
         batch = jax.device_get(compiled.run(_batch, engine, target, make, key, first, int(size)))
-        return dataclasses.replace(conclude(batch, target), draws={}, diagnostics={})
+        return dataclasses.replace(conclude(batch, target), draws={}, diagnostics={}, components={})
 
     batches = compiled.on_all_cores(run_batch, np.arange(0, replicates, size))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *batches)

@@ -1,0 +1,192 @@
+"""Moves that are declared as auxiliary draws and a bijection (Green, 1995). The Jacobian comes by autodiff."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from statespace.core.calls import explained
+from statespace.core.data import Data
+from statespace.core.errors import ModelError
+from statespace.core.model import Params
+from statespace.inference.jump.marks import Marks
+from statespace.inference.jump.moves import Change, Move
+from statespace.inference.jump.scene import Scene
+from statespace.inference.mcmc.metropolis import choose
+from statespace.numerics.small import log_abs_det
+
+
+class SplitMerge(Move):
+    """Split one component into two, or merge two. Write ``auxiliary``, ``split`` and ``merge``.
+
+    The new components may leave out entries, which are then drawn from the model's proposal.
+    """
+
+    @abstractmethod
+    def auxiliary(self, p: Params, component: Params, data: Data) -> dict[str, Any]:
+        """The distributions of the values ``u`` that a split draws, as in a prior."""
+
+    @abstractmethod
+    def split(self, component: Params, u: Params) -> tuple[Params, ...]:
+        """``(first, second)``; or ``(first, second, v)``, if a merge draws values too."""
+
+    @abstractmethod
+    def merge(self, first: Params, second: Params, v: Params) -> tuple[Params, Params]:
+        """``(component, u)``: the inverse of ``split``."""
+
+    def merge_auxiliary(self, p: Params, first: Params, second: Params, data: Data) -> dict[str, Any]:
+        """The distributions of the values ``v`` that a merge draws."""
+        return {}
+
+    def affinity(self, first: Params, second: Params) -> Array:
+        """A merge picks its first component evenly, and its second in proportion to this."""
+        return jnp.ones(())
+
+    def variants(self, scene: Scene) -> tuple[str, ...]:
+        return ("split", "merge")
+
+    def propose(self, scene: Scene, step_sizes: Array, key: Array) -> Change:
+        way_key, pick_key, partner_key, draw_key = jax.random.split(key, 4)
+        splits, slot = jax.random.bernoulli(way_key), scene.pick(pick_key)
+        picked = scene.at(slot)
+        others = scene.active & (jnp.arange(len(scene.active)) != slot)
+        partner = _pick_by(self._affinities(scene, picked, others), partner_key)
+
+        def by_split() -> tuple[Params, ...]:
+            u = self._draws(scene, picked).draw(draw_key)
+            return picked, u, *self._split(picked, u)
+
+        def by_merge() -> tuple[Params, ...]:
+            second = scene.at(partner)
+            v = self._merge_draws(scene, picked, second).draw(draw_key)
+            return *self._merge(picked, second, v), picked, second, v
+
+        mapped = jax.eval_shape(by_split)[2].keys()
+
+        def only_mapped(way: Callable[[], tuple[Params, ...]]) -> tuple[Params, ...]:
+            whole, u, first, second, v = way()
+            return _only(whole, mapped), u, _only(first, mapped), _only(second, mapped), v
+
+        whole, u, first, second, v = lax.cond(splits, lambda: only_mapped(by_split), lambda: only_mapped(by_merge))
+        rest = others & (splits | (jnp.arange(len(others)) != partner))
+        pull = self.affinity(first, second)
+        count = scene.count - ~splits  # with the pair as one
+        log_ratio = (
+            jnp.log(pull / (pull + self._affinities(scene, first, rest).sum()) * count / (count + 1))
+            + self._merge_draws(scene, first, second).log_density(v)
+            - self._draws(scene, whole).log_density(u)
+            + log_jacobian(self._split, whole, u)
+        )
+        possible = (pull > 0) & (splits | others[partner])
+        change = choose(
+            splits,
+            Change.of(scene, [slot], [first, second], log_ratio),
+            Change.of(scene, [slot, partner], [whole], -log_ratio, 1),
+        )
+        return change._replace(log_ratio=jnp.where(possible, change.log_ratio, -jnp.inf))
+
+    def consistent(self, scene: Scene, key: Array) -> Array:
+        whole = scene.at(0)
+        u = self._draws(scene, whole).draw(key)
+        first, second, v = self._split(whole, u)
+        return _agree(self._merge(first, second, v), (_only(whole, first), u))
+
+    def _affinities(self, scene: Scene, first: Params, among: Array) -> Array:
+        with explained(f"{self.name}.affinity"):
+            return jnp.where(among, jax.vmap(lambda other: self.affinity(first, other))(scene.components), 0.0)
+
+    def _draws(self, scene: Scene, whole: Params) -> Marks:
+        return Marks(self, "auxiliary", scene.p, whole, scene.data)
+
+    def _merge_draws(self, scene: Scene, first: Params, second: Params) -> Marks:
+        return Marks(self, "merge_auxiliary", scene.p, first, second, scene.data)
+
+    def _split(self, whole: Params, u: Params) -> tuple[Params, Params, Params]:
+        with explained(f"{self.name}.split"):
+            first, second, *v = self.split(whole, u)
+        return first, second, (v[0] if v else {})
+
+    def _merge(self, first: Params, second: Params, v: Params) -> tuple[Params, Params]:
+        with explained(f"{self.name}.merge"):
+            return self.merge(first, second, v)
+
+
+class ChangeKind(Move):
+    """Turn one component into another, such as one of another kind. Write ``auxiliary`` and ``change``.
+
+    The new component may leave out entries, which are then drawn from the model's proposal.
+    """
+
+    @abstractmethod
+    def auxiliary(self, p: Params, component: Params, data: Data) -> dict[str, Any]:
+        """The distributions of the values ``u`` that the move draws, as in a prior."""
+
+    @abstractmethod
+    def change(self, component: Params, u: Params) -> tuple[Params, Params]:
+        """The new component, and the ``u`` that would change it back: this is its own inverse."""
+
+    def propose(self, scene: Scene, step_sizes: Array, key: Array) -> Change:
+        pick_key, draw_key = jax.random.split(key)
+        slot = scene.pick(pick_key)
+        u = self._draws(scene, scene.at(slot)).draw(draw_key)
+        new, back = self._change(scene.at(slot), u)
+        old = _only(scene.at(slot), new)
+        log_ratio = self._draws(scene, new).log_density(back) - self._draws(scene, old).log_density(u)
+        return Change.of(scene, [slot], [new], log_ratio + log_jacobian(self._change, old, u))
+
+    def consistent(self, scene: Scene, key: Array) -> Array:
+        u = self._draws(scene, scene.at(0)).draw(key)
+        new, back = self._change(scene.at(0), u)
+        return _agree(self._change(new, back), (_only(scene.at(0), new), u))
+
+    def _draws(self, scene: Scene, component: Params) -> Marks:
+        return Marks(self, "auxiliary", scene.p, component, scene.data)
+
+    def _change(self, component: Params, u: Params) -> tuple[Params, Params]:
+        with explained(f"{self.name}.change"):
+            return self.change(component, u)
+
+
+def log_jacobian(function: Callable[..., Any], *arguments: Params) -> Array:
+    """The log of the absolute determinant of a bijection, over the real numbers among its arguments."""
+    leaves, tree = jax.tree.flatten(arguments)
+    point, unravel = ravel_pytree(_reals(leaves))
+
+    def flat(point: Array) -> Array:
+        reals = iter(unravel(point))
+        given = tree.unflatten([next(reals) if _is_real(leaf) else leaf for leaf in leaves])
+        return ravel_pytree(_reals(jax.tree.leaves(function(*given))))[0]
+
+    if (results := jax.eval_shape(flat, point).size) != point.size:
+        raise ModelError(
+            f"A move maps {point.size} real numbers to {results}, but a bijection needs as many of each: "
+            "add or drop auxiliary values."
+        )
+    return log_abs_det(jax.jacfwd(flat)(point)) if point.size else jnp.zeros(())
+
+
+def _is_real(leaf: Any) -> bool:
+    return jnp.result_type(leaf).kind == "f"
+
+
+def _reals(leaves: list[Any]) -> list[Any]:
+    return [leaf for leaf in leaves if _is_real(leaf)]
+
+
+def _only(component: Params, names: Any) -> Params:
+    return {name: component[name] for name in names}
+
+
+def _agree(found: Any, expected: Any) -> Array:
+    if jax.tree.structure(tuple(found)) != jax.tree.structure(expected):
+        return jnp.asarray(False)
+    return jnp.allclose(ravel_pytree(found)[0], ravel_pytree(expected)[0], rtol=1e-6, atol=1e-9)
+
+
+def _pick_by(weights: Array, key: Array) -> Array:
+    """An index, in proportion to the weights."""
+    return jnp.argmax(weights / jax.random.exponential(key, weights.shape))

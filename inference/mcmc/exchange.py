@@ -1,0 +1,108 @@
+"""The exchange algorithm, for parameters under a normaliser that cannot be computed."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from statespace.core.calls import explained, number_from
+from statespace.core.data import Data
+from statespace.core.errors import InputError
+from statespace.core.method import Need, count
+from statespace.core.model import Params, UnnormalizedModel
+from statespace.core.sampler import Info
+from statespace.core.start import find_start
+from statespace.core.target import Target
+from statespace.inference.mcmc.adaptive import AdaptiveMH, WalkState
+from statespace.inference.mcmc.metropolis import accepts, choose
+
+STEPS = 10
+
+
+def _lacks_form(target: Target) -> str | None:
+    model = target.model
+    if not isinstance(model, UnnormalizedModel):
+        return f"{model.model_name} is not one"
+    if not hasattr(model, "simulate") and not hasattr(model, "resample"):
+        return f"{model.model_name} has neither simulate(p, design, key) nor resample(p, data, key)"
+    return None
+
+
+class Exchange(AdaptiveMH):
+    """Adaptive Metropolis in which data made at the proposal cancel the normalisers (Murray et al., 2006).
+
+    It is exact with one auxiliary data set from the model's ``simulate``. With ``resample`` it is double Metropolis–
+    Hastings (Liang, 2010), which is as near to exact as the inner chain is to forgetting the real data.
+
+    Attributes:
+        steps: of the inner chain. By default none if the model has ``simulate``, and else 10. Within
+            :class:`ReversibleJump` a step is one move, and the default is four sweeps' worth.
+        auxiliaries: data sets for each proposal. More than one makes this the Monte Carlo Metropolis–Hastings of Liang
+            and Jin (2013), which accepts more often, but is exact only in the limit.
+    """
+
+    first_need = Need("an UnnormalizedModel that can make data", _lacks_form)
+    needs = ()
+
+    steps: int | None = None
+    auxiliaries: int = count(1)
+
+    def __check_init__(self) -> None:
+        self.require_count("auxiliaries")
+        if self.steps is not None:
+            self.require_count("steps")
+
+    def begin(self, target: Target, key: Array) -> tuple[WalkState, Array]:
+        start = find_start(target, key, judged=False)
+        log_density = start.log_density + _log_unnormalized(target, start.position, target.data)
+        return self.init(target, start._replace(log_density=log_density)), jnp.isfinite(log_density)
+
+    def step(self, target: Target, state: WalkState, key: Array) -> tuple[WalkState, Info]:
+        jump_key, draw_key, accept_key = jax.random.split(key, 3)
+        position = state.position + state.proposal.jump(jump_key)
+        log_density = target.log_prior(position) + _log_unnormalized(target, position, target.data)
+
+        def fall(key: Array) -> Array:
+            made = self._make(target.model, target.constrain(position), target.data, key)
+            return _log_unnormalized(target, state.position, made) - _log_unnormalized(target, position, made)
+
+        log_ratio = log_density - state.log_density + self.log_normalizers(fall, draw_key)
+        accepted = accepts(log_ratio, accept_key)
+        state = choose(accepted, state._replace(position=position, log_density=log_density), state)
+        return state, {"acceptance_rate": accepted, "nan_rate": jnp.isnan(log_ratio)}
+
+    def log_normalizers(self, fall: Callable[[Array], Array], key: Array) -> Array:
+        """An estimate of log Z(current) − log Z(proposed).
+
+        ``fall(key)`` makes data at the proposal, and gives their log weight at the current value less that there.
+        """
+        falls = lax.map(fall, jax.random.split(key, self.auxiliaries))
+        return jax.nn.logsumexp(falls) - jnp.log(self.auxiliaries)
+
+    def _make(self, model: Any, p: Params, data: Data, key: Array) -> Data:
+        if not hasattr(model, "simulate") or (self.steps and hasattr(model, "resample")):
+            return draw_by_steps(model, p, data, key, self.steps or STEPS)
+        with explained(f"{model.model_name}.simulate"):
+            return _with_y(data, model.simulate(p, data, key))
+
+
+def draw_by_steps(model: Any, p: Params, data: Data, key: Array, steps: int) -> Data:
+    """The data after some steps of the model's ``resample``."""
+    if data.y is None:
+        raise InputError(f"{model.model_name} makes data by MCMC, so the design needs a y to start from.")
+
+    def step(index: Array, data: Data) -> Data:
+        with explained(f"{model.model_name}.resample"):
+            return _with_y(data, model.resample(p, data, jax.random.fold_in(key, index)))
+
+    return data.replace(y=lax.fori_loop(0, steps, lambda i, y: step(i, data.replace(y=y)).y, data.y))
+
+
+def _with_y(data: Data, y: Array) -> Data:
+    return data.replace(y=jnp.where(jnp.isnan(data.y), jnp.nan, jnp.reshape(y, data.y.shape)))
+
+
+def _log_unnormalized(target: Target, position: Array, data: Data) -> Array:
+    return number_from(target.model, "log_unnormalized", target.constrain(position), data)
