@@ -41,7 +41,7 @@ def require_design(model: BaseModel, design: Data) -> None:
 
 def draw_data(model: Any, p: Params, design: Data, key: Array) -> Data:
     """As :func:`simulate`, unchecked."""
-    latent = None
+    latent: Any = None
     if isinstance(model, StateSpaceModel):
         system, steps = System(model, design, p), design.steps()
         first_key, walk_key, observe_key = jax.random.split(key, 3)

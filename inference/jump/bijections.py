@@ -53,8 +53,8 @@ class SplitMerge(Move):
         way_key, pick_key, partner_key, draw_key = jax.random.split(key, 4)
         splits, slot = jax.random.bernoulli(way_key), scene.pick(pick_key)
         picked = scene.at(slot)
-        others = scene.active & (jnp.arange(len(scene.active)) != slot)
-        partner = _pick_by(self._affinities(scene, picked, others), partner_key)
+        total, _ = self._walk_partners(scene, picked, slot, slot, jnp.where(splits, 0.0, jnp.inf))
+        _, partner = self._walk_partners(scene, picked, slot, slot, total * jax.random.uniform(partner_key))
 
         def by_split() -> tuple[Params, ...]:
             u = self._draws(scene, picked).draw(draw_key)
@@ -72,16 +72,16 @@ class SplitMerge(Move):
             return _only(whole, mapped), u, _only(first, mapped), _only(second, mapped), v
 
         whole, u, first, second, v = lax.cond(splits, lambda: only_mapped(by_split), lambda: only_mapped(by_merge))
-        rest = others & (splits | (jnp.arange(len(others)) != partner))
+        rest, _ = self._walk_partners(scene, first, slot, jnp.where(splits, slot, partner), jnp.inf)
         pull = self.affinity(first, second)
         count = scene.count - ~splits  # with the pair as one
         log_ratio = (
-            jnp.log(pull / (pull + self._affinities(scene, first, rest).sum()) * count / (count + 1))
+            jnp.log(pull / (pull + rest) * count / (count + 1))
             + self._merge_draws(scene, first, second).log_density(v)
             - self._draws(scene, whole).log_density(u)
             + log_jacobian(self._split, whole, u)
         )
-        possible = (pull > 0) & (splits | others[partner])
+        possible = (pull > 0) & (splits | (total > 0))
         change = choose(
             splits,
             Change.of(scene, [slot], [first, second], log_ratio),
@@ -95,9 +95,16 @@ class SplitMerge(Move):
         first, second, v = self._split(whole, u)
         return _agree(self._merge(first, second, v), (_only(whole, first), u))
 
-    def _affinities(self, scene: Scene, first: Params, among: Array) -> Array:
-        with explained(f"{self.name}.affinity"):
-            return jnp.where(among, jax.vmap(lambda other: self.affinity(first, other))(scene.components), 0.0)
+    def _walk_partners(self, scene: Scene, first: Params, skip: Array, too: Array, enough: Any) -> tuple[Array, Array]:
+        """Sum the affinities, but for two slots, until they are ``enough``. Returns the sum, and the last slot."""
+
+        def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            slot = carry[1] + 1
+            with explained(f"{self.name}.affinity"):
+                pull = self.affinity(first, scene.at(slot))
+            return carry[0] + jnp.where((slot == skip) | (slot == too), 0.0, pull), slot
+
+        return lax.while_loop(lambda c: (c[0] < enough) & (c[1] + 1 < scene.count), add, (jnp.zeros(()), jnp.array(-1)))
 
     def _draws(self, scene: Scene, whole: Params) -> Marks:
         return Marks(self, "auxiliary", scene.p, whole, scene.data)
@@ -158,7 +165,7 @@ def log_jacobian(function: Callable[..., Any], *arguments: Params) -> Array:
 
     def flat(point: Array) -> Array:
         reals = iter(unravel(point))
-        given = tree.unflatten([next(reals) if _is_real(leaf) else leaf for leaf in leaves])
+        given = jax.tree.unflatten(tree, [next(reals) if _is_real(leaf) else leaf for leaf in leaves])
         return ravel_pytree(_reals(jax.tree.leaves(function(*given))))[0]
 
     if (results := jax.eval_shape(flat, point).size) != point.size:
@@ -182,11 +189,6 @@ def _only(component: Params, names: Any) -> Params:
 
 
 def _agree(found: Any, expected: Any) -> Array:
-    if jax.tree.structure(tuple(found)) != jax.tree.structure(expected):
+    if [set(part) for part in found] != [set(part) for part in expected]:
         return jnp.asarray(False)
     return jnp.allclose(ravel_pytree(found)[0], ravel_pytree(expected)[0], rtol=1e-6, atol=1e-9)
-
-
-def _pick_by(weights: Array, key: Array) -> Array:
-    """An index, in proportion to the weights."""
-    return jnp.argmax(weights / jax.random.exponential(key, weights.shape))

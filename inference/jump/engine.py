@@ -34,12 +34,12 @@ ACCEPTANCE = 0.35
 
 
 class JumpState(NamedTuple):
-    """``walk`` is the parameters' own state, and ``inputs`` the data's, as the model prepared them."""
+    """``walk`` is the parameters' own state, ``size`` the count, and ``inputs`` the tables that the model prepared."""
 
     walk: WalkState
     components: Params
     footprints: Params
-    count: Array
+    size: Array
     log_likelihood: Array
     step_sizes: Array
     power: Array
@@ -106,7 +106,7 @@ class ReversibleJump(Metropolis):
             scene, state.log_likelihood, moves, state.step_sizes, state.power, self.sweep, sweep_key
         )
         state = state._replace(
-            components=scene.components, footprints=scene.footprints, count=scene.count, log_likelihood=log_likelihood
+            components=scene.components, footprints=scene.footprints, size=scene.count, log_likelihood=log_likelihood
         )
         info = {"tried": tally.tried, "accepted": tally.accepted, "nan_rate": tally.nans / self.sweep}
         names = np.array([name for move in moves for name in move.variants(scene)])
@@ -130,7 +130,7 @@ class ReversibleJump(Metropolis):
         return state._replace(walk=self._walker.adapt(target, state.walk, rate, iteration, key))
 
     def keep(self, target: Target, state: JumpState) -> Any:
-        return state.count, state.log_likelihood, self._scene(target, state).recorded()
+        return state.size, state.log_likelihood, self._scene(target, state).recorded()
 
     def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
         names = [key.removeprefix("tried ") for key in mean_info if key.startswith("tried ")]
@@ -156,7 +156,9 @@ class ReversibleJump(Metropolis):
 
     def _scene(self, target: Any, state: JumpState) -> Scene:
         data = target.data.replace(inputs=target.data.inputs | state.inputs)
-        return Scene(target.model, data, target.constrain(state.position), *state[1:4])
+        return Scene(
+            target.model, data, target.constrain(state.position), state.components, state.footprints, state.size
+        )
 
     def _first_state(self, target: Any, start: Start, key: Array) -> JumpState:
         data = target.model.prepare(target.data)
@@ -223,6 +225,6 @@ def _consistent(move: Move, target: Any, key: Array) -> Array:
 
     def check(key: Array) -> Array:
         components, count = prior.independent(target.model, data, p, key)
-        return move.consistent(Scene(target.model, data, p, components, {}, count), prior.light_key(key))
+        return move.consistent(Scene(target.model, data, p, components, {}, count), key)
 
     return lax.map(check, jax.random.split(key, CANDIDATES)).mean() > 0.7

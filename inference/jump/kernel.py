@@ -70,16 +70,24 @@ def sweep(
 
 def _weigh_marks(scene: Scene, change: Change, proposal: Marks, key: Array) -> tuple[Change, Array]:
     """Draw the fresh entries. Returns the whole change, and its log ratio but for the likelihood and interaction."""
-    both = jax.tree.map(lambda new, old: jnp.concatenate([new, old[change.slots]]), change.added, scene.components)
+    both = jax.tree.map(
+        lambda new, old: jnp.concatenate([new, _take(old, change.slots)]), change.added, scene.components
+    )
     is_new = np.arange(2 * MOST_CHANGED) < MOST_CHANGED
     counted = np.tile(np.arange(MOST_CHANGED), 2) < jnp.where(is_new, change.adds, change.removes)
 
-    def renewed() -> tuple[Params, Array]:
-        renew = jax.vmap(lambda values, drawing, key: proposal.renew(values, change.fresh, drawing, key))
-        return renew(both, is_new, jax.random.split(key, len(is_new)))
+    def renew(number: Array, carry: tuple[Params, Array]) -> tuple[Params, Array]:
+        drawing = number < change.adds
+        index = jnp.where(drawing, number, MOST_CHANGED + number - change.adds)
+        old = {name: x[index] for name, x in carry[0].items()}
+        return jax.tree.map(
+            lambda x, new: _put(x, index, new),
+            carry,
+            proposal.renew(old, change.fresh, drawing, jax.random.fold_in(key, number)),
+        )
 
-    any_fresh = jnp.array(list(change.fresh.values())).any()
-    both, log_proposals = lax.cond(any_fresh, renewed, lambda: (both, jnp.zeros(len(is_new))))
+    turns = jnp.array(list(change.fresh.values())).any() * (change.adds + change.removes)
+    both, log_proposals = lax.fori_loop(0, turns, renew, (both, jnp.zeros(len(is_new))))
     log_priors = jax.vmap(scene.prior.log_density)(both)
     count = scene.count + change.adds - change.removes
     counts = jax.vmap(scene.log_count)(jnp.array([count, scene.count]))
@@ -95,7 +103,7 @@ def _footprints(scene: Scene, change: Change) -> Params:
 
     def fill(index: Array, found: Params) -> Params:
         footprint = scene.footprint({name: x[index] for name, x in change.added.items()})
-        return {name: x.at[index].set(footprint[name]) for name, x in found.items()}
+        return {name: _put(x, index, footprint[name]) for name, x in found.items()}
 
     blank = {name: jnp.zeros((MOST_CHANGED, *x.shape[1:]), x.dtype) for name, x in scene.footprints.items()}
     return lax.fori_loop(0, change.adds, fill, blank) if blank else {}
@@ -119,7 +127,7 @@ def _rises(scene: Scene, change: Change, added: Params, possible: Array, before:
 
 def _local_change(scene: Scene, change: Change, added: Params) -> tuple[Array, Array]:
     places, (entries, active) = jnp.arange(MOST_CHANGED), scene.group
-    removed = Group({name: x[change.slots] for name, x in entries.items()}, places < change.removes)
+    removed = Group({name: _take(x, change.slots) for name, x in entries.items()}, places < change.removes)
     leaving = jnp.where(removed.active, change.slots, -1)
     slots = jnp.arange(len(active))
     kept = Group(entries, active & (slots != leaving[0]) & (slots != leaving[1]))
@@ -138,9 +146,7 @@ def _apply(scene: Scene, change: Change, added: Params, accepted: Array) -> Scen
     def write(place: Array, entries: Params) -> Params:
         slot = jnp.where(place < change.removes, change.slots[place], scene.count + place - change.removes)
         return {
-            name: lax.dynamic_update_index_in_dim(
-                x, jnp.where(place < change.adds, added[name][place], x[scene.count - 1]), slot, 0
-            )
+            name: _put(x, slot, jnp.where(place < change.adds, added[name][place], x[scene.count - 1]))
             for name, x in entries.items()
         }
 
@@ -150,3 +156,12 @@ def _apply(scene: Scene, change: Change, added: Params, accepted: Array) -> Scen
         footprints={name: entries[name] for name in scene.footprints},
         count=scene.count + accepted * (change.adds - change.removes),
     )
+
+
+def _take(x: Array, slots: Array) -> Array:
+    """By slices: XLA counts a gather as reading the whole array, and would then not make one kernel of the loop."""
+    return jnp.stack([x[slots[place]] for place in range(MOST_CHANGED)])
+
+
+def _put(x: Array, slot: Array, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(x, value, slot, 0)

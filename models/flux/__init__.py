@@ -5,6 +5,7 @@ from statespace.models.flux.model import SourceCounts
 from statespace.models.flux.pareto import BrokenPareto
 from statespace.models.flux.selection import Selection, select_pieces
 from statespace.models.flux.simulate import simulate_sources
+from statespace.models.flux.unknown import UnknownPieces
 
 __all__ = [
     "BestBreaks",
@@ -12,6 +13,7 @@ __all__ = [
     "KnownFluxes",
     "Selection",
     "SourceCounts",
+    "UnknownPieces",
     "select_pieces",
     "simulate_sources",
 ]

@@ -14,6 +14,7 @@ from statespace.cli.density import density
 from statespace.cli.fit import fit
 from statespace.cli.flux import flux
 from statespace.cli.modes import modes
+from statespace.cli.particles import particles
 from statespace.cli.track import track
 from statespace.core.errors import StateSpaceError
 
@@ -27,6 +28,7 @@ app.command()(track)
 app.command()(density)
 app.command()(modes)
 app.command()(flux)
+app.command()(particles)
 app.command()(fit)
 app.command()(demo)
 

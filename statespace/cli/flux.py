@@ -8,23 +8,23 @@ import typer
 from statespace.cli import options
 
 
-def _flag(metavar: str, text: str, **limits: Any) -> Any:
-    return typer.Option(metavar=metavar, help=text, **limits)
-
-
 def flux(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A catalogue, as a table.")],
-    counts: Annotated[str | None, _flag("COLUMN", "Raw counts, with the background in them.")] = None,
-    area: Annotated[str | None, _flag("COLUMN|NUMBER", "The counts that a unit of flux gives.")] = None,
-    background: Annotated[str | None, _flag("COLUMN|NUMBER", "The expected background count; by default 0.")] = None,
-    flux: Annotated[str | None, _flag("COLUMN", "Fluxes taken as exact, in place of those three.")] = None,
-    id: Annotated[str | None, _flag("COLUMN", "The source's name, if it has several rows.")] = None,
+    counts: Annotated[str | None, options.flag("COLUMN", "Raw counts, with the background in them.")] = None,
+    area: Annotated[str | None, options.flag("COLUMN|NUMBER", "The counts that a unit of flux gives.")] = None,
+    background: Annotated[
+        str | None, options.flag("COLUMN|NUMBER", "The expected background count; by default 0.")
+    ] = None,
+    flux: Annotated[str | None, options.flag("COLUMN", "Fluxes taken as exact, in place of those three.")] = None,
+    id: Annotated[str | None, options.flag("COLUMN", "The source's name, if it has several rows.")] = None,
     out: options.Out = None,
-    max_pieces: Annotated[int, _flag("N", "The most pieces to try.", min=1, max=8)] = 4,
-    limit: Annotated[float | None, _flag("X", "The least count, or flux, at which none was missed.")] = None,
-    completeness: Annotated[Path | None, _flag("FILE", "A table of flux and the share of sources found.")] = None,
+    max_pieces: Annotated[int, options.flag("N", "The most pieces to try.", min=1, max=8)] = 4,
+    limit: Annotated[float | None, options.flag("X", "The least count, or flux, at which none was missed.")] = None,
+    completeness: Annotated[
+        Path | None, options.flag("FILE", "A table of flux and the share of sources found.")
+    ] = None,
     replicates: Annotated[
-        int | None, _flag("N", "Of the bootstrap; 200, or fewer for a large catalogue.", min=2)
+        int | None, options.flag("N", "Of the bootstrap; 200, or fewer for a large catalogue.", min=2)
     ] = None,
     seed: options.Seed = 0,
     encoding: options.Encoding = None,

@@ -17,7 +17,7 @@ from statespace.cli.cache import use_cache
 from statespace.core.errors import ConvergenceWarning, listing
 from statespace.core.fit import Fit
 from statespace.io import OutputFolder
-from statespace.io.output import CsvSpool
+from statespace.io.output import CsvSpool, Writer
 from statespace.report import Report
 from statespace.report.page import readable
 
@@ -74,7 +74,7 @@ class Job:
         return report
 
     def write(
-        self, fit: Fit, report: Report, tables: Mapping[str, pd.DataFrame | CsvSpool | str], **facts: Any
+        self, fit: Fit, report: Report, tables: Mapping[str, pd.DataFrame | CsvSpool | str | Writer], **facts: Any
     ) -> None:
         """Put every file in place together. ``facts`` are the command's own entries in summary.json."""
         summary = {"command": self._command, "version": __version__, "inputs": list(self._inputs)}
@@ -82,6 +82,8 @@ class Job:
             for name, table in tables.items():
                 if isinstance(table, str):
                     folder.write_text(name, table)
+                elif callable(table):
+                    folder.write_with(name, table)
                 else:
                     folder.write_csv(name, table)
             folder.write_text("report.html", report.html())

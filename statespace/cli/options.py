@@ -10,6 +10,10 @@ def _format_flag(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="How the table is written (detected if not given)")
 
 
+def flag(metavar: str, text: str, **limits: Any) -> Any:
+    return typer.Option(metavar=metavar, help=text, **limits)
+
+
 def column_flag(text: str) -> Any:
     """A flag that names a column of the input."""
     return typer.Option(metavar="COLUMN", help=text, rich_help_panel="Columns (found by their names if not given)")

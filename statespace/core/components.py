@@ -35,7 +35,9 @@ class ComponentModel(BaseModel):
     """
 
     if TYPE_CHECKING:  # a subclass may make it a field, a constant or a property
-        max_components: int
+
+        @property
+        def max_components(self) -> int: ...
 
     def count(self, p: Params) -> Distribution:
         """The prior of the number of components."""

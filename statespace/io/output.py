@@ -7,7 +7,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, Self, TextIO
@@ -17,6 +17,8 @@ import pandas as pd
 
 from statespace.core.errors import InputError
 from statespace.core.files import PathLike
+
+Writer = Callable[[Path], object]
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _TIME_UNITS: tuple[Literal["s", "ms", "us", "ns"], ...] = ("s", "ms", "us", "ns")
@@ -71,6 +73,11 @@ class OutputFolder:
         """A staged path for another writer to fill."""
         self.check(name)
         return self._staging() / name
+
+    def write_with(self, name: str, writer: Writer) -> None:
+        """Stage whatever ``writer(path)`` writes."""
+        with self._writing():
+            writer(self.path(name))
 
     def write_text(self, name: str, text: str) -> None:
         """Stage text, in UTF-8."""

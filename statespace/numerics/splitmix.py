@@ -40,7 +40,7 @@ _SPLITMIX = define_prng_impl(
     seed=lambda seed: _halves(_mix(seed.astype(jnp.uint64))),
     split=lambda key, shape: _halves(_stream(_word(key) ^ _FOR_SPLIT, shape)),
     random_bits=lambda key, width, shape: (_stream(_word(key), shape) >> (64 - width)).astype(f"uint{width}"),
-    fold_in=lambda key, data: _halves(_mix((_word(key) ^ _FOR_FOLD) + _GOLDEN * data.astype(jnp.uint64))),
+    fold_in=lambda key, data: _halves(_mix((_word(key) ^ _FOR_FOLD) + _GOLDEN * jnp.asarray(data, jnp.uint64))),
     name="splitmix64",
     tag="mix",
 )

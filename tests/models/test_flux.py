@@ -7,7 +7,14 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import statespace as ss
-from statespace.models.flux import BrokenPareto, KnownFluxes, SourceCounts, select_pieces, simulate_sources
+from statespace.models.flux import (
+    BrokenPareto,
+    KnownFluxes,
+    SourceCounts,
+    UnknownPieces,
+    select_pieces,
+    simulate_sources,
+)
 
 SLOPES, THRESHOLDS = np.array([0.3, 1.0, 3.0]), np.array([1e-17, 8e-17, 1.8e-16])
 CURVE = np.array([[1e-17, 0.2], [3e-17, 0.7], [1e-16, 1.0]])
@@ -151,3 +158,17 @@ def test_all_schemes_climb_and_the_woven_ones_reach_the_maximum():
 def test_bad_input_is_named(options, message):
     with pytest.raises(ss.InputError, match=message):
         select_pieces(**{"counts": [3, 4, 6, 7, 8], "area": 1e19} | options)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*not mixed:statespace.core.errors.ConvergenceWarning")
+@pytest.mark.parametrize("exact", [True, False])
+def test_reversible_jump_finds_the_number_of_pieces(exact):
+    sources = simulate_sources(2)
+    data = ss.Data(sources["flux"]) if exact else ss.Data(sources["counts"], area=1e19, background=10.0)
+    fit = ss.fit(UnknownPieces(1e-18, 1e-15), data, ss.ReversibleJump(draws=600, warmup=300, chains=2))
+    two = fit.draws["count"] == 2
+    assert two.mean() > 0.5
+    assert fit.draws["count"].min() == 2
+    thresholds = np.sort(fit.components["threshold"][two][:, :2])
+    np.testing.assert_allclose(np.median(thresholds, 0), [1e-17, 5e-17], rtol=0.15)

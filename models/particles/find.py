@@ -1,0 +1,157 @@
+"""From an image to a table of particles."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from statespace.core.data import as_array
+from statespace.core.engine import Engine, Status
+from statespace.core.errors import ConvergenceWarning, InputError
+from statespace.core.fit import Fit
+from statespace.core.model import Params
+from statespace.core.seeds import Seed
+from statespace.inference.fitting import quiet_fit
+from statespace.models.particles import summary
+from statespace.models.particles.survey import Survey, survey
+from statespace.models.particles.templates import TEMPLATES, Template
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEAST_EXISTENCE = 0.4
+"""Under a half, so that a particle stays in the table when one of two chains lacks it."""
+
+_FIRST = ["x", "y", "area", "perimeter", "aspect_ratio", "rotation", "intensity"]
+_FIRST += ["shape", "shape_probability", "existence_probability", "on_edge"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Census:
+    """The particles of one image.
+
+    Attributes:
+        table: a row for each particle, by ``id``. Lengths are in the unit of ``pixel_size``, from the top left corner.
+        labels: each pixel's particle, or zero.
+        outlines: points round each particle, in pixels.
+        survey: the model and the data that were fitted.
+    """
+
+    table: pd.DataFrame
+    labels: np.ndarray
+    outlines: list[np.ndarray]
+    image: np.ndarray
+    pixel_size: float
+    fit: Fit
+    survey: Survey
+
+    @property
+    def counts(self) -> pd.Series:
+        """The posterior probability of each number of particles."""
+        chances = pd.Series(self.fit.draws["count"].ravel()).value_counts(normalize=True).sort_index()
+        return chances.rename("probability").rename_axis("count")
+
+    def plot(self) -> "Figure":
+        """The image, with outlines colored by shape."""
+        from statespace.models.particles.plots import plot_outlines
+
+        return plot_outlines(self)
+
+    def __repr__(self) -> str:
+        return f"{len(self.table)} particles\n{self.table[_FIRST].to_string(float_format='{:.4g}'.format, max_rows=20)}"
+
+
+def find_particles(
+    image: Any,
+    *,
+    bright: bool = False,
+    pixel_size: float = 1.0,
+    crop: Sequence[int] | None = None,
+    templates: Sequence[Template] = TEMPLATES,
+    hide_writing: bool = True,
+    engine: Engine | None = None,
+    seed: Seed = 0,
+) -> Census:
+    """Count, measure and classify the particles in a gray image, with every setting taken from the image.
+
+    Args:
+        bright: whether the particles are lighter than the background.
+        pixel_size: the length of a pixel, in the unit that the table is to have.
+        crop: the x, y, width and height in pixels of the part to look at. Results are placed in the whole image.
+        hide_writing: whether to leave out scale bars and labels.
+    """
+    if not 0 < pixel_size < np.inf:
+        raise InputError(f"The pixel size must be a positive length, but is {pixel_size!r}.")
+    image = as_array(image, "The image", float)
+    low, high = _corners(crop, image.shape)
+    part = image[low[1] : high[1], low[0] : high[0]]
+    found, fit = _fitted(survey(part, bright=bright, templates=templates, hide_writing=hide_writing), engine, seed)
+    draws = summary.matched_draws(fit, found.model)
+    draws = {name: x[:, np.isfinite(draws["size"]).mean(0) >= LEAST_EXISTENCE] for name, x in draws.items()}
+    order = np.lexsort(np.nanmedian(draws["center"], 0).T) if draws["size"].size else slice(None)
+    draws = {name: x[:, order] * (found.binning if name in ("center", "size") else 1) for name, x in draws.items()}
+    chosen, chances = summary.representatives(draws)
+    outlines = [low + found.model.shapes.outline(one) for one in chosen]
+    table = _measures(draws, chosen, found, low, pixel_size, fit.level).assign(
+        shape=[found.model.templates[int(one["shape"])].name for one in chosen],
+        shape_probability=chances,
+        existence_probability=np.isfinite(draws["size"]).mean(0),
+        on_edge=np.array([((points < low) | (points > high)).any() for points in outlines], bool),
+    )
+    table = table[[*_FIRST, *table.columns.drop(_FIRST)]].set_axis(pd.RangeIndex(1, len(table) + 1, name="id"))
+    labels = summary.paint([x - low for x in outlines], np.array([one["darkness"] for one in chosen]), part.shape)
+    labels = np.pad(labels, np.c_[low[::-1], image.shape - high[::-1]])
+    return Census(table, labels, outlines, image, pixel_size, fit, found)
+
+
+def _corners(crop: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    if len(shape) != 2:
+        raise InputError(f"The image must be gray, with a value for each row and column, but has shape {shape}.")
+    box = np.array((0, 0, *shape[::-1]) if crop is None else crop)
+    if box.shape != (4,) or box.dtype.kind not in "iu" or box.min() < 0 or (box[:2] + box[2:] > shape[::-1]).any():
+        raise InputError(
+            f"The crop must be an x, y, width and height within the image's {shape[1]} × {shape[0]} pixels, "
+            f"but is {', '.join(map(str, box.ravel()))}."
+        )
+    return box[:2], box[:2] + box[2:]
+
+
+def _fitted(found: Survey, engine: Engine | None, seed: Seed) -> tuple[Survey, Fit]:
+    """The chains need not agree: where they do not, the particles' existence probabilities say so."""
+    fit = quiet_fit(found.model, found.data, engine, seed)
+    if fit.diagnostics["capacity_reached"]:
+        found = found._replace(model=dataclasses.replace(found.model, max_components=4 * found.model.max_components))
+        fit = quiet_fit(found.model, found.data, engine, seed)
+    if fit.diagnostics["capacity_reached"]:
+        warnings.warn(f"In this image {Status.FULL.message}.", ConvergenceWarning, stacklevel=3)
+    return found, fit
+
+
+def _measures(
+    draws: Params, chosen: list[Params], found: Survey, origin: np.ndarray, pixel_size: float, level: float
+) -> pd.DataFrame:
+    templates = found.model.templates
+    shape, rotation = (np.array([one[name] for one in chosen]) for name in ("shape", "rotation"))
+    fixed = [index for index, template in enumerate(templates) if template.aspects is None]
+    period = np.array([templates[int(index)].period for index in shape])
+    with np.errstate(invalid="ignore"):
+        turned = rotation % period + (draws["rotation"] - rotation + period / 2) % period - period / 2
+    places = np.array([one["center"][::-1] for one in chosen]).reshape(-1, 2).astype(int)
+    background = found.background[tuple(places.clip(0, np.array(found.background.shape) - 1).T)]
+    values = {
+        "x": (origin[0] + draws["center"][..., 0]) * pixel_size,
+        "y": (origin[1] + draws["center"][..., 1]) * pixel_size,
+        "area": np.pi * (draws["size"] * pixel_size) ** 2,
+        "radius": draws["size"] * pixel_size,
+        "perimeter": summary.perimeters(draws, found.model.shapes) * pixel_size,
+        "aspect_ratio": np.where(np.isin(draws["shape"], fixed), 1.0, draws["aspect"]),
+        "rotation": np.where(draws["shape"] == shape, np.degrees(turned), np.nan),
+        "intensity": background - found.contrast * draws["darkness"],
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN")  # a circle has no rotation
+        return summary.with_intervals(values, level)

@@ -1,0 +1,237 @@
+"""Particles in an image, as a marked point process (Konomi et al., 2013)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.stats import norm
+from numpyro import distributions as dist
+
+from statespace.core.components import ComponentModel, Group
+from statespace.core.data import Data
+from statespace.core.engine import Engine
+from statespace.core.errors import InputError
+from statespace.core.method import count
+from statespace.core.model import Params
+from statespace.inference.jump.engine import ReversibleJump
+from statespace.inference.jump.moves import BirthDeath, Move, Update
+from statespace.inference.mcmc.exchange import Exchange
+from statespace.models.particles import cover
+from statespace.models.particles.distributions import TURN, LogLogistic, Places
+from statespace.models.particles.moves import Cut, Nudge, Swap
+from statespace.models.particles.shapes import Shapes
+from statespace.models.particles.templates import TEMPLATES, Template
+
+LEAST_SEEN = 0.1
+"""The share of an object's area that must lie on observed pixels."""
+
+_SPIRAL = np.sqrt((np.arange(32) + 0.5) / 32) * np.exp(2.39996j * np.arange(32))
+
+
+def _number(default: float) -> Any:
+    """A field that is an array, so that another image's value compiles nothing."""
+    return eqx.field(default=default, converter=lambda x: x if isinstance(x, Array) else np.asarray(x, float))
+
+
+class Particles(ComponentModel):
+    """Objects that repel each other, each darker than the background. Where they overlap, the darkest is seen.
+
+    ``y`` is the image's darkness: zero on the background, about one in a particle, and NaN where it is hidden. Lengths
+    are in pixels, from the top left corner. :func:`survey` takes all these settings from an image.
+
+    The parameters are the ``rate``, the mean number of objects if they did not interact (e^−γ₁ times the area), and the
+    ``repulsion`` (γ₂), the cost in nats of an overlap as large as a typical object. A component has a ``shape`` (an
+    index into the templates), a ``center``, a ``size`` (the radius of a circle of its area), an ``aspect``, a
+    ``rotation``, a ``darkness`` and the ``sd`` of its pixels.
+
+    Attributes:
+        frame: the image's rows and columns.
+        longest: no object is longer than this. A move's cost grows with it.
+        size, darkness, texture_sd: the medians of the priors of ``size``, ``darkness`` and ``sd``.
+        size_spread, darkness_spread: the standard deviations of their logs.
+        noise_sd: of the background.
+        clutter: the share of the background that is as dark as a particle.
+        texture_area: how many pixels count as one in judging an object's darkness and ``sd``.
+        outline_area: how many count as one in telling objects from the background.
+    """
+
+    frame: tuple[int, int] = eqx.field(converter=lambda sizes: tuple(map(int, sizes)))
+    templates: tuple[Template, ...] = eqx.field(default=TEMPLATES, converter=tuple)
+    max_components: int = count(32)
+    longest: int = count(96)
+    size: Any = _number(15.0)
+    size_spread: Any = _number(0.25)
+    darkness: Any = _number(1.0)
+    darkness_spread: Any = _number(0.25)
+    texture_sd: Any = _number(0.1)
+    noise_sd: Any = _number(0.1)
+    clutter: Any = _number(0.0)
+    texture_area: Any = _number(1.0)
+    outline_area: Any = _number(1.0)
+
+    def prior(self) -> dict[str, Any]:
+        return {
+            "rate": dist.LogNormal(np.log(self.max_components / 2), 1.5),
+            "repulsion": dist.LogUniform(5.0, 200.0),
+        }
+
+    def start(self, data: Data) -> Params:
+        return {"rate": self.max_components / 2, "repulsion": 25.0}
+
+    def count(self, p: Params) -> dist.Distribution:
+        return dist.Poisson(p["rate"])
+
+    def component(self, p: Params) -> dict[str, Any]:
+        return {
+            "shape": dist.DiscreteUniform(0, len(self.templates) - 1),
+            "center": dist.Uniform(*self._box).to_event(1),
+            "size": LogLogistic(self.size, self.size_spread),
+            "aspect": lambda c: dist.LogUniform(*self.shapes.aspects(c["shape"])),
+            "rotation": dist.Uniform(0.0, TURN),
+            "darkness": LogLogistic(self.darkness, self.darkness_spread),
+            "sd": LogLogistic(self.texture_sd, 0.5),
+        }
+
+    def log_interaction(self, p: Params, components: Params, active: Array, data: Data) -> Array:
+        group = Group(components, active)
+        return self._interaction(p, cover.totals(group)[1], group)
+
+    def log_likelihood(self, p: Params, components: Params, active: Array, data: Data) -> Array:
+        return data.inputs["log_empty"] + cover.totals(Group(components, active))[0]
+
+    def local_change(self, p: Params, kept: Group, removed: Group, added: Group, data: Data) -> tuple[Array, Array]:
+        rise, overlap = cover.change(kept, removed, added)
+        return rise, self._interaction(p, overlap, added)
+
+    def prepare(self, data: Data) -> Data:
+        """Add the running sums, the log likelihood with no objects, and a map for births if there is none."""
+        y = jnp.zeros(self.frame) if data.y is None else data.y
+        seen, y = ~jnp.isnan(y), jnp.nan_to_num(y)
+        spread = jnp.hypot(self.texture_sd, self.darkness * self.darkness_spread)
+        log_object = norm.logpdf(y, self.darkness, spread)
+        log_background = jnp.logaddexp(
+            norm.logpdf(y, 0.0, self.noise_sd) + jnp.log1p(-self.clutter), log_object + jnp.log(self.clutter)
+        )
+        bonus = (log_object - log_background) / self.outline_area - log_object / self.texture_area
+        tables = {
+            "sums": cover.running_sums(seen * jnp.array([jnp.ones_like(y), y, y * y, bonus])),
+            "log_empty": (seen * log_background).sum() / self.outline_area,
+        }
+        chances = data.inputs.get("births", seen * (log_object > log_background) + 1e-3)
+        along = cover.running_sums(chances[None])[:, 1:, 0]
+        running = along + (jnp.cumsum(along[:, -1]) - along[:, -1])[:, None]
+        return data.replace(inputs=data.inputs | tables | {"running_births": running.ravel() / running[-1, -1]})
+
+    def footprint(self, component: Params, data: Data) -> Params:
+        (x, y), size, (height, width) = component["center"], component["size"], self.frame
+        first = jnp.round(y - self.longest / 2).astype(int)
+        rows = first + (jnp.arange(self.longest) - first) % self.longest
+        spans, reach = self.shapes.spans(component, (rows + 0.5 - y) / size)
+        spans = x + size * spans
+        hit = spans[0] < spans[1]
+        within = jnp.where(hit & (rows >= 0) & (rows < height), jnp.clip(spans, 0, width), 0.0)
+        *moments, bonus = cover.look_up(data.inputs["sums"], rows.clip(0, height - 1), within)
+        mean, precision = component["darkness"], component["sd"] ** -2
+        weights = jnp.array([jnp.log(precision / TURN) - precision * mean**2, 2 * precision * mean, -precision])
+        weights /= 2 * self.texture_area
+        depth = mean + 1e-9 * (x + np.pi * y)  # so that nothing ties, in depth or at an end
+        seen = (moments[0][1] - moments[0][0]).sum()
+        return {
+            "ends": jnp.where(hit, spans + cover.STRIDE * rows + 1e-5 * (1e6 * depth % 1), -jnp.inf),
+            "sums": jnp.array([jnp.where(hit, spans, 0.0), *moments]),
+            "own": sum(weight * moment for weight, moment in zip(weights, moments, strict=True)),
+            "bonus": bonus,
+            "weights": weights,
+            "depth": depth,
+            "left": spans[0].min(),
+            "right": spans[1].max(),
+            "top": jnp.where(hit, rows, first + self.longest).min(),
+            "bottom": jnp.where(hit, rows, first).max(),
+            "allowed": (2 * size * reach <= self.longest - 1) & (seen >= LEAST_SEEN * np.pi * size**2),
+        }
+
+    def proposal(self, p: Params, data: Data) -> dict[str, Any]:
+        """A birth is placed by the image, shaped like the segment that it falls in, and as dark as its pixels."""
+        entries: dict[str, Any] = {
+            "center": Places(data.inputs["running_births"], self.frame, *self._box),
+            "darkness": lambda c: LogLogistic(self._probe(c, data)[0], 0.1),
+            "sd": lambda c: LogLogistic(self._probe(c, data)[1], 0.35),
+        }
+        if "segments" not in data.inputs:
+            return entries
+
+        def guess(c: Params, name: str) -> Array:
+            return data.inputs[f"segment_{name}"][_pixel(data.inputs["segments"], *c["center"])]
+
+        return entries | {
+            "size": lambda c: LogLogistic(guess(c, "size"), 0.25),
+            "aspect": lambda c: self.shapes.aspect_near(c["shape"], guess(c, "aspect")),
+            "rotation": lambda c: self.shapes.rotation_near(guess(c, "rotation"), guess(c, "aspect")),
+        }
+
+    def start_components(self, data: Data) -> Group:
+        given = {name.removeprefix("start_"): x for name, x in data.inputs.items() if name.startswith("start_")}
+        active = given.pop("active", jnp.zeros(0, bool))
+        if not given:
+            return Group({}, active)
+        allowed = lax.map(lambda component: self.footprint(component, data)["allowed"], given) & active
+        order = jnp.argsort(~allowed, stable=True)
+        return Group({name: x[order] for name, x in given.items()}, allowed[order])
+
+    def moves(self) -> tuple[Move, ...]:
+        shapes = self.shapes
+        return Nudge(5.0, shapes), Update(1.5, ("darkness", "sd")), Swap(1.5, shapes), BirthDeath(1.0), Cut(2.0, shapes)
+
+    def default_engine(self) -> Engine:
+        sweep = 2 * self.max_components
+        return ReversibleJump(draws=400, warmup=800, chains=2, sweep=sweep, exchange=Exchange(steps=sweep))
+
+    def simulate(self, p: Params, components: Params, active: Array, design: Data, key: Array) -> Array:
+        rows, columns = jnp.indices(self.frame)
+        places = columns + 0.5 + cover.STRIDE * rows
+
+        def paint(slot: Array, image: Array) -> Array:
+            low, high = components["ends"][slot][..., rows % components["ends"].shape[-1]]
+            wins = ((low < places) & (places < high)).any(0) & (components["darkness"][slot] > image[0])
+            return jnp.where(
+                wins, jnp.array([components[name][slot] for name in ("darkness", "sd")])[:, None, None], image
+            )
+
+        mean, sd = lax.fori_loop(0, active.sum(), paint, jnp.array([0.0 * rows, self.noise_sd + 0.0 * rows]))
+        return mean + sd * jax.random.normal(key, self.frame)
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        if data.y.shape != self.frame:
+            raise InputError(f"The image has shape {data.y.shape}, but the model's frame is {self.frame}.")
+
+    @property
+    def shapes(self) -> Shapes:
+        return Shapes(self.templates)
+
+    @property
+    def _box(self) -> tuple[Array, Array]:
+        """Where centers may lie."""
+        return jnp.full(2, -self.size), jnp.array(self.frame[::-1]) + self.size
+
+    def _interaction(self, p: Params, overlap: Array, new: Group) -> Array:
+        allowed = (new.components["allowed"] | ~new.active).all()
+        return jnp.where(allowed, -p["repulsion"] * overlap / (np.pi * self.size**2), -jnp.inf)
+
+    def _probe(self, c: Params, data: Data) -> tuple[Array, Array]:
+        """The mean and the standard deviation of some pixels spread over an object."""
+        stretch = jnp.sqrt(self.shapes.elongation(c))
+        along, across = 0.95 * c["size"] * _SPIRAL.real * stretch, 0.95 * c["size"] * _SPIRAL.imag / stretch
+        cos, sin = jnp.cos(c["rotation"]), jnp.sin(c["rotation"])
+        y = _pixel(data.y, c["center"][0] + along * cos - across * sin, c["center"][1] + along * sin + across * cos)
+        y = jnp.where(jnp.isnan(y), self.darkness, y)
+        return jnp.maximum(y.mean(), 0.2 * self.darkness), jnp.maximum(y.std(), 0.3 * self.texture_sd)
+
+
+def _pixel(image: Array, x: Array, y: Array) -> Array:
+    """The pixel at a place, or the nearest in the frame."""
+    row, column = jnp.clip(y.astype(int), 0, image.shape[0] - 1), jnp.clip(x.astype(int), 0, image.shape[1] - 1)
+    return cover.gather(image, row * image.shape[1] + column, 1)[..., 0]

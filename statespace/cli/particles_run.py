@@ -1,0 +1,105 @@
+"""The work of ``statespace particles``."""
+
+import functools
+import re
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace.cli.job import Job
+from statespace.core.errors import InputError, listing
+from statespace.io.images import count_frames, read_images, write_labels
+from statespace.io.source import counted
+from statespace.models.particles import TEMPLATES, Census, find_particles
+from statespace.models.particles.plots import SURE, plot_histograms
+from statespace.models.particles.templates import Template
+
+MOST_PICTURES = 4
+
+
+def parse_crop(text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    if not re.fullmatch(r"\s*\d{1,9}([,\s]+\d{1,9}){3}\s*", text):
+        raise InputError(f"--crop takes X,Y,WIDTH,HEIGHT in pixels, such as 0,0,512,480, not {text!r}.")
+    return [int(number) for number in re.findall(r"\d+", text)]
+
+
+def parse_shapes(text: str | None) -> Sequence[Template]:
+    known = {template.name: template for template in TEMPLATES}
+    names = dict.fromkeys(re.findall(r"[^,\s]+", (text or "").lower()) or known)
+    if strange := [repr(name) for name in names if name not in known]:
+        raise InputError(f"--shapes takes {listing(known, 'or')}, not {listing(strange, 'or')}.")
+    return [known[name] for name in names]
+
+
+def run(files: list[Path], out: Path, pixel_size: float | None, **settings: Any) -> None:
+    frames = sum(map(count_frames, files))
+    pictures = ["labels.png"] if frames == 1 else [f"labels_{number:04}.png" for number in range(1, frames + 1)]
+    job = Job("particles", out, files, ["particles.csv", "count.csv", *["sizes.csv"] * (frames > 1), *pictures])
+    shown = set(np.linspace(1, frames, MOST_PICTURES).round())
+    tables, counts, figures, outputs = {}, {}, {}, {}
+    with job.working("Reading"):
+        for number, image in enumerate((image for file in files for image in read_images(file)), 1):
+            job.say(f"Sampling frame {number} of {frames}" if frames > 1 else "Sampling")
+            census = find_particles(image, pixel_size=1.0 if pixel_size is None else pixel_size, **settings)
+            tables[number], counts[number] = census.table, census.counts
+            outputs[pictures[number - 1]] = _kept_small(census.labels)
+            if number in shown:
+                figures[number] = census.plot()
+        table, count = pd.concat(tables, names=["frame"]), pd.concat(counts, names=["frame"]).to_frame()
+        if frames == 1:
+            table, count = table.droplevel(0), count.droplevel(0)
+        job.notes += _notes(census, table, frames, settings["bright"])
+        where = files[0].name if frames == 1 else counted(frames, "frame")
+        headline = f"Found {counted(len(table), 'particle')} in {where}, {table['on_edge'].sum()} of them on the edge."
+        unit = "pixels" if pixel_size is None else "the unit of --pixel-size"
+        by_shape = table.groupby("shape").agg(
+            particles=("area", "size"), median_radius=("radius", "median"), median_aspect=("aspect_ratio", "median")
+        )
+        report = job.report(f"The particles in {where}", headline)
+        for number, figure in figures.items():
+            caption = f"Outlines by shape. Dashed ones are in under {SURE:.0%} of the draws."
+            report.figure(figure, f"Frame {number}. {caption}" if frames > 1 else caption)
+        if len(table):
+            names = [template.name for template in settings["templates"]]
+            report.figure(plot_histograms(table, names, unit), "The sizes leave out particles on the edge.")
+            report.table(by_shape, f"Lengths are in {unit}.")
+        report.heading("The number of particles")
+        report.table(count, "Its posterior probability.")
+        written: dict[str, Any] = {"particles.csv": table.reset_index(), "count.csv": count.reset_index()}
+        if frames > 1:
+            written["sizes.csv"] = table[~table["on_edge"]].reset_index()[["frame", "radius"]]
+        facts = {"particles": len(table), "frames": frames, "shapes": by_shape["particles"].to_dict()}
+        facts |= {"count": count.reset_index().to_dict("records"), "pixel_size": pixel_size}
+        job.write(census.fit, report, written | outputs, **facts, binning=census.survey.binning)
+    job.show(headline, *[by_shape] * bool(len(table)))
+
+
+def _kept_small(labels: np.ndarray) -> Callable[[Path], None]:
+    """A writer of these labels that holds them compressed, since a film has many."""
+    return functools.partial(_write_packed, zlib.compress(labels.tobytes(), 1), labels.shape)
+
+
+def _write_packed(packed: bytes, shape: tuple[int, ...], path: Path) -> None:
+    write_labels(path, np.frombuffer(zlib.decompress(packed), np.uint16).reshape(shape))
+
+
+def _notes(last: Census, table: pd.DataFrame, frames: int, bright: bool) -> list[str]:
+    notes = []
+    if last.survey.hidden.any():
+        notes.append(f"{last.survey.hidden.mean():.1%} of the image was left out as writing; --keep-writing keeps it.")
+    if doubtful := int((table["existence_probability"] < SURE).sum()):
+        notes.append(f"{counted(doubtful, 'particle')} may be split or joined wrongly: see existence_probability.")
+    if table.empty or table["on_edge"].mean() > 0.7:
+        notes.append(
+            "If the particles are dark, drop --bright." if bright else "If the particles are light, add --bright."
+        )
+    if frames > 1:
+        notes.append("Track the sizes with: statespace density sizes.csv --time frame --value radius")
+        notes.append("fit.nc and the parameters in summary.json are those of the last frame.")
+    return notes
