@@ -25,8 +25,10 @@ def race(functions, rounds=15):
     return {name: result for name, (result, _) in first.items()}, best, {n: first[n][1] - best[n] for n in best}
 
 
-def peak_gb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+def peak_gb(children=False):
+    return resource.getrusage(resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    )
 
 
 def show_ratio(what, ratio, target=None):

@@ -11,6 +11,7 @@ import typer
 from statespace import __version__
 from statespace.cli.demo import demo
 from statespace.cli.density import density
+from statespace.cli.fibers import fibers
 from statespace.cli.fit import fit
 from statespace.cli.flux import flux
 from statespace.cli.modes import modes
@@ -29,6 +30,7 @@ app.command()(density)
 app.command()(modes)
 app.command()(flux)
 app.command()(particles)
+app.command()(fibers)
 app.command()(fit)
 app.command()(demo)
 

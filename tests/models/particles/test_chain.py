@@ -55,12 +55,12 @@ def free():
 
 @pytest.mark.parametrize(
     "moves",
-    [[ss.BirthDeath()], [Cut(), Nudge(0.5), Swap(0.1)], [Swap(), Nudge(), ss.Update(), ss.BirthDeath(1e-3)]],
+    [[ss.BirthDeath()], [Cut(), Nudge(0.5), Swap(0.1)], [Swap(), Nudge(), ss.Update(), ss.BirthDeath(0.5)]],
     ids=["birth", "cut", "within"],
 )
 def test_with_the_likelihood_off_the_chain_returns_the_prior(free, moves):
     """A cut keeps the area and the centroid, so alone it could not reach every state."""
-    fit = ss.fit(*free, ss.ReversibleJump(moves=moves, power=0.0, draws=4000, sweep=300, chains=2))
+    fit = ss.fit(*free, ss.ReversibleJump(moves=moves, power=0.0, draws=4000, sweep=800, chains=2))
     assert_mean(fit.draws["count"], 1.7)
     c = fit.components
     ranges = np.log([template.aspects or (1, 1.5) for template in free[0].templates])

@@ -1,0 +1,117 @@
+"""Diffusion MRI: Tables A.1 and 2.1 of Wong's thesis beside dipy, a brain-sized volume, and the Fibercup phantom."""
+
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import nibabel
+import numpy as np
+
+from benchmarks.timing import once, peak_gb, show_ratio
+from statespace.io.volumes import read_numbers, read_volume
+from statespace.models import diffusion
+from statespace.models.diffusion.simulate import MAJOR, MINOR, S0, own_bundle_share
+from statespace.numerics.axes import angle
+
+DMRI = Path(__file__).resolve().parents[2] / "shared" / "data" / "dmri"
+TRUE_RESPONSE = np.array([MAJOR, MINOR, MINOR]), S0
+
+
+def deconvolve(signals, bvals, bvecs, response=TRUE_RESPONSE, order=8):
+    """dipy's constrained deconvolution, told the true response, with its peaks."""
+    from dipy.core.gradients import gradient_table
+    from dipy.data import default_sphere
+    from dipy.direction import peaks_from_model
+    from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
+
+    model = ConstrainedSphericalDeconvModel(gradient_table(bvals, bvecs=bvecs), response, sh_order_max=order)
+    return peaks_from_model(model, signals, default_sphere, 0.25, 25, npeaks=4, return_sh=False).peak_dirs
+
+
+def voxels():
+    spent = np.zeros(3)
+    for setting, target in ((1, 2.8), (2, 23), (3, 32)):
+        scan = diffusion.simulate_voxels(setting, 2000)
+        diffusion.fit_voxels(scan.signals[:1], scan.bvals, scan.bvecs)
+        used = time.process_time()
+        ours, seconds = once(lambda scan=scan: diffusion.fit_voxels(*scan[:3]).directions)
+        used = time.process_time() - used
+        peer, peer_seconds = once(lambda scan=scan: deconvolve(*scan[:3]))
+        spent += [seconds, used, peer_seconds]
+        errors = [diffusion.angular_errors(scan.directions, found) for found in (ours, peer)]
+        mine, theirs = (f"{np.isfinite(e).mean():.1%} right, {np.nanmean(e**2):.1f} deg²" for e in errors)
+        print(f"  setting {setting}: {mine} (targets 97%, {target}); dipy {theirs}")
+    print("  voxels a second: {:,.0f}, or {:,.0f} a core; dipy {:,.0f}".format(*6000 / spent))
+    show_ratio("against dipy, core for core", spent[2] / spent[1], 1)
+    show_ratio("against dipy, on all cores", spent[2] / spent[0], 2)
+
+
+def crossing(fields=5):
+    for snr in (20, 10):
+        rows = []
+        for seed in range(fields):
+            scan = diffusion.simulate_crossing(snr, seed=seed)
+            found = diffusion.fit_volume(*scan[:3], bvec_frame="voxel", mask=scan.directions.any((-1, -2)))
+            both = scan.directions.any(-1).all(-1)
+            errors = [diffusion.angular_errors(scan.directions[both], x[both]) for x in (found.peaks_raw, found.peaks)]
+            rows.append([*(np.sqrt(np.nanmean(e**2)) for e in errors), *np.isfinite(errors).mean(1)])
+            rows[-1] += [own_bundle_share(found, scan.directions, bundle) for bundle in (0, 1)]
+        text = (
+            "  SNR {}: {:.1f}° to {:.1f}°; two fibers in {:.0%}, then {:.0%}; tracts on their bundle {:.1%} and {:.1%}"
+        )
+        print(text.format(snr, *np.mean(rows, 0)), flush=True)
+
+
+def brain():
+    """200,000 voxels that all hold fibers, through the command, in a process of its own."""
+    scan = diffusion.simulate_crossing(shape=(100, 100, 38))
+    mask = scan.directions.any((-1, -2))
+    with tempfile.TemporaryDirectory() as folder:
+        for name, values in (("dwi", scan.signals), ("mask", mask)):
+            nibabel.save(nibabel.Nifti1Image(values.astype(np.int16), np.diag([2, 2, 2, 1])), f"{folder}/{name}.nii.gz")
+        np.savetxt(f"{folder}/bval", scan.bvals)
+        np.savetxt(f"{folder}/bvec", scan.bvecs)
+        line = [
+            "fibers",
+            "dwi.nii.gz",
+            "--bval",
+            "bval",
+            "--bvec",
+            "bvec",
+            "--mask",
+            "mask.nii.gz",
+            "--bvec-frame",
+            "voxel",
+        ]
+        _, seconds = once(lambda: subprocess.run([sys.executable, "-m", "statespace", *line], cwd=folder, check=True))
+    print(f"  {mask.sum():,} voxels: {seconds:.0f} s (target 600), {peak_gb(children=True):.1f} GB (target 4)")
+
+
+def fibercup():
+    """There is one scan, so each half of its gradients stands for one, and is noisier by √2 than a second scan."""
+    if not DMRI.is_dir():
+        print("  The Fibercup scan is not beside this checkout.")
+        return
+    scan, mask = read_volume(DMRI / "fibercup.nii.gz"), read_volume(DMRI / "fibercup_mask.nii.gz").values > 0
+    bvals, bvecs = read_numbers(DMRI / "fibercup.bval")[0], read_numbers(DMRI / "fibercup.bvec").T
+    found = {"smoothed": [], "voxel-wise": [], "dipy": []}
+    for half in (np.r_[0, 1:33], np.r_[0, 33:65]):
+        table = bvals[half], bvecs[half]
+        fibers = diffusion.fit_volume(scan.values[..., half], *table, scan.affine, mask=mask, bvec_frame="voxel")
+        found["smoothed"].append(fibers.peaks[mask])
+        found["voxel-wise"].append(fibers.peaks_raw[mask])
+        response = np.array([2.0e-3, 1.6e-3, 1.6e-3]), np.median(scan.values[mask, 0])
+        found["dipy"].append(deconvolve(scan.values[mask][:, half], *table, response, 4))
+    for name, (first, second) in found.items():
+        both = first[:, 0].any(-1) & second[:, 0].any(-1)
+        median = np.degrees(np.median(angle(first[both, 0], second[both, 0])))
+        print(f"  {name}: the halves differ by a median of {median:.1f}° (target 7), in {both.mean():.0%} of the mask")
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module="dipy")
+    for part in sys.argv[1:] or ("voxels", "crossing", "brain", "fibercup"):
+        globals()[part]()

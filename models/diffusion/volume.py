@@ -1,0 +1,158 @@
+"""From a diffusion-weighted volume to its fibers."""
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from statespace.core.errors import ConvergenceWarning, InputError
+from statespace.models.diffusion import smoothing, tracking
+from statespace.models.diffusion.gradients import Gradients, choose_shell, to_world
+from statespace.models.diffusion.grid import Grid
+from statespace.models.diffusion.voxel import MOST_FIBERS
+from statespace.models.diffusion.voxelwise import LEAST_FA, Voxels, estimate_noise, fit_shell
+from statespace.numerics import axes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEAST_SNR = 4.0
+"""Without a mask, a voxel is fitted if its S0 is this many times the noise."""
+
+FLIP_SAMPLE, FLIP_GAIN = 20_000, 0.85
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fibers:
+    """A volume's fibers, along the world's axes.
+
+    Attributes:
+        voxels: the voxel-wise fit, with a row for each voxel of the ``grid``.
+        smoothed: the same rows' directions after smoothing, and the bandwidths.
+    """
+
+    grid: Grid
+    gradients: Gradients
+    voxels: Voxels
+    smoothed: smoothing.Smoothed
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """X × Y × Z × fiber × 3: unit vectors, strongest first, and zeros where there is none."""
+        return self.grid.volume(self.smoothed.directions.astype(np.float32))
+
+    @property
+    def peaks_raw(self) -> np.ndarray:
+        """The same, before smoothing."""
+        return self.grid.volume(self.voxels.directions.astype(np.float32))
+
+    @property
+    def count(self) -> np.ndarray:
+        """The number of fibers in ``peaks``."""
+        return self.grid.volume(self.smoothed.directions.any(-1).sum(-1, dtype=np.uint8))
+
+    @property
+    def fa(self) -> np.ndarray:
+        return self.grid.volume(self.voxels.fa.astype(np.float32))
+
+    def track(self, seeds: Any = None, *, max_angle: float = 30.0, skip: int = 1) -> list[np.ndarray]:
+        """Tracts as points in the world, from every voxel or from a region.
+
+        Args:
+            seeds: a volume that is true in the region.
+            max_angle: the sharpest turn, in degrees.
+            skip: how many voxels in a row a tract may cross without a direction within that angle.
+        """
+        chosen = None if seeds is None else as_region(seeds, self.grid.shape, "seed region")[tuple(self.grid.places.T)]
+        return tracking.track(self.smoothed.directions, self.grid, chosen, max_angle, skip)
+
+    def plot(self) -> "Figure":
+        """The smoothed directions in the fullest slice."""
+        from statespace.models.diffusion.plots import plot_glyphs
+
+        return plot_glyphs(self)
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self.count[tuple(self.grid.places.T)], minlength=MOST_FIBERS + 1)
+        return f"Fibers of {len(self.voxels.fa):,} voxels; with 0 to {MOST_FIBERS}: {', '.join(map(str, counts))}"
+
+
+def fit_volume(
+    dwi: Any,
+    bvals: Any,
+    bvecs: Any,
+    affine: Any = None,
+    *,
+    mask: Any = None,
+    bvec_frame: str = "fsl",
+    shell: float | None = None,
+    noise_sd: float | None = None,
+    least_fa: float = LEAST_FA,
+    max_fibers: int = MOST_FIBERS,
+    bandwidth: float | str = "median",
+) -> Fibers:
+    """Fit every voxel of X × Y × Z × volume, and smooth the directions. See also :func:`fit_voxels`.
+
+    Args:
+        affine: from voxel indices to the world; by default the identity.
+        mask: by default, wherever the b0 signal is clear of the noise.
+        bvec_frame: ``"voxel"`` for vectors along the voxel axes, or ``"fsl"``, which reverses x under some affines.
+        shell: the b-value to use; by default that with the most volumes.
+        bandwidth: in world units, or ``"ordinary"``, ``"trimmed"`` or ``"median"`` cross-validation.
+    """
+    dwi, affine = np.asarray(dwi), np.eye(4) if affine is None else np.asarray(affine, float)
+    if dwi.ndim != 4 or dwi.dtype.kind not in "fiu":
+        raise InputError(f"The scan must be real numbers in four dimensions, volumes last, but has shape {dwi.shape}.")
+    if affine.shape != (4, 4) or not np.isfinite(affine).all() or not np.linalg.det(affine[:3, :3]):
+        raise InputError("The affine must be a 4 × 4 matrix that gives a voxel some volume.")
+    smoothing.require_bandwidth(bandwidth)
+    gradients = choose_shell(bvals, bvecs, dwi.shape[3], shell)
+    gradients = gradients._replace(bvecs=to_world(gradients.bvecs, affine, bvec_frame))
+    if mask is None:
+        mask, noise_sd = _lit(dwi, gradients, noise_sd)
+    mask = as_region(mask, dwi.shape[:3], "mask")
+    grid, voxels = Grid.of(mask, affine), fit_shell(dwi[mask], gradients, noise_sd, least_fa, max_fibers)
+    if (axis := better_flip(voxels.directions, grid)) is not None:
+        remedy = "try the other --bvec-frame" if axis == 0 and np.linalg.det(affine) > 0 else "check their signs"
+        message = f"Neighboring voxels agree much better with the b-vectors' {'xyz'[axis]} reversed: {remedy}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return Fibers(grid, gradients, voxels, smoothing.smooth(voxels.directions, grid, bandwidth))
+
+
+def as_region(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    region = np.asarray(values) > 0
+    if region.shape not in (shape, (*shape, 1)):
+        raise InputError(f"The {name} has shape {region.shape}, but the scan's voxels have {shape}.")
+    if not region.any():
+        raise InputError(f"The {name} holds no voxel.")
+    return region.reshape(shape)
+
+
+def better_flip(directions: np.ndarray, grid: Grid) -> int | None:
+    """The voxel axis, if any, whose reversal makes each fiber point at a much likelier continuation of itself."""
+    voxels = np.flatnonzero(directions[:, 0].any(-1))
+    voxels = voxels[:: 1 + len(voxels) // FLIP_SAMPLE]
+    if len(voxels) < 100:
+        return None
+
+    def discord(heading: np.ndarray) -> np.ndarray:
+        ahead = np.rint(2 * axes.unit(grid.to_steps(heading))).astype(int)
+        met = grid.at(grid.places[voxels] + np.array([ahead, -ahead]))
+        angles = axes.angle(directions[met], directions[voxels, :1]).min(-1)  # a flip of both leaves their angle
+        return np.where(met >= 0, angles, np.inf).clip(max=np.pi / 6).mean(0)
+
+    given = discord(directions[voxels, 0])
+    gains = np.array([given - discord(grid.flipped(directions[voxels, 0], axis)) for axis in range(3)])
+    best = int(gains.mean(1).argmax())
+    least = max((1 - FLIP_GAIN) * given.mean(), 4 * gains[best].std() / np.sqrt(len(voxels)))
+    return best if gains[best].mean() > least else None
+
+
+def _lit(dwi: np.ndarray, gradients: Gradients, noise_sd: float | None) -> tuple[np.ndarray, float]:
+    """A mask, and the noise, which is judged from the brighter voxels."""
+    s0 = np.nan_to_num(dwi[..., gradients.unweighted].mean(-1, dtype=float), posinf=0.0, neginf=0.0)
+    noise_sd = noise_sd or estimate_noise(dwi[s0 >= min(s0.mean(), s0.max())], gradients)
+    if not (mask := s0 > LEAST_SNR * noise_sd).any():
+        raise InputError(f"No voxel's b0 signal is clear of the noise, which is about {noise_sd:.3g}.")
+    return mask, noise_sd
