@@ -75,7 +75,7 @@ def scaling():
         found = survey(np.tile(truth.image, (tiles, tiles)))
         model = dataclasses.replace(found.model, longest=128)
         engine = ss.ReversibleJump(draws=4, warmup=0, chains=1, sweep=50_000, exchange=ss.Exchange(steps=1))
-        micros = 5 * ss.fit(model, found.data, engine).diagnostics["seconds"]
+        micros = 5 * ss.fit(model, found.data, engine).diagnostics["seconds"]  # with the tables' set-up
         print(f"  {side} × {side}, about {count} particles: {micros:.0f} µs a move", flush=True)
 
 

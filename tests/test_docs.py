@@ -36,6 +36,15 @@ def test_page(page, run):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```py\n" in page.read_text("utf-8")], ids=lambda page: page.name
+)
+def test_long_examples(page, run):
+    """A block is fenced as py, not python, if it takes long to run."""
+    run(re.findall(r"^```py\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE), page)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
 def test_notebook(notebook, run):
     cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]

@@ -44,6 +44,16 @@ def test_results_lie_in_the_world_of_the_scan(run, sign):
     assert json.loads(Path("o/summary.json").read_text())["tracts"] == len(tck)
 
 
+@pytest.mark.slow
+def test_dipy_loads_the_tracts_inside_the_scan(run):
+    streamline = pytest.importorskip("dipy.io.streamline")
+    write(-1)
+    run(LINE)
+    trk, tck = (streamline.load_tractogram(f"o/tracts.{kind}", "dwi.nii.gz") for kind in ("trk", "tck"))
+    assert trk.is_bbox_in_vox_valid()
+    np.testing.assert_allclose(trk.streamlines.get_data(), tck.streamlines.get_data(), atol=1e-3)
+
+
 def test_bad_files_are_refused(refusal):
     affine = write()
     nibabel.save(nibabel.Nifti1Image(np.ones((7, 6, 4), np.uint8), affine), "small.nii")

@@ -1,8 +1,10 @@
 import itertools
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpyro import distributions as dist
 from scipy import integrate, special, stats
@@ -265,3 +267,15 @@ def test_light_keys_give_even_and_unrelated_streams():
     u = np.asarray(jax.jit(jax.vmap(draws))(jnp.arange(50_000)))
     assert stats.kstest(u.ravel(), "uniform").pvalue > 1e-4
     assert np.abs(np.corrcoef(np.hstack([u[1:], u[:-1]]).T) - np.eye(16)).max() < 4.5 / np.sqrt(len(u))
+
+
+@pytest.mark.slow
+def test_the_manuals_change_points_on_the_coal_disasters(shared_data):
+    page = (Path(__file__).resolve().parents[2] / "docs" / "jumps.md").read_text(encoding="utf-8")
+    example = {"__name__": __name__}
+    exec(page.split("```py\n")[1].split("years = ")[0], example)
+    events, edges = np.histogram(pd.read_csv(shared_data / "reference" / "coal.csv")["date"], np.arange(1851, 1964))
+    fit = ss.fit(example["ChangePoints"](), ss.Data(events, edges[:-1] + 0.5))
+    assert fit.draws["count"].min() >= 1
+    assert (np.abs(fit.components["year"] - 1890) < 7).any(-1).mean() > 0.9
+    assert fit.params["first_rate"] == pytest.approx(3.1, abs=0.4)
