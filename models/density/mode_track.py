@@ -54,8 +54,8 @@ class ModeTrack:
         stream = self.stream
         params = {"window": self.window[-1], "bandwidth": stream.bandwidth}
         engine = stream.window if isinstance(stream.window, str) else "given"
-        facts = stream.model.settings() | {"search": stream.search}
-        return Fit.of_values(params, "TimeKDE", engine, rows=len(self.rows.frame), **facts)
+        facts = stream.model.settings()
+        return Fit.of_values(params, "TimeKDE", engine, rows=len(self.rows.frame), **facts, search=stream.search)
 
     def plot(self) -> "Figure":
         """The path over the points, coloured by time, and each coordinate against time."""

@@ -85,7 +85,7 @@ class PoissonSpline(StateSpaceModel):
     def gibbs(self, **settings: Any) -> Gibbs:
         """The paper's Algorithm 2: conjugate draws of the variances, and a Metropolis step in each frame's state."""
         conjugate = [ConditionalBlock(name, _Conjugate(self, name)) for name in self._variances()]
-        sizes = {"draws": 2000, "warmup": 40_000, "thin": 30, "chains": 2}
+        sizes: dict[str, Any] = {"draws": 2000, "warmup": 40_000, "thin": 30, "chains": 2}
         return Gibbs(blocks=(*conjugate, StateWalkBlock()), **sizes | settings)
 
     def usual_params(self) -> Params:

@@ -97,7 +97,8 @@ def with_intervals(values: dict[str, np.ndarray], level: float) -> pd.DataFrame:
     """Each quantity's median over the draws, and its interval."""
     columns: Params = {}
     for name, draws in values.items():
-        points = np.nanquantile(draws, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0) if draws.size else [[]] * 3
+        shares = [0.5, (1 - level) / 2, (1 + level) / 2]
+        points = np.nanquantile(draws, shares, axis=0) if draws.size else np.zeros((3, 0))
         columns |= dict(zip((name, f"{name}_lower", f"{name}_upper"), points, strict=True))
     return pd.DataFrame(columns, dtype=float)
 

@@ -93,7 +93,7 @@ class Rod(Template):
         return np.vstack([end, -end])
 
     def reach(self, aspect: Array) -> Array:
-        return sum(self._sizes(aspect))
+        return jnp.add(*self._sizes(aspect))
 
     def _sizes(self, aspect: Any) -> tuple[Any, Any]:
         """The radius, and half the length of the straight part."""

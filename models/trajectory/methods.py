@@ -8,6 +8,7 @@ import numpy as np
 
 from statespace.core.data import Data, bucketed
 from statespace.core.fit import Fit
+from statespace.core.model import Params
 from statespace.core.seeds import Seed
 from statespace.inference.optimize.engines import Laplace
 from statespace.models.trajectory import outliers
@@ -117,7 +118,7 @@ def _with_rows(fit: Fit, rows: int) -> Fit:
 def _for_every_track(fit: Fit, options: Options, met: np.ndarray | None) -> Fit:
     """The same scalar parameters for each track of a log, with NaN for those that this one cannot show."""
 
-    def spread(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    def spread(values: Params) -> Params:
         pushes, values = np.full(len(options.states), np.nan), dict(values)
         if met is not None:
             pushes[met] = values.pop("acceleration_sd")

@@ -130,7 +130,7 @@ def _check_every(every: float, legs: list[Leg]) -> None:
 
 def _doubts(legs: list[Leg], paths: list[Path]) -> list[str]:
     notes, fits = [], [path.fit for path in paths]
-    for what, count in zip(WHAT, sum(path.doubtful.sum(0) for path in paths), strict=True):
+    for what, count in zip(WHAT, np.vstack([path.doubtful for path in paths]).sum(0), strict=True):
         if count:
             notes.append(f"Set aside the {what} in {counted(int(count), 'row')} as doubtful.")
     if short := sum(_fix_count(leg) < FEW_FIXES for leg in legs):

@@ -52,7 +52,7 @@ class DensityRun:
     def follow(self, settings: dict[str, Any]) -> None:
         """Results are written however the stream ends: at its end, by Ctrl-C, by a closed pipe or by bad input."""
         with self.job.working("Following standard input", quiet=True):
-            stream, record, failure = self._primed(settings), _Record(), None
+            stream, record, failure = self._primed(**settings), _Record(), None
             frames = Follower(sys.stdin.buffer, self.time, [self.value], self.written, complain)
             try:
                 for frame in frames:
@@ -83,14 +83,16 @@ class DensityRun:
         self.job.notes += table.notes
         return columns
 
-    def _primed(self, settings: dict[str, Any]) -> DensityStream:
+    def _primed(self, **settings: Any) -> DensityStream:
         """A stream that has already seen the file, if there is one."""
+        startup = settings.pop("startup")
         if self.file is None:
-            return DensityStream(**settings | {"startup": 100 if settings["startup"] is None else settings["startup"]})
+            return DensityStream(**settings, startup=100 if startup is None else startup)
         times, values, _ = self._read(self.file)
         frames = bin_frames(times, values, **{key: settings[key] for key in ("bins", "range", "normalize", "areas")})
-        startup = min(int(frames.counts.any(1).sum()), 300) if settings["startup"] is None else settings["startup"]
-        stream = DensityStream(**settings | {"range": (frames.bins.low, frames.bins.high), "startup": startup})
+        startup = min(int(frames.counts.any(1).sum()), 300) if startup is None else startup
+        settings["range"] = frames.bins.low, frames.bins.high
+        stream = DensityStream(**settings, startup=startup)
         rows = gather(times, values)
         for t, frame in zip(rows.t, rows.by_frame(), strict=True):
             stream.update(frame, t)

@@ -77,12 +77,14 @@ class Learner(Engine):
         first = jax.tree.map(lambda x: x[:1], target.data.replace(inputs=target.data.row_inputs(), latent=None))
         target = Target(target.model, first, target.filter, target.start, target.level)
 
-        def one_row(state: Any, row: tuple[Array, Step]) -> tuple[Any, tuple[Info, Params, Array]]:
+        def one_row(state: Any, row: tuple[Array, Step]) -> tuple[Any, Any]:
             state, info = engine.update(target, state, *row, row_key(key, row[1].index))
             now = engine.mixture(target, state)
             return state, (info, now.parameters(target)[0], now.mean)
 
-        last, (infos, path, states) = lax.scan(one_row, engine.init(target, row_key(key, -1)), (y, steps))
+        rows: Any
+        last, rows = lax.scan(one_row, engine.init(target, row_key(key, -1)), (y, steps))
+        infos, path, states = rows
         now, total = engine.mixture(target, last), infos.pop("log_likelihood").sum()
         picked = jax.random.choice(row_key(key, len(y)), now.positions, (DRAWS,), p=now.weights)
         draws = jax.vmap(target.constrain)(picked)

@@ -110,7 +110,7 @@ class Sampler(Engine):
     def estimate(self, chains: Chain) -> Estimate:
         """The result, from all the chains stacked."""
         diagnostics, troubles = self.report({name: x.mean(0) for name, x in chains.mean_info.items()})
-        status = Status.OK.value
+        status: Any = Status.OK.value
         for trouble, found in [*troubles.items(), (Status.NO_START, ~chains.started.all())]:
             status += found * (trouble.value - status)  # arithmetic, to suit NumPy and JAX arrays alike
         return Estimate(draws=chains.draws, status=status, diagnostics=diagnostics)
