@@ -6,7 +6,18 @@ import subprocess
 import sys
 
 NAMES = ["likelihood", "sampling", "particle_filter", "delayed_acceptance", "study", "scaling", "tracks"]
-NAMES += ["density", "modes", "vspline", "online", "evidence", "flux", "em_schemes", "nanoparticles", "fibers"]
+NAMES += [
+    "density",
+    "modes",
+    "vspline",
+    "online",
+    "evidence",
+    "flux",
+    "em_schemes",
+    "nanoparticles",
+    "fibers",
+    "emulators",
+]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))

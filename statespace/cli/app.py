@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from statespace import __version__
+from statespace.cli.calibrate import calibrate
 from statespace.cli.demo import demo
 from statespace.cli.density import density
 from statespace.cli.fibers import fibers
@@ -16,11 +17,12 @@ from statespace.cli.fit import fit
 from statespace.cli.flux import flux
 from statespace.cli.modes import modes
 from statespace.cli.particles import particles
+from statespace.cli.suggest import suggest
 from statespace.cli.track import track
 from statespace.core.errors import StateSpaceError
 
 BAD_INPUT = 2
-LIST_FLAGS = ("--columns",)
+LIST_FLAGS = ("--columns", "--parameters")
 
 app = typer.Typer(
     add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
@@ -31,6 +33,8 @@ app.command()(modes)
 app.command()(flux)
 app.command()(particles)
 app.command()(fibers)
+app.command()(suggest)
+app.command()(calibrate)
 app.command()(fit)
 app.command()(demo)
 

@@ -39,7 +39,7 @@ def choose_columns(table: Table, y: list[str], time: str | None, *, in_time_orde
     y = [table.column(name) for name in y]
     time = table.column(time) if time is not None else _usual_time(table, y)
     y = y or [_usual_y(table, time)]
-    inputs = [name for name in table.columns if name not in (*y, time) and _has_numbers(table, name)]
+    inputs = [name for name in table.columns if name not in (*y, time) and table.has_numbers(name)]
     times = table.times(time) if time else np.arange(len(table))
     notes = [_choice(y, time, inputs, times)]
     rows = _rows(times, in_time_order, notes)
@@ -54,10 +54,6 @@ def choose_columns(table: Table, y: list[str], time: str | None, *, in_time_orde
     return Columns(data, y, time, inputs, times[rows], table.notes + notes)
 
 
-def _has_numbers(table: Table, name: str) -> bool:
-    return table.is_numeric(name) and not np.isnan(table.numbers(name)).all()
-
-
 def _usual_time(table: Table, y: list[str]) -> str | None:
     found = (table.find(name) for name in USUAL_TIME if len(table.columns) > 1)
     return next((column for column in found if column and column not in y), None)
@@ -67,7 +63,7 @@ def _usual_y(table: Table, time: str | None) -> str:
     others = [name for name in table.columns if name != time]
     if (usual := table.find(*USUAL_Y)) in others:
         return str(usual)
-    candidates = [name for name in others if _has_numbers(table, name)] or others
+    candidates = [name for name in others if table.has_numbers(name)] or others
     if len(candidates) != 1:
         raise InputError(f"It is not clear which column is observed: name one of {listed(table.columns)} with --y.")
     return candidates[0]

@@ -74,7 +74,11 @@ class Job:
         return report
 
     def write(
-        self, fit: Fit, report: Report, tables: Mapping[str, pd.DataFrame | CsvSpool | str | Writer], **facts: Any
+        self,
+        fit: Fit | None,
+        report: Report,
+        tables: Mapping[str, pd.DataFrame | CsvSpool | str | Writer],
+        **facts: Any,
     ) -> None:
         """Put every file in place together. ``facts`` are the command's own entries in summary.json."""
         summary = {"command": self._command, "version": __version__, "inputs": list(self._inputs)}
@@ -87,9 +91,12 @@ class Job:
                 else:
                     folder.write_csv(name, table)
             folder.write_text("report.html", report.html())
-            folder.write_json("summary.json", summary | facts | _described(fit) | {"notes": self.notes})
-            fit.save(folder.path("fit.nc"))
-        self._written = [*tables, *_ALWAYS]
+            folder.write_json(
+                "summary.json", summary | facts | (_described(fit) if fit else {}) | {"notes": self.notes}
+            )
+            if fit:
+                fit.save(folder.path("fit.nc"))
+        self._written = [*tables, *(name for name in _ALWAYS if fit or name != "fit.nc")]
 
     def show(self, headline: str, *tables: pd.DataFrame, file: TextIO | None = None) -> None:
         """Print the short account of the run."""

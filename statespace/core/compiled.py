@@ -1,17 +1,20 @@
 """Compiling a function once for each shape of its arguments, and running it on every core."""
 
 import functools
+import importlib
 import os
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from threadpoolctl import ThreadpoolController
 
 from statespace.core.errors import ModelError
 
@@ -141,10 +144,24 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
+def _blas() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # whose LAPACK is the one that JAX calls
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For small matrices, or when the cores are taken: there the threads of BLAS spend their time on each other."""
+    with _blas().limit(limits=1):
+        yield
+
+
 def on_all_cores(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map a task that calls :func:`run` over threads. A compiled loop uses one core and frees the interpreter."""
     pool = ThreadPoolExecutor(core_count())
     try:
-        return list(pool.map(lambda item: jax.device_get(task(item)), items))
+        with one_blas_thread():
+            return list(pool.map(lambda item: jax.device_get(task(item)), items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

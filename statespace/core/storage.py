@@ -19,7 +19,7 @@ FORMAT = 1
 Groups = dict[str, dict[str, Any]]
 """Arrays by name, in named groups."""
 
-_OPENERS = {"fit": "ss.load", "stream": "ss.resume"}
+_OPENERS = {"fit": "ss.load", "stream": "ss.resume", "search": "emulator.Search.load"}
 
 
 def dataset(arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:

@@ -62,6 +62,10 @@ class Table:
         """Whether every cell of a column is a number or is missing."""
         return holds_numbers(self._get(name))
 
+    def has_numbers(self, name: str) -> bool:
+        """Whether a column is numeric, and not wholly missing."""
+        return self.is_numeric(name) and not np.isnan(self.numbers(name)).all()
+
     def numbers(self, name: str) -> np.ndarray:
         """A column as floats, with NaN for what is missing."""
         return parse_numbers(self._get(name))

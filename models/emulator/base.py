@@ -1,0 +1,195 @@
+"""What the emulators share: a Gaussian surface under noise, with priors in the data's own scale."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+from numpyro import distributions as dist
+
+from statespace.core import compiled
+from statespace.core.data import Data
+from statespace.core.engine import Engine
+from statespace.core.errors import InputError
+from statespace.core.model import Chooser, Model, Params, walk
+from statespace.numerics.gaussian import LOG_TWO_PI
+
+if TYPE_CHECKING:
+    from statespace.models.emulator.surface import Surface
+
+JITTER = 1e-11
+"""The least noise variance, as a share of the surface's, which keeps repeated or clustered runs from being singular."""
+
+BLOCK = 2**20
+
+
+class Scales(NamedTuple):
+    """Each input's least value and range, and the output's mean and spread."""
+
+    low: Array
+    span: Array
+    center: Array
+    spread: Array
+
+    @staticmethod
+    def of(data: Data) -> "Scales":
+        x, y = inputs_of(data), jnp.zeros(1) if data.y is None else data.y
+        low, span, center, spread = x.min(0), jnp.ptp(x, axis=0), jnp.nanmean(y), jnp.nanstd(y)
+        flat = spread <= 1e-14 * jnp.abs(center)
+        spread = jnp.where(flat, jnp.where(center == 0, 1.0, 1e-3 * jnp.abs(center)), spread)
+        return Scales(low - 0.5 * (span == 0), jnp.where(span > 0, span, 1.0), center, spread)
+
+
+class Solved(NamedTuple):
+    """The runs' covariance, factored, with the trend estimated.
+
+    Attributes:
+        chol, trend_chol: the factors of the covariance K, and of HᵀK⁻¹H for the trend's basis H.
+        whitened: H, solved through ``chol``.
+        trend, weights: the trend's coefficients, and K⁻¹ times what it leaves; a column for each set of outputs.
+    """
+
+    chol: Array
+    whitened: Array
+    trend_chol: Array
+    trend: Array
+    weights: Array
+
+    def refit(self, outputs: Array) -> "Solved":
+        """For other outputs at the same runs."""
+        z = solve_triangular(self.chol, outputs, lower=True)
+        trend = cho_solve((self.trend_chol, True), self.whitened.T @ z) if self.whitened.size else self.whitened.T @ z
+        weights = solve_triangular(self.chol, z - self.whitened @ trend, lower=True, trans=1)
+        return self._replace(trend=trend, weights=weights)
+
+    def precision(self) -> Array:
+        """The matrix that turns outputs into weights."""
+        return self.refit(jnp.eye(len(self.chol))).weights
+
+    def log_det(self) -> Array:
+        return 2 * (jnp.log(jnp.diagonal(self.chol)).sum() + jnp.log(jnp.diagonal(self.trend_chol)).sum())
+
+
+def solve(cov: Array, basis: Array, y: Array, spread: Any) -> Solved:
+    """Factor a covariance. A row whose ``y`` is NaN counts for nothing, and so can pad a design to a fixed size."""
+    seen = ~jnp.isnan(y)
+    chol = jnp.linalg.cholesky(jnp.where(seen[:, None] & seen, cov, jnp.eye(len(y))), symmetrize_input=False)
+    whitened = solve_triangular(chol, basis * seen[:, None], lower=True) if basis.size else basis
+    normal = whitened.T @ whitened
+    ridge = 1e-12 * (jnp.diagonal(normal) + spread**-2)  # for an input that is constant, or a copy of another
+    trend_chol = jnp.linalg.cholesky(normal + jnp.diag(ridge)) if basis.size else normal
+    return Solved(chol, whitened, trend_chol, y, y).refit(jnp.nan_to_num(y))
+
+
+class Emulator(Model):
+    """A surface with a Gaussian prior, seen with noise. The data are ``ss.Data(y, x=inputs)``, a row for each run.
+
+    A subclass writes ``hyperprior`` and ``kernel``. The likelihood has the surface and its trend integrated out.
+
+    Attributes:
+        scales: what the priors are in units of; by default, taken from the data.
+    """
+
+    scales: Scales | None = eqx.field(default=None, kw_only=True)
+
+    def hyperprior(self, scales: Scales) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def kernel(self, p: Params, scales: Scales, a: Array, b: Array) -> Array:
+        """The covariance between points. The last axis holds the inputs, and the others broadcast."""
+        raise NotImplementedError
+
+    def basis(self, scales: Scales, x: Array) -> Array:
+        """The functions whose coefficients have a flat prior."""
+        return x[:, :0]
+
+    def level(self, p: Params, scales: Scales) -> Array:
+        return scales.center
+
+    def condition(self, params: Any, data: Data) -> "Surface":
+        """The surface given the runs, at these parameters or at those of a fit."""
+        from statespace.models.emulator.surface import Surface
+
+        return Surface.of(self, params, data)
+
+    def default_engine(self) -> Engine:
+        from statespace.models.emulator.tuning import Tune
+
+        return Tune()
+
+    def scales_for(self, data: Data) -> Scales:
+        return Scales.of(data) if self.scales is None else self.scales
+
+    def walk_prior(self, choose: Chooser, data: Data) -> Params:
+        scales = self.scales_for(data)
+        entries = self.hyperprior(scales) | {"noise_sd": dist.LogNormal(jnp.log(0.05 * scales.spread), 3.0)}
+        return walk(entries, choose, f"{self.model_name}.hyperprior")
+
+    def gram(self, p: Params, scales: Scales, a: Array, b: Array) -> Array:
+        """The kernel between each of some points and each of others, in blocks if they are many."""
+        if len(a) * len(b) <= BLOCK:
+            return self.kernel(p, scales, a[:, None], b[None])
+        return lax.map(lambda row: self.kernel(p, scales, row[None], b), a, batch_size=max(1, BLOCK // len(b)))
+
+    def covariance(self, p: Params, scales: Scales, x: Array) -> Array:
+        """That of noisy runs."""
+        floor = JITTER * (self.kernel(p, scales, x, x) + 1e-3 * scales.spread**2)
+        return self.gram(p, scales, x, x) + jnp.diag(p["noise_sd"] ** 2 + floor)
+
+    def solved(self, p: Params, data: Data) -> Solved:
+        scales, x = self.scales_for(data), inputs_of(data)
+        return solve(
+            self.covariance(p, scales, x), self.basis(scales, x), data.y - self.level(p, scales), scales.spread
+        )
+
+    def log_likelihood(self, p: Params, data: Data) -> Array:
+        scales, x = self.scales_for(data), inputs_of(data)
+        return _log_marginal(
+            self.covariance(p, scales, x), data.y - self.level(p, scales), self.basis(scales, x), scales.spread
+        )
+
+    def simulate(self, p: Params, design: Data, key: Array) -> Array:
+        scales, x = self.scales_for(design), inputs_of(design)
+        return self.level(p, scales) + jnp.linalg.cholesky(self.covariance(p, scales, x)) @ jax.random.normal(
+            key, (len(x),)
+        )
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        x = inputs_of(data)
+        if data.y.ndim != 1 or x.ndim != 2 or len(x) != len(data) or not x.shape[1]:
+            raise InputError(
+                f"An emulator needs one y and a row of x for each run, but they are {data.y.shape} and {x.shape}."
+            )
+        if not compiled.is_traced(x) and not np.isfinite(x).all():
+            raise InputError(f"An input of row {np.argwhere(~np.isfinite(x))[0, 0]} is missing or infinite.")
+
+
+def inputs_of(data: Data) -> Array:
+    if "x" not in data.inputs:
+        raise InputError("An emulator needs the input x, as in ss.Data(y, x=inputs).")
+    x = jnp.asarray(data.inputs["x"], float)
+    return x[:, None] if x.ndim == 1 else x
+
+
+def log_marginal(found: Solved, y: Array) -> Array:
+    """The restricted log likelihood."""
+    freedom = (~jnp.isnan(y)).sum() - found.whitened.shape[1]
+    return -(jnp.nan_to_num(y) @ found.weights + found.log_det() + freedom * LOG_TWO_PI) / 2
+
+
+@jax.custom_jvp
+def _log_marginal(cov: Array, y: Array, basis: Array, spread: Array) -> Array:
+    return log_marginal(solve(cov, basis, y, spread), y)
+
+
+@_log_marginal.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """In closed form, which costs a third of differentiating the factorisation. The runs' places are taken as fixed."""
+    cov, y, basis, spread = primals
+    found, seen = solve(cov, basis, y, spread), ~jnp.isnan(y)
+    slopes = (found.weights[:, None] * found.weights - found.precision()) * (seen[:, None] & seen) / 2
+    return log_marginal(found, y), (slopes * tangents[0]).sum() - (found.weights * tangents[1]).sum()

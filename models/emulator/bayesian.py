@@ -1,0 +1,54 @@
+"""Bayesian calibration (Kennedy and O'Hagan, 2001)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from numpyro import distributions as dist
+
+from statespace.core.data import Data
+from statespace.core.model import Chooser, Model, Params, walk
+from statespace.models.emulator.base import Emulator, Scales, inputs_of
+from statespace.models.emulator.gp import GaussianProcess
+from statespace.models.emulator.search import checked_bounds
+from statespace.models.emulator.surface import Surface
+
+
+class KennedyOHagan(Model):
+    """Field data, ``ss.Data(y, x=settings)``, as the simulator plus a Gaussian-process discrepancy plus noise.
+
+    The parameters are ``theta``, uniform within the bounds, ``discrepancy_sd``, ``length_scales`` and ``noise_sd``. An
+    emulator's uncertainty is added to the covariance, but its hyperparameters stay as the runs alone set them.
+
+    Attributes:
+        simulator: a surface over the settings and then the parameters; or a JAX function of the settings, a row each,
+            and the vector ``theta``.
+        bounds: a pair for each parameter.
+    """
+
+    simulator: Surface | Callable[..., Any]
+    bounds: Any = eqx.field(converter=checked_bounds)
+
+    def walk_prior(self, choose: Chooser, data: Data) -> Params:
+        scales = Scales.of(data)
+        entries = {
+            "theta": dist.Uniform(self.bounds[:, 0], self.bounds[:, 1]),
+            "discrepancy_sd": dist.HalfNormal(scales.spread / 2),
+            "length_scales": dist.LogNormal(jnp.log(scales.span / 3), 0.7),
+            "noise_sd": dist.HalfNormal(scales.spread / 2),
+        }
+        return walk(entries, choose, f"{self.model_name}.prior")
+
+    def observation(self, p: Params, data: Data) -> dist.Distribution:
+        x = inputs_of(data)
+        cov = GaussianProcess().covariance(p | {"signal_sd": p["discrepancy_sd"]}, Scales.of(data), x)
+        if not isinstance(self.simulator, Surface):
+            return dist.MultivariateNormal(self.simulator(x, p["theta"]), cov)
+        points = jnp.column_stack([x, jnp.tile(p["theta"], (len(x), 1))])
+        return dist.MultivariateNormal(
+            self.simulator.traced_mean(points), cov + self.simulator.traced_covariance(points, points)
+        )
+
+    def check(self, data: Data) -> None:
+        Emulator.check(GaussianProcess(), data)

@@ -1,0 +1,191 @@
+"""Calibrating a simulator to field data, by least squares and the bootstrap (chapter 4 of Wong's thesis)."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from statespace.core.errors import ConvergenceWarning, InputError, listing
+from statespace.core.fit import Fit
+from statespace.core.method import require_count
+from statespace.inference.choose import require_level
+from statespace.models.emulator.base import Emulator
+from statespace.models.emulator.columns import columns_of, roles
+from statespace.models.emulator.emulate import emulate
+from statespace.models.emulator.least_squares import least_squares
+from statespace.models.emulator.responses import Emulated, Known, Response, refitted, resampled
+from statespace.models.emulator.surface import Surface
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration:
+    """A calibrated simulator. Intervals are the bootstrap's percentiles.
+
+    Attributes:
+        thetas: the estimate in the first row, and a replicate's in each of the others.
+        surface: the emulator, over the settings and then the parameters; ``None`` for a known simulator.
+        noise_sd: of the field's measurements.
+    """
+
+    settings: list[str]
+    bounds: pd.DataFrame
+    thetas: np.ndarray
+    field: pd.DataFrame
+    output: str
+    surface: Surface | None
+    response: Response
+    discrepancies: Surface
+    noise_sd: float
+    level: float
+
+    @property
+    def params(self) -> dict[str, float]:
+        return dict(zip(self.bounds.index, self.thetas[0].tolist(), strict=True))
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        return pd.DataFrame(self.thetas[1:], columns=self.bounds.index)
+
+    @property
+    def on_bound(self) -> list[str]:
+        """The parameters whose estimates sit on a bound."""
+        low, high = self.bounds.to_numpy().T
+        return list(self.bounds.index[np.minimum(self.thetas[0] - low, high - self.thetas[0]) < 1e-4 * (high - low)])
+
+    @property
+    def fit(self) -> Fit:
+        """The same, as the record that ``ss.load`` reads."""
+        table = self.summary()
+        columns = (table[name].to_dict() for name in ("estimate", "sd", "lower", "upper"))
+        draws = {name: column.to_numpy()[None] for name, column in self.draws.items()}
+        facts = {"converged": True, "message": "converged", "replicates": len(self.draws), "noise_sd": self.noise_sd}
+        return Fit(*columns, draws, None, None, facts, self.level, "Calibration", "Bootstrap", {})  # type: ignore[call-arg]
+
+    def summary(self) -> pd.DataFrame:
+        return self._intervals(self.thetas).set_axis(self.bounds.index)
+
+    def simulator(self, settings: Any = None) -> pd.DataFrame:
+        """The calibrated simulator, at the settings in a table's columns; by default the field's."""
+        return self._intervals(self._simulated(self._points(settings)))
+
+    def discrepancy(self, settings: Any = None) -> pd.DataFrame:
+        """Reality less the calibrated simulator."""
+        return self._intervals(self.discrepancies.mean(_or_constant(self._points(settings))).T)
+
+    def predict(self, settings: Any = None, *, noise: bool = False) -> pd.DataFrame:
+        """Reality: the sum of those two. With ``noise``, the interval is for a new measurement."""
+        x = self._points(settings)
+        values = self._simulated(x) + self.discrepancies.mean(_or_constant(x)).T
+        values[1:] += noise * np.random.default_rng(0).normal(0, self.noise_sd, values[1:].shape)
+        return self._intervals(values)
+
+    def plot(self) -> "Figure":
+        """The bootstrap's estimates of each parameter."""
+        from statespace.models.emulator.plots import plot_parameters
+
+        return plot_parameters(self)
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(float_format="{:.4g}".format)
+
+    def _points(self, settings: Any) -> np.ndarray:
+        return columns_of(self.field if settings is None else pd.DataFrame(settings), self.settings, "settings")
+
+    def _simulated(self, x: np.ndarray) -> np.ndarray:
+        return self.response.each(x, self.thetas, np.arange(len(self.thetas)))
+
+    def _intervals(self, values: np.ndarray) -> pd.DataFrame:
+        again = pd.DataFrame(values[1:])
+        lower, upper = again.quantile([(1 - self.level) / 2, (1 + self.level) / 2]).to_numpy()
+        return pd.DataFrame({"estimate": values[0], "sd": again.std(), "lower": lower, "upper": upper})
+
+
+def calibrate(
+    field: Any,
+    runs: Any,
+    output: str,
+    *,
+    parameters: Sequence[str] | None = None,
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    emulator: str | Emulator = "gp",
+    discrepancy: str | Emulator = "spline",
+    replicates: int = 400,
+    undersmooth: float = 1.0,
+    resample_design: bool = False,
+    level: float = 0.95,
+    seed: int = 0,
+) -> Calibration:
+    """Find the parameters that bring a simulator nearest to the field, and the discrepancy that is left.
+
+    Args:
+        field: a table of settings and the measured output.
+        runs: a table of the simulator's runs; or the simulator itself, a function that takes each setting's column and
+            each parameter by name.
+        parameters: the unknowns; by default the columns that only ``runs`` has, or for a function those in ``bounds``.
+        bounds: each parameter's range; by default that of the runs.
+        emulator, discrepancy: the surfaces, as :func:`emulate` takes them.
+        undersmooth: the share of the chosen smoothing that the bootstrap's refits use, such as 0.9.
+        resample_design: whether the bootstrap also draws the field's settings again, for a design that was random.
+    """
+    require_count(replicates, "The number of replicates", 0)
+    if not 0 < undersmooth <= 1:
+        raise InputError(f"undersmooth must lie above 0 and up to 1, but is {undersmooth!r}.")
+    level, random = require_level(level), np.random.default_rng(seed)
+    field, runs = pd.DataFrame(field), runs if callable(runs) else pd.DataFrame(runs)
+    settings, limits = roles(field, runs, output, parameters, bounds or {})
+    field = field[~np.isnan(columns_of(field, [output], "field", holes=True)[:, 0])][[*settings, output]]
+    x, y = columns_of(field, settings, "field"), field[output].to_numpy(float)
+    if len(y) <= len(limits) + 1:
+        raise InputError(f"The field has {len(y)} measurements, too few for {len(limits)} parameters and the noise.")
+    surface: Surface | None = None
+    response: Response
+    if callable(runs):
+        response = Known(runs, settings, list(limits.index))
+    else:
+        inputs = columns_of(runs, [*settings, *limits.index], "runs")
+        surface = emulate(inputs, columns_of(runs, [output], "runs", holes=True)[:, 0], emulator)
+        response = Emulated.bootstrapped(surface, replicates, undersmooth, random)
+    weights = np.ones((1 + replicates, len(y)))
+    if resample_design:
+        weights[1:] = random.multinomial(len(y), np.full(len(y), 1 / len(y)), replicates)
+    theta = _estimates(response, x, np.tile(y, (len(weights), 1)), weights, limits, only_first=True)
+    simulated = response.each(x, theta, np.zeros(1, int))[0]
+    smooth = emulate(_or_constant(x), y - simulated, discrepancy)
+    targets = simulated + resampled(smooth, replicates, random)[: len(y)].T
+    thetas = _estimates(response, x, targets, weights, limits)
+    left = np.pad((targets - response.each(x, thetas, np.arange(len(thetas)))).T, [(0, len(smooth.y) - len(y)), (0, 0)])
+    noise_sd = float(smooth.params["noise_sd"])
+    found = Calibration(
+        settings, limits, thetas, field, output, surface, response, refitted(smooth, left, undersmooth), noise_sd, level
+    )
+    if found.on_bound:
+        message = f"The estimate of {listing(found.on_bound)} sits on its bound: the best value may lie beyond it."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return found
+
+
+def _estimates(
+    response: Response,
+    x: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    limits: pd.DataFrame,
+    only_first: bool = False,
+) -> np.ndarray:
+    """Least squares, with repeated settings pooled, so that the simulator runs once at each."""
+    distinct, places = np.unique(_or_constant(x), axis=0, return_inverse=True)
+    rows = slice(1 if only_first else None)
+    totals, sums = (
+        pd.DataFrame(v[rows].T).groupby(places.ravel()).sum().to_numpy().T for v in (weights, weights * targets)
+    )
+    return least_squares(response, distinct[:, : x.shape[1]], sums / np.maximum(totals, 1), totals, limits.to_numpy())
+
+
+def _or_constant(x: np.ndarray) -> np.ndarray:
+    return x if x.shape[1] else np.zeros((len(x), 1))

@@ -1,0 +1,67 @@
+"""From runs to a surface, in one call."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from statespace.core import compiled
+from statespace.core.data import Data, as_array
+from statespace.core.errors import InputError, listing
+from statespace.core.fit import Fit
+from statespace.inference.fitting import quiet_fit
+from statespace.models.emulator.anova import SplineANOVA
+from statespace.models.emulator.base import Emulator, Scales
+from statespace.models.emulator.cosso import Cosso
+from statespace.models.emulator.gp import GaussianProcess
+from statespace.models.emulator.surface import Surface
+
+EMULATORS = {
+    "gp": GaussianProcess(),
+    "matern": GaussianProcess("matern52"),
+    "spline": SplineANOVA(),
+    "cosso": Cosso(adaptive=False),
+    "acosso": Cosso(),
+}
+SIZES = (64, 160, 320, 480, 640)
+"""Designs are padded to these, so that a growing one seldom compiles anew. The last is the most that are tuned on."""
+
+MOST_RUNS = 12_000
+
+
+def emulate(x: Any, y: Any, emulator: str | Emulator = "gp") -> Surface:
+    """Tune an emulator to runs, a row of ``x`` each, and give its surface. A run whose ``y`` is NaN is left out.
+
+    Args:
+        emulator: ``"gp"``, ``"matern"``, ``"spline"``, ``"cosso"``, ``"acosso"``, or a model of your own settings.
+    """
+    return tuned(x, y, emulator)[0]
+
+
+def tuned(x: Any, y: Any, emulator: str | Emulator, room: int = 0) -> tuple[Surface, Fit]:
+    """The surface, and the fit behind it. The design is padded as if it had at least ``room`` runs."""
+    model, x, y = named(emulator), as_array(x, "x", float), as_array(y, "y", float)
+    model.check(Data(y, x=x))
+    if len(y) > MOST_RUNS:
+        raise InputError(f"There are {len(y):,} runs, and an emulator takes up to {MOST_RUNS:,}.")
+    data = _padded(x.reshape(len(y), -1), y, room)
+    model = model if model.scales else dataclasses.replace(model, scales=compiled.run(Scales.of, data))
+    some = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(y)))[: SIZES[-1]]
+    few = data if len(y) <= SIZES[-1] else _padded(x.reshape(len(y), -1)[some], y[some], SIZES[-1])
+    with compiled.one_blas_thread():
+        fit = quiet_fit(model, few)
+    return model.condition(fit, data), fit
+
+
+def named(emulator: str | Emulator) -> Emulator:
+    if isinstance(emulator, Emulator):
+        return emulator
+    if not isinstance(emulator, str) or emulator not in EMULATORS:
+        raise InputError(f"The emulator must be {listing(EMULATORS, 'or')}, not {emulator!r}.")
+    return EMULATORS[emulator]
+
+
+def _padded(x: np.ndarray, y: np.ndarray, room: int) -> Data:
+    wanted = max(len(y), min(room, SIZES[1]))
+    extra = next((size for size in SIZES if size >= wanted), -(-wanted // 320) * 320) - len(y)
+    return Data(np.pad(y, (0, extra), constant_values=np.nan), x=np.pad(x, [(0, extra), (0, 0)], "edge"))

@@ -1,0 +1,35 @@
+"""The test problems of §3.7 and §4.5 of Wong's thesis."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace.models.emulator.improvement import latin_hypercube
+
+BRANIN_MINIMUM = 5 / (4 * np.pi)
+BRANIN_MINIMIZERS = (np.array([[-np.pi, 12.275], [np.pi, 2.275], [3 * np.pi, 2.475]]) + np.array([5, 0])) / 15
+TRUE_PARAMETERS = {"theta1": 0.2, "theta2": 0.3}
+
+
+def branin(x: Any, tilt: float = 0.0) -> Any:
+    """Branin's function of the first two inputs, on the unit cube. The tilt adds that multiple of the first."""
+    a, b = 15 * np.asarray(x)[..., 0] - 5, 15 * np.asarray(x)[..., 1]
+    valley = b - 5.1 / (4 * np.pi**2) * a**2 + 5 / np.pi * a - 6
+    return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10 + tilt * (a + 5) / 15
+
+
+def wave(x: Any, theta1: Any, theta2: Any) -> Any:
+    """The simulator η of §4.5. Reality adds cos(2πx − π) to it."""
+    return 7 * np.sin(2 * np.pi * theta1 - np.pi) ** 2 + 2 * (2 * np.pi * theta2 - np.pi) ** 2 * np.sin(
+        2 * np.pi * x - np.pi
+    )
+
+
+def simulate_calibration(field: int = 50, runs: int = 300, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Field measurements of ``y`` at ``x``, and noisy runs of the simulator at ``x``, ``theta1`` and ``theta2``."""
+    random = np.random.default_rng(seed)
+    x = latin_hypercube(field, 1, random)[:, 0]
+    measured = wave(x, **TRUE_PARAMETERS) + np.cos(2 * np.pi * x - np.pi) + random.normal(0, 0.741, field)
+    design = pd.DataFrame(latin_hypercube(runs, 3, random) * [1, 0.25, 0.5], columns=["x", *TRUE_PARAMETERS])
+    return pd.DataFrame({"x": x, "y": measured}), design.assign(y=wave(**design) + random.normal(0, 0.906, runs))

@@ -1,0 +1,143 @@
+"""An emulator given its runs: means, variances and joint draws."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from statespace.core import compiled
+from statespace.core.data import Data, as_array
+from statespace.core.errors import InputError
+from statespace.core.model import Params
+from statespace.core.params import checked
+from statespace.models.emulator.base import JITTER, Emulator, Scales, Solved, inputs_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CHUNK = 512
+
+
+class Surface(eqx.Module):
+    """The posterior of the surface, without the noise. Points are rows of inputs, in the runs' own units."""
+
+    model: Emulator
+    params: Params
+    x: Array
+    y: Array
+    solved: Solved
+
+    @staticmethod
+    def of(model: Emulator, params: Any, data: Data) -> "Surface":
+        model.check(data)
+        params = checked(model, data, params)
+        model = dataclasses.replace(model, scales=compiled.run(type(model).scales_for, model, data))
+        return Surface(model, params, inputs_of(data), data.y, compiled.run(type(model).solved, model, params, data))
+
+    @property
+    def scales(self) -> Scales:
+        assert self.model.scales is not None
+        return self.model.scales
+
+    def with_params(self, params: Params) -> "Surface":
+        """The same runs, under other hyperparameters."""
+        return Surface.of(self.model, params, Data(self.y, x=self.x))
+
+    def mean(self, x: Any) -> np.ndarray:
+        return self.in_chunks(Surface.traced_mean, x)
+
+    def variance(self, x: Any) -> np.ndarray:
+        return self.in_chunks(Surface._variance, x)
+
+    def covariance(self, a: Any, b: Any = None) -> np.ndarray:
+        """Between each of some points and each of others, or of themselves."""
+        a, b = self.points(a), self.points(a if b is None else b)
+        size = 1 if len(b) == 1 else CHUNK
+        padded = b[np.arange(-(-len(b) // size) * size) % len(b)].reshape(-1, size, b.shape[1])
+        return np.hstack([self.in_chunks(Surface.traced_covariance, a, part) for part in padded])[:, : len(b)]
+
+    def sample(self, x: Any, draws: int = 1, seed: Any = 0) -> np.ndarray:
+        """Draw × point: joint draws of the surface."""
+        x = self.points(x)
+        root = robust_cholesky(self.covariance(x), self.jitter)
+        return self.mean(x) + np.random.default_rng(seed).standard_normal((draws, len(x))) @ root.T
+
+    def leave_one_out(self) -> pd.DataFrame:
+        """For each run: its ``y``, the ``mean`` and ``sd`` that the others foretell, and its error ``z`` in sds."""
+        diagonal, y = np.diagonal(compiled.run(Solved.precision, self.solved)), np.asarray(self.y)
+        error, sd = np.asarray(self.solved.weights) / diagonal, np.abs(diagonal) ** -0.5
+        return (
+            pd.DataFrame({"y": y, "mean": y - error, "sd": sd, "z": error / sd}).dropna(subset="y").rename_axis("run")
+        )
+
+    def shares(self, names: Any = None) -> pd.Series:
+        """Each term's share of the mean's variance, for inputs that are uniform over their ranges."""
+        from statespace.models.emulator.effects import variance_shares
+
+        return variance_shares(self, names)
+
+    def plot(self, names: Any = None) -> "Figure":
+        """Each input's main effect, and the leave-one-out check."""
+        from statespace.models.emulator.plots import plot_surface
+
+        return plot_surface(self, names)
+
+    @property
+    def jitter(self) -> float:
+        """The variance that rounding leaves uncertain."""
+        prior = np.where(np.isnan(self.y), 0.0, np.diagonal(self.solved.chol) ** 2).max()
+        return float(JITTER * prior)
+
+    def points(self, x: Any) -> np.ndarray:
+        x, inputs = as_array(x, "The points", float), self.x.shape[1]
+        x = x.reshape(-1, 1) if inputs == 1 and x.ndim < 2 else np.atleast_2d(x)
+        if x.ndim != 2 or x.shape[1] != inputs or not len(x):
+            raise InputError(f"The points must be rows of {inputs} inputs, but have shape {x.shape}.")
+        return x
+
+    def in_chunks(self, function: Callable[..., Array], x: Any, *rest: Any) -> np.ndarray:
+        """Stack ``function(surface, points, *rest)`` over chunks of one size, so that it compiles once."""
+        x = self.points(x)
+        parts = (x[np.arange(first, first + CHUNK) % len(x)] for first in range(0, len(x), CHUNK))
+        return np.concatenate([compiled.run(function, self, part, *rest) for part in parts])[: len(x)]
+
+    def traced_mean(self, x: Array) -> Array:
+        """As ``mean``, for use inside compiled code."""
+        trend = self.model.basis(self.scales, x) @ self.solved.trend
+        return self.model.level(self.params, self.scales) + trend + self._cross(x) @ self.solved.weights
+
+    def traced_covariance(self, a: Array, b: Array) -> Array:
+        (told_a, trend_a), (told_b, trend_b) = self._parts(a), self._parts(b)
+        return self.model.gram(self.params, self.scales, a, b) - told_a.T @ told_b + trend_a.T @ trend_b
+
+    def _variance(self, x: Array) -> Array:
+        told, trend = self._parts(x)
+        return jnp.maximum(
+            self.model.kernel(self.params, self.scales, x, x) - (told**2).sum(0) + (trend**2).sum(0), 0.0
+        )
+
+    def _cross(self, x: Array) -> Array:
+        return self.model.gram(self.params, self.scales, x, self.x) * ~jnp.isnan(self.y)
+
+    def _parts(self, x: Array) -> tuple[Array, Array]:
+        """The roots of the variance that the runs explain, and of that which the trend's error adds."""
+        told = solve_triangular(self.solved.chol, self._cross(x).T, lower=True)
+        left = self.model.basis(self.scales, x).T - self.solved.whitened.T @ told
+        return told, jax.scipy.linalg.solve_triangular(self.solved.trend_chol, left, lower=True) if left.size else left
+
+
+def robust_cholesky(cov: np.ndarray, jitter: float) -> np.ndarray:
+    """The factor of a covariance that rounding may have left indefinite, with as little added as will do."""
+    for _ in range(12):
+        try:
+            return np.linalg.cholesky(cov + jitter * np.eye(len(cov)))
+        except np.linalg.LinAlgError:
+            jitter *= 30
+    raise InputError("The emulator's covariance is not finite at these points.")
