@@ -17,6 +17,7 @@ NAMES += [
     "nanoparticles",
     "fibers",
     "emulators",
+    "study_scale",
 ]
 
 parser = argparse.ArgumentParser(description=__doc__)

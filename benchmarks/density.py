@@ -2,16 +2,14 @@
 
 import numpy as np
 import pandas as pd
-from numpyro import distributions as dist
 
 import statespace as ss
-from benchmarks.density_peers import algorithm_1, kde_score, p_spline_score
+from benchmarks.density_peers import algorithm_1
 from benchmarks.timing import race, show_ratio
 from benchmarks.tracks import FOLDER
-from statespace.models.density import Densities, PoissonSpline, bin_frames, simulate_growth, track_density
+from statespace.models.density import PoissonSpline, bin_frames, simulate_growth, track_density
 from statespace.models.density.track import filter_frames
-
-ENDS = (0.0, 2.4)
+from statespace.studies.papers.density import held_out_scores
 
 
 def binned(frames):
@@ -46,39 +44,11 @@ def speed():
     show_ratio("ten times the frames", seconds["longer"] / seconds["the tracker's filter"])
 
 
-class SmoothStart(PoissonSpline):
-    """The plain walk, begun from the smooth walk's initial distribution."""
-
-    def initial(self, p):
-        smooth = PoissonSpline()
-        root = np.linalg.lstsq(self.bin_basis(), smooth.bin_basis())[0] * smooth.initial(p).scale
-        return dist.MultivariateNormal(np.zeros(self.splines), root @ root.T)
-
-
-def smooth_start_score(t, x, test):
-    frames = bin_frames(t[~test], x[~test], range=ENDS)
-    model = SmoothStart(walk="plain", interval=np.median(np.diff(frames.t)))
-    curves = Densities(model, frames.bins, *filter_frames(model, {"step_variance": 0.003}, frames.counts, frames.t))
-    return curves.log_density(np.searchsorted(frames.t, t[test]), x[test].to_numpy()).mean()
-
-
 def held_out(name, t, radius, particle):
     """Ten folds, each of which holds a tenth of the particles out of every frame that they are in."""
-    x, rows = radius / radius.groupby(t).transform("mean"), []
+    rows = []
     for fold in np.array_split(np.random.default_rng(0).permutation(particle.unique()), 10):
-        test = particle.isin(fold)
-        row = {
-            label: track_density(t[~test], x[~test], range=ENDS, **options).log_score(t[test], x[test]).mean()
-            for label, options in {
-                "tracker": {},
-                "plain walk": {"walk": "plain"},
-                "plain walk, variance 0.003": {"walk": "plain", "params": {"step_variance": 0.003}},
-            }.items()
-        }
-        row["the same, from a smooth start"] = smooth_start_score(t, x, test)
-        pairs = [(x[~test & (t == time)].to_numpy(), x[test & (t == time)].to_numpy()) for time in t[test].unique()]
-        for label, score in {"KDE": kde_score, "P-spline": p_spline_score}.items():
-            row[label] = np.concatenate([score(*pair, ENDS) for pair in pairs]).mean()
+        row = held_out_scores(t, radius, test := particle.isin(fold))
         rows.append({label: score * test.mean() * 10 for label, score in row.items()})
     scores = pd.DataFrame(rows)
     leads = scores.rsub(scores.pop("tracker"), axis=0)
@@ -98,8 +68,7 @@ def changes(runs=100):
 
 def main():
     speed()
-    table = simulate_growth()
-    held_out("simulated", table["time"], table["radius"], table.index.to_series())
+    print(ss.reproduce("density"))
     if (file := FOLDER / "distributions" / "pt_acac_insitu.csv").is_file():
         table = pd.read_csv(file)
         held_out(file.name, table["time_s"], table["radius_nm"], table["particle"])

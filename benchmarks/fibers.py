@@ -10,11 +10,14 @@ from pathlib import Path
 import nibabel
 import numpy as np
 
+import statespace as ss
 from benchmarks.timing import once, peak_gb, show_ratio
 from statespace.io.volumes import read_numbers, read_volume
 from statespace.models import diffusion
-from statespace.models.diffusion.simulate import MAJOR, MINOR, S0, own_bundle_share
+from statespace.models.diffusion.simulate import MAJOR, MINOR, S0
 from statespace.numerics.axes import angle
+from statespace.studies.papers.catalog import paper
+from statespace.studies.papers.diffusion import voxel_scores
 
 DMRI = Path(__file__).resolve().parents[2] / "shared" / "data" / "dmri"
 TRUE_RESPONSE = np.array([MAJOR, MINOR, MINOR]), S0
@@ -32,37 +35,32 @@ def deconvolve(signals, bvals, bvecs, response=TRUE_RESPONSE, order=8):
 
 
 def voxels():
+    def peer(scan):
+        return voxel_scores(scan.directions, deconvolve(*scan[:3]))
+
+    print(ss.reproduce("voxels"), "Targets: 97% right, and 2.8, 23 and 32 deg². dipy, on the same voxels:", sep="\n")
+    print(ss.study(**paper("voxels").study | {"engine": peer, "workers": 1}).summary()[["mean", "mean_mcse"]])
+
+
+def speed():
     spent = np.zeros(3)
-    for setting, target in ((1, 2.8), (2, 23), (3, 32)):
+    for setting in (1, 2, 3):
         scan = diffusion.simulate_voxels(setting, 2000)
         diffusion.fit_voxels(scan.signals[:1], scan.bvals, scan.bvecs)
         used = time.process_time()
-        ours, seconds = once(lambda scan=scan: diffusion.fit_voxels(*scan[:3]).directions)
+        _, seconds = once(lambda scan=scan: diffusion.fit_voxels(*scan[:3]).directions)
         used = time.process_time() - used
-        peer, peer_seconds = once(lambda scan=scan: deconvolve(*scan[:3]))
+        _, peer_seconds = once(lambda scan=scan: deconvolve(*scan[:3]))
         spent += [seconds, used, peer_seconds]
-        errors = [diffusion.angular_errors(scan.directions, found) for found in (ours, peer)]
-        mine, theirs = (f"{np.isfinite(e).mean():.1%} right, {np.nanmean(e**2):.1f} deg²" for e in errors)
-        print(f"  setting {setting}: {mine} (targets 97%, {target}); dipy {theirs}")
     print("  voxels a second: {:,.0f}, or {:,.0f} a core; dipy {:,.0f}".format(*6000 / spent))
     show_ratio("against dipy, core for core", spent[2] / spent[1], 1)
     show_ratio("against dipy, on all cores", spent[2] / spent[0], 2)
 
 
-def crossing(fields=5):
-    for snr in (20, 10):
-        rows = []
-        for seed in range(fields):
-            scan = diffusion.simulate_crossing(snr, seed=seed)
-            found = diffusion.fit_volume(*scan[:3], bvec_frame="voxel", mask=scan.directions.any((-1, -2)))
-            both = scan.directions.any(-1).all(-1)
-            errors = [diffusion.angular_errors(scan.directions[both], x[both]) for x in (found.peaks_raw, found.peaks)]
-            rows.append([*(np.sqrt(np.nanmean(e**2)) for e in errors), *np.isfinite(errors).mean(1)])
-            rows[-1] += [own_bundle_share(found, scan.directions, bundle) for bundle in (0, 1)]
-        text = (
-            "  SNR {}: {:.1f}° to {:.1f}°; two fibers in {:.0%}, then {:.0%}; tracts on their bundle {:.1%} and {:.1%}"
-        )
-        print(text.format(snr, *np.mean(rows, 0)), flush=True)
+def crossing():
+    print(
+        ss.reproduce("crossing"), "Targets: smoothing halves the angle; 90% of tracts keep to their bundle.", sep="\n"
+    )
 
 
 def brain():
@@ -113,5 +111,5 @@ def fibercup():
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", module="dipy")
-    for part in sys.argv[1:] or ("voxels", "crossing", "brain", "fibercup"):
+    for part in sys.argv[1:] or ("voxels", "speed", "crossing", "brain", "fibercup"):
         globals()[part]()

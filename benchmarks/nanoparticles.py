@@ -12,27 +12,13 @@ from skimage import feature, filters, segmentation
 import statespace as ss
 from benchmarks.timing import once, peak_gb
 from statespace.io import read_images
-from statespace.models.particles import f1_score, find_particles, match_labels, simulate_micrograph, survey
+from statespace.models.particles import f1_score, find_particles, simulate_micrograph, survey
 
 TEM = Path(__file__).resolve().parents[2] / "shared" / "data" / "tem"
 
 
-def simulation(images=20):
-    for repulsion in (40.0, 10.0):
-        found = extra = right = visible = covered = 0
-        for seed in range(images):
-            truth = simulate_micrograph(repulsion=repulsion, seed=seed)
-            census = find_particles(truth.image)
-            pairs = match_labels(truth.labels, census.labels)
-            table = truth.table
-            # A shape cannot be told from its unstretched kin under an aspect of 1.2.
-            plain = table["shape"].isin(["ellipse", "rectangle"]) & (table["aspect_ratio"] < 1.2)
-            clear = table.index[(table["visible"] > 0.97) & ~plain]
-            found, extra, visible = found + len(pairs), extra + len(census.table) - len(pairs), visible + len(clear)
-            right += sum(i in pairs and table["shape"][i] == census.table["shape"][pairs[i]] for i in clear)
-            covered += census.fit.lower["repulsion"] <= repulsion <= census.fit.upper["repulsion"]
-        print(f"  γ₂ = {repulsion:g}: found {found / (10 * images):.1%} (target 95%), with {extra} false;", end=" ")
-        print(f"shape right in {right} of {visible} (target 95%); γ₂ covered in {covered} of {images}", flush=True)
+def simulation():
+    print(ss.reproduce("particles"), "Targets: 95% found, 95% of shapes right, γ₂ covered at about 95%.", sep="\n")
 
 
 def sweeps():

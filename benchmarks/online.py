@@ -6,15 +6,10 @@ import numpy as np
 from scipy import stats
 
 import statespace as ss
-from benchmarks.problems import Autoregression, exact_phi
 from benchmarks.timing import peak_gb
 from statespace.core.compiled import on_all_cores
 from statespace.models.trajectory import IntegratedOU
 from statespace.models.trajectory.simulate import TRACTOR
-
-ROWS = 897
-ENGINES = [ss.LiuWest(), ss.Storvik(), ss.ParticleLearning(), ss.IBIS(), ss.EnsembleKalman()]
-ENGINES += [ss.SlidingWindow(window, iterations=5000) for window in (100, 300)]
 
 
 def track(seed, fixes):
@@ -53,28 +48,7 @@ def coverage(tracks=16, fixes=250):
         print(f"  95% regions cover the {what} {share.mean():.1%} ± {stats.sem(share):.1%} (target 93–97%)")
 
 
-def comparison(runs=50):
-    model = Autoregression()
-    series = [ss.simulate(model, {"phi": 0.8}, ss.Data(t=np.arange(ROWS)), seed) for seed in range(runs)]
-    print("  φ against its exact posterior, which for a window is that given the window's rows")
-    for engine in ENGINES:
-        window = getattr(engine, "window", ROWS)
-        fits = on_all_cores(lambda seed, engine=engine: ss.fit(model, series[seed], engine, seed), range(runs))
-        mean, sd = np.array([exact_phi(data.y, ROWS - window)[:2] for data in series]).T
-        ours, our_sd = np.array([[fit.params["phi"], fit.sd["phi"]] for fit in fits]).T
-        errors = [
-            np.mean((fit.diagnostics["state_path"] - d.latent)[300:] ** 2) for fit, d in zip(fits, series, strict=True)
-        ]
-        print(
-            f"  {engine.name}{f' {window}' * (window < ROWS)}: "
-            f"mean off by {np.sqrt(np.mean(((ours - mean) / sd) ** 2)):.2f} sd; "
-            f"sd {np.mean(our_sd / sd):.2f} of the exact; state's squared error {np.mean(errors):.3f}; "
-            f"{np.median([fit.diagnostics['seconds'] for fit in fits]):.1f} s",
-            flush=True,
-        )
-
-
 if __name__ == "__main__":
     speed()
     coverage()
-    comparison()
+    print(ss.reproduce("online"))

@@ -59,48 +59,6 @@ class LocalLevel(ss.StateSpaceModel):
 LEVEL = {"level_sd": 38.0, "noise_sd": 123.0}
 
 
-class Autoregression(ss.StateSpaceModel):
-    """The model of §4.4 of Cao's thesis, with its sufficient statistics."""
-
-    def prior(self):
-        return {"phi": dist.Normal(0.0, 1.0)}
-
-    def initial(self, p):
-        return dist.Normal(0.0, 1.0)
-
-    def transition(self, p, x, step):
-        return dist.Normal(p["phi"] * x, 1.0)
-
-    def observation(self, p, x, step):
-        return dist.Normal(x, 1.0)
-
-    def transition_statistics(self, before, x, step):
-        return {"cross": before * x, "squares": before**2}
-
-    def posterior(self, s):
-        return {"phi": dist.Normal(s["cross"] / (1 + s["squares"]), (1 + s["squares"]) ** -0.5)}
-
-
-def exact_phi(y, since=0):
-    """On a grid: φ's mean and sd given the rows from ``since``, the log evidence, and the last state's mean and sd."""
-    phi = np.linspace(-1.5, 1.5, 3001)
-    mean, variance, log_density = 0 * phi, 1 + 0 * phi, -(phi**2 + np.log(2 * np.pi)) / 2
-    for row, value in enumerate(np.asarray(y)):
-        if row:
-            mean, variance = phi * mean, phi**2 * variance + 1
-        if not np.isnan(value):
-            log_density -= (
-                (row >= since) * (np.log(2 * np.pi * (variance + 1)) + (value - mean) ** 2 / (variance + 1)) / 2
-            )
-            mean, variance = mean + variance / (variance + 1) * (value - mean), variance / (variance + 1)
-    weights = np.exp(log_density - log_density.max())
-    center, state = (np.average(x, weights=weights) for x in (phi, mean))
-    sd, state_sd = (
-        np.average(x, weights=weights) ** 0.5 for x in ((phi - center) ** 2, variance + (mean - state) ** 2)
-    )
-    return center, sd, log_density.max() + np.log(weights.sum() / 1000), state, state_sd
-
-
 class PoissonLogNormal(ss.LatentModel):
     """Overdispersed counts, written through the public interface."""
 

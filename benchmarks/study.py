@@ -3,13 +3,11 @@
 import sys
 import warnings
 
-import jax
 import numpy as np
 
 import statespace as ss
 from benchmarks.problems import LEVEL, LocalLevel
 from benchmarks.timing import once, peak_gb, show_ratio
-from statespace.studies.run import replicate_keys
 
 DESIGN = ss.Data(t=np.arange(200))
 
@@ -28,7 +26,7 @@ def main(replicates=10_000):
     study, ours = once(lambda: ss.study(LocalLevel(), ss.MaximumLikelihood(), **options))
     print(f"  ours: {ours:.1f} s, of which {study.compile_seconds:.1f} s compiling; peak {peak_gb():.2f} GB (target 2)")
 
-    series = np.asarray(jax.vmap(lambda i: study_data(i).y)(np.arange(replicates)))
+    series = [study.data(index).y for index in range(replicates)]
     warnings.simplefilter("ignore")
     peer_fit(series[0])
     fits, theirs = once(lambda: np.array([peer_fit(y) for y in series]))
@@ -37,11 +35,6 @@ def main(replicates=10_000):
     assert np.median(np.abs(study.table[list(LEVEL)] / fits[:, :2] - 1)) < 0.01
     print(f"  maxima lower by over 0.001 than the other's: ours {(lead < -1e-3).sum()}, theirs {(lead > 1e-3).sum()}")
     show_ratio("against statsmodels", theirs / ours, 20)
-
-
-def study_data(index):
-    """The data set that the study's replicate fitted."""
-    return ss.simulate(LocalLevel(), LEVEL, DESIGN, replicate_keys(jax.random.key(0), index)[0])
 
 
 if __name__ == "__main__":

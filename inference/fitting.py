@@ -11,12 +11,14 @@ from statespace.core.conclude import conclude
 from statespace.core.data import Data
 from statespace.core.engine import Engine, Estimate, Status
 from statespace.core.errors import ConvergenceWarning, InputError
+from statespace.core.files import PathLike
 from statespace.core.fit import Fit
 from statespace.core.model import BaseModel, Params
 from statespace.core.seeds import Seed, as_key
 from statespace.core.start import find_start
 from statespace.core.target import Target, why_no_likelihood
 from statespace.inference.choose import choose_engine, require_fit_inputs
+from statespace.inference.mcmc.resumable import run_resumable
 
 
 def fit(
@@ -27,6 +29,7 @@ def fit(
     *,
     start: Params | Fit | None = None,
     level: float = 0.95,
+    checkpoint: PathLike | None = None,
 ) -> Fit:
     """Fit a model's parameters. A fit that did not converge says so in its diagnostics, and warns.
 
@@ -35,8 +38,9 @@ def fit(
             likelihood has no gradient.
         start: starting values for some or all of the parameters, or an earlier fit.
         level: the probability that each interval is to hold.
+        checkpoint: a folder in which an MCMC engine keeps its chains as they grow. Run again, they go on from there.
     """
-    result = quiet_fit(model, data, engine, seed, start=start, level=level)
+    result = quiet_fit(model, data, engine, seed, start=start, level=level, checkpoint=checkpoint)
     if not result.diagnostics["converged"]:
         message = f"{result.engine} on {result.model}: {result.diagnostics['message']}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -51,13 +55,16 @@ def quiet_fit(
     *,
     start: Any = None,
     level: float = 0.95,
+    checkpoint: PathLike | None = None,
 ) -> Fit:
     """As :func:`fit`, with no warning, for a fit that is only a step on the way."""
     require_fit_inputs(model, data)
     engine, target = choose_engine(model, data, engine, start, level)
     key = as_key(seed)
     stopwatch = compiled.Stopwatch()
-    batch = jax.tree.map(lambda x: np.asarray(x)[None], engine.run_alone(target, key))
+    engine.check(target, key)
+    found = engine.run_alone(target, key) if checkpoint is None else run_resumable(engine, target, key, checkpoint)
+    batch = jax.tree.map(lambda x: np.asarray(x)[None], found)
     timings = stopwatch.read()
     estimate = jax.tree.map(lambda x: x[0], conclude(batch, target))
     status = Status(estimate.status)

@@ -87,6 +87,10 @@ from .inference.simulation import simulate as simulate
 from .inference.streaming import Stream as Stream
 from .inference.streaming import online as online
 from .inference.streaming import resume as resume
+from .studies.papers.catalog import reproduce as reproduce
+from .studies.papers.table import Reproduction as Reproduction
+from .studies.ranks import RankCheck as RankCheck
+from .studies.ranks import sbc as sbc
 from .studies.resampling import Bootstrap as Bootstrap
 from .studies.resampling import bootstrap as bootstrap
 from .studies.result import Study as Study

@@ -83,11 +83,10 @@ class ReversibleJump(Metropolis):
         self.require_between("power", 0, 1e6)
         self.require_between("anneal", 1e-9, 1)
 
-    def run_alone(self, target: Target, key: Array) -> Estimate:
+    def check(self, target: Target, key: Array) -> None:
         for move in self._moves(target):
             if type(move).consistent is not Move.consistent and not compiled.run(_consistent, move, target, key):
                 raise ModelError(f"{move.name} is no bijection: its way back does not return the values that it took.")
-        return super().run_alone(target, key)
 
     def begin(self, target: Target, key: Array) -> tuple[JumpState, Array]:
         start_key, key = jax.random.split(key)

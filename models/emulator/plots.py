@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from statespace.core.plots import MOST_PANELS, panels, plain
+from statespace.core.plots import MOST_PANELS, panel_grid, panels, plain
 from statespace.models.emulator.effects import input_names, main_effects
 from statespace.models.emulator.surface import Surface
 
@@ -18,7 +18,7 @@ def plot_surface(surface: Surface, names: Any = None) -> Figure:
     """The strongest main effects, on one scale, and the leave-one-out check."""
     names, (grid, effects) = input_names(names, surface.x.shape[1]), main_effects(surface)
     shown = np.sort(np.argsort(-effects.var(1))[: MOST_PANELS - 1])
-    figure, axes = _grid(len(shown) + 1)
+    figure, axes = panel_grid(len(shown) + 1)
     margin = 0.05 * np.ptp(effects) or 1.0
     for axis, index in zip(axes, shown, strict=False):
         axis.plot(grid[index], effects[index])
@@ -63,7 +63,7 @@ def plot_search(found: "Optimum", batch: np.ndarray | None = None, names: Any = 
 
 def plot_parameters(found: "Calibration") -> Figure:
     table = found.summary()[:MOST_PANELS]
-    figure, axes = _grid(len(table))
+    figure, axes = panel_grid(len(table))
     for axis, (name, row) in zip(axes, table.iterrows(), strict=True):
         axis.hist(found.draws[name], 25, alpha=0.6)
         axis.axvline(row["estimate"], color="black")
@@ -73,7 +73,7 @@ def plot_parameters(found: "Calibration") -> Figure:
 
 def plot_discrepancy(found: "Calibration") -> Figure:
     """Against each setting: the measurements less the calibrated simulator, and the discrepancy with its interval."""
-    figure, axes = _grid(min(len(found.settings), MOST_PANELS))
+    figure, axes = panel_grid(min(len(found.settings), MOST_PANELS))
     left, smooth = found.field[found.output].to_numpy() - found.simulator()["estimate"], found.discrepancy()
     for axis, name in zip(axes, found.settings, strict=False):
         axis.plot(found.field[name], left, ".", color="0.6", markersize=4)
@@ -82,11 +82,3 @@ def plot_discrepancy(found: "Calibration") -> Figure:
         axis.axhline(0, color="black", linewidth=0.6)
         axis.set(xlabel=plain(name), ylabel="field − simulator")
     return figure
-
-
-def _grid(count: int) -> tuple[Figure, list[Any]]:
-    columns = min(count, 3)
-    figure, axes = panels(-(-count // columns), columns, height=2.3)
-    for axis in axes.flat[count:]:
-        axis.remove()
-    return figure, list(axes.flat[:count])

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from statespace.models.emulator.improvement import latin_hypercube
 
@@ -19,8 +20,20 @@ def branin(x: Any, tilt: float = 0.0) -> Any:
     return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10 + tilt * (a + 5) / 15
 
 
+def branin_minimizers(tilt: float = 0.0) -> np.ndarray:
+    """A row for each global minimiser: three, or under a positive tilt one."""
+    if not tilt:
+        return BRANIN_MINIMIZERS
+    return optimize.minimize(branin, BRANIN_MINIMIZERS[0], args=(tilt,), bounds=[(0, 1)] * 2, tol=1e-12).x[None]
+
+
+def wave_discrepancy(x: Any) -> Any:
+    """What reality adds to the simulator of §4.5."""
+    return np.cos(2 * np.pi * x - np.pi)
+
+
 def wave(x: Any, theta1: Any, theta2: Any) -> Any:
-    """The simulator η of §4.5. Reality adds cos(2πx − π) to it."""
+    """The simulator η of §4.5."""
     return 7 * np.sin(2 * np.pi * theta1 - np.pi) ** 2 + 2 * (2 * np.pi * theta2 - np.pi) ** 2 * np.sin(
         2 * np.pi * x - np.pi
     )
@@ -30,6 +43,6 @@ def simulate_calibration(field: int = 50, runs: int = 300, seed: int = 0) -> tup
     """Field measurements of ``y`` at ``x``, and noisy runs of the simulator at ``x``, ``theta1`` and ``theta2``."""
     random = np.random.default_rng(seed)
     x = latin_hypercube(field, 1, random)[:, 0]
-    measured = wave(x, **TRUE_PARAMETERS) + np.cos(2 * np.pi * x - np.pi) + random.normal(0, 0.741, field)
+    measured = wave(x, **TRUE_PARAMETERS) + wave_discrepancy(x) + random.normal(0, 0.741, field)
     design = pd.DataFrame(latin_hypercube(runs, 3, random) * [1, 0.25, 0.5], columns=["x", *TRUE_PARAMETERS])
     return pd.DataFrame({"x": x, "y": measured}), design.assign(y=wave(**design) + random.normal(0, 0.906, runs))

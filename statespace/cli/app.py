@@ -17,6 +17,7 @@ from statespace.cli.fit import fit
 from statespace.cli.flux import flux
 from statespace.cli.modes import modes
 from statespace.cli.particles import particles
+from statespace.cli.study import reproduce, study
 from statespace.cli.suggest import suggest
 from statespace.cli.track import track
 from statespace.core.errors import StateSpaceError
@@ -36,6 +37,8 @@ app.command()(fibers)
 app.command()(suggest)
 app.command()(calibrate)
 app.command()(fit)
+app.command()(study)
+app.command()(reproduce)
 app.command()(demo)
 
 

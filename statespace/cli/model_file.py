@@ -1,15 +1,13 @@
-"""Running a user's model file, and saying on which line it went wrong."""
+"""Finding the model in a user's file."""
 
 import inspect
-import sys
-import traceback
-import types
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from statespace.core.errors import InputError, ModelError, StateSpaceError, listing
+from statespace.cli.script import running
+from statespace.core.errors import InputError, ModelError, listing
 from statespace.core.model import BaseModel
 from statespace.core.numpyro_model import from_numpyro
 
@@ -29,29 +27,8 @@ class ModelFile:
     @contextmanager
     def loaded(self) -> Iterator[BaseModel]:
         """The model. Within the block it can import its neighbours, and a fault in it becomes one sentence."""
-        code, folder = self._compile(), str(self.path.absolute().parent)
-        module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
-        module.__file__ = str(self.path)
-        sys.path.insert(0, folder)
-        try:
-            exec(code, vars(module))
-            yield self._as_model(vars(module)[self._choose(vars(module))])
-        except (Exception, SystemExit) as error:
-            if (line := self._line(error)) is None:
-                raise
-            raise ModelError(f"{self.path}, line {line}: {_sentence(error)}") from error
-        finally:
-            sys.path.remove(folder)
-
-    def _compile(self) -> types.CodeType:
-        try:
-            return compile(self.path.read_bytes(), str(self.path), "exec")
-        except OSError as error:
-            raise InputError(f"Cannot read {self.path}: {error.strerror}.") from error
-        except SyntaxError as error:
-            raise ModelError(f"{self.path}, line {error.lineno or 1}: {error.msg.rstrip('.')}.") from error
-        except ValueError as error:
-            raise ModelError(f"{self.path} is not Python source in UTF-8.") from error
+        with running(self.path, _MODULE) as names:
+            yield self._as_model(names[self._choose(names)])
 
     def _choose(self, names: dict[str, Any]) -> str:
         if self.name in names:
@@ -81,18 +58,3 @@ class ModelFile:
         if callable(thing) and not inspect.isclass(thing):
             return from_numpyro(thing)
         raise ModelError(f"{self.name} in {self.path} is not a model class, an instance of one or a NumPyro function.")
-
-    def _line(self, error: BaseException | None) -> int | None:
-        """The last line of the file that ran before this error, or before its cause."""
-        if error is None:
-            return None
-        frames = traceback.walk_tb(error.__traceback__)
-        lines = [line for frame, line in frames if frame.f_code.co_filename == str(self.path)]
-        return lines[-1] if lines else self._line(error.__cause__)
-
-
-def _sentence(error: BaseException) -> str:
-    if isinstance(error, StateSpaceError):
-        return str(error)
-    detail = str(error).partition("\n")[0].rstrip(".")
-    return f"{type(error).__name__}{f' ({detail})' if detail else ''}."

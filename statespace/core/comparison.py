@@ -10,6 +10,10 @@ from statespace.core.errors import InputError, listing
 from statespace.core.fit import Fit
 
 
+def information_criteria(log_likelihood: Any, parameters: Any, rows: Any) -> dict[str, Any]:
+    return {"aic": 2 * parameters - 2 * log_likelihood, "bic": np.log(rows) * parameters - 2 * log_likelihood}
+
+
 def compare(fits: Mapping[Any, Fit] | Sequence[Fit] | Fit, *more: Fit) -> pd.DataFrame:
     """A row for each fit to the same data: parameters, log_likelihood, aic, bic, log_evidence and its error.
 
@@ -32,8 +36,9 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit] | Fit, *more: Fit) -> pd.Dat
         "log_evidence_se": [fit.diagnostics.get("log_evidence_se") for fit in fits.values()],
     }
     table = pd.DataFrame(columns, pd.Index(list(fits), name="model"), dtype=float)
-    table.insert(2, "aic", 2 * table["parameters"] - 2 * table["log_likelihood"])
-    table.insert(3, "bic", np.log(sizes.pop()) * table["parameters"] - 2 * table["log_likelihood"])
+    criteria = information_criteria(table["log_likelihood"], table["parameters"], sizes.pop())
+    table.insert(2, "aic", criteria["aic"])
+    table.insert(3, "bic", criteria["bic"])
     support = table["log_evidence"] if table["log_evidence"].notna().all() else -table["bic"] / 2
     odds = np.exp(support - support.max())
     converged = [fit.diagnostics["converged"] for fit in fits.values()]

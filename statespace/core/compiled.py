@@ -112,6 +112,35 @@ def run(function: Callable[..., Result], *arguments: Any) -> Result:
     return executable(arrays)
 
 
+class Call(NamedTuple):
+    """A call that is compiled, and not yet made."""
+
+    executable: Any
+    arrays: list[Any]
+
+    @property
+    def bytes(self) -> int:
+        """The memory that it will take on each device, beside its arguments."""
+        return _bytes(self.executable)
+
+    def timed(self) -> tuple[Any, float]:
+        """The result, and the seconds that it took."""
+        started = time.perf_counter()
+        return jax.block_until_ready(self.executable(self.arrays)), time.perf_counter() - started
+
+
+@functools.lru_cache(maxsize=256)
+def _bytes(executable: Any) -> int:
+    sizes = executable.memory_analysis()
+    return sizes.temp_size_in_bytes + sizes.output_size_in_bytes if sizes else 0
+
+
+def ready(function: Callable[..., Any], *arguments: Any) -> Call:
+    signature, arrays = split(arguments)
+    with _compiling:
+        return Call(_executable(function, signature), arrays)
+
+
 def bind(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:
     """Fix the leading arguments, for a function that is called many times. The others must be trees of arrays."""
     signature, arrays = split(fixed)

@@ -27,11 +27,13 @@ class Status(IntEnum):
     MET_NAN = 7
     COLLAPSED = 8
     FULL = 9
+    NO_DATA = 10
+    RAISED = 11
 
     @property
     def failed(self) -> bool:
         """Whether there is no estimate at all, rather than a doubtful one."""
-        return self in (Status.NO_START, Status.NOT_FINITE)
+        return self in (Status.NO_START, Status.NOT_FINITE, Status.NO_DATA, Status.RAISED)
 
     @property
     def message(self) -> str:
@@ -49,6 +51,8 @@ _MESSAGES = {
     Status.MET_NAN: "the log density was NaN at some proposals, which were rejected; check the priors' supports",
     Status.COLLAPSED: "the draws have collapsed onto a few values; use more particles or iterations",
     Status.FULL: "the number of components reached the model's capacity; raise max_components",
+    Status.NO_DATA: "the simulated data are infinite, or all missing",
+    Status.RAISED: "a function of the study raised an error",
 }
 
 
@@ -71,8 +75,8 @@ class Estimate(eqx.Module):
     upper: Params = eqx.field(default_factory=dict)
     status: Any = 0
     draws: Params = eqx.field(default_factory=dict)
-    log_likelihood: Array | None = None
-    log_evidence: Array | None = None
+    log_likelihood: Any = None
+    log_evidence: Any = None
     diagnostics: dict[str, Any] = eqx.field(default_factory=dict)
     components: Params = eqx.field(default_factory=dict)
 
@@ -102,6 +106,9 @@ class Engine(Method):
     @abstractmethod
     def run(self, target: Target, key: Array) -> Estimate:
         """Fit the target. This is a pure function, which is compiled, and in a study batched."""
+
+    def check(self, target: Target, key: Array) -> None:
+        """Refuse, before one fit, what only running something can show."""
 
     def run_alone(self, target: Target, key: Array) -> Estimate:
         """The same result as ``run``, for one fit that may have all the cores."""

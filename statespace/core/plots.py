@@ -24,6 +24,15 @@ def panels(rows: int, columns: int = 1, height: float = 1.7, **options: Any) -> 
     return figure, axes
 
 
+def panel_grid(count: int) -> tuple[Figure, list[Any]]:
+    """A figure with this many axes, three to a row."""
+    columns = min(count, 3)
+    figure, axes = panels(-(-count // columns), columns, height=2.3)
+    for axis in axes.flat[count:]:
+        axis.remove()
+    return figure, list(axes.flat[:count])
+
+
 def plain(text: str) -> str:
     """Text that Matplotlib will not read as mathematics."""
     return text.replace("$", r"\$")

@@ -23,8 +23,10 @@ Info = dict[str, Array]
 
 
 class Chain(NamedTuple):
+    """``info`` is summed over the steps after warm-up."""
+
     draws: Params
-    mean_info: Info
+    info: Info
     started: Array
     kept: Any
 
@@ -83,9 +85,27 @@ class Sampler(Engine):
         )
         return self.estimate(jax.tree.map(lambda *leaves: np.stack(leaves), *chains))
 
+    @property
+    def total_steps(self) -> int:
+        """Of each chain, with its warm-up."""
+        return self.warmup + self.draws * self.thin
+
+    def draws_by(self, step: Any) -> Any:
+        """How many draws a chain has kept after this many steps."""
+        return (step - self.warmup) * (step > self.warmup) // self.thin
+
+    def begin_chain(self, target: Target, key: Array, index: Array) -> tuple[State, Array]:
+        return self.begin(target, jax.random.split(jax.random.fold_in(key, index))[0])
+
     def _chain(self, target: Target, key: Array, index: Array) -> Chain:
-        start_key, key = jax.random.split(jax.random.fold_in(key, index))
-        state, started = self.begin(target, start_key)
+        state, started = self.begin_chain(target, key, index)
+        return self.run_stretch(target, key, index, state, started, (0, self.total_steps), self.draws)[1]
+
+    def run_stretch(
+        self, target: Target, key: Array, index: Array, state: State, started: Array, span: Any, slots: int
+    ) -> tuple[State, Chain]:
+        """Take a chain's steps from ``span[0]`` up to ``span[1]``. The draws among them fill the first ``slots``."""
+        key = jax.random.split(jax.random.fold_in(key, index))[1]
         # Jitted so that it is traced once, though it is called twice here.
         step = jax.jit(lambda state, key: self.step(target, state, key))
         no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(step, state, key)[1])
@@ -100,16 +120,19 @@ class Sampler(Engine):
 
         def draw(carry: tuple[State, Info], number: Array) -> tuple[tuple[State, Info], Any]:
             end = self.warmup + (number + 1) * self.thin
-            carry = lax.fori_loop(jnp.where(number == 0, 0, end - self.thin), end * started, advance, carry)
+            first = jnp.maximum(jnp.where(number == 0, 0, end - self.thin), span[0])
+            carry = lax.fori_loop(first, jnp.minimum(end, span[1]) * started, advance, carry)
             return carry, (carry[0].position, self.keep(target, carry[0]))
 
-        (_, totals), (positions, kept) = lax.scan(draw, (state, no_info), jnp.arange(self.draws))
-        mean_info = jax.tree.map(lambda total: total / (self.draws * self.thin), totals)
-        return Chain(jax.vmap(target.constrain)(positions), mean_info, started, kept)
+        numbers = self.draws_by(span[0]) + jnp.arange(slots)
+        (state, totals), (positions, kept) = lax.scan(draw, (state, no_info), numbers)
+        return state, Chain(jax.vmap(target.constrain)(positions), totals, started, kept)
 
     def estimate(self, chains: Chain) -> Estimate:
         """The result, from all the chains stacked."""
-        diagnostics, troubles = self.report({name: x.mean(0) for name, x in chains.mean_info.items()})
+        diagnostics, troubles = self.report(
+            {name: x.mean(0) / (self.draws * self.thin) for name, x in chains.info.items()}
+        )
         status: Any = Status.OK.value
         for trouble, found in [*troubles.items(), (Status.NO_START, ~chains.started.all())]:
             status += found * (trouble.value - status)  # arithmetic, to suit NumPy and JAX arrays alike

@@ -1,26 +1,24 @@
 """``ss.bootstrap``: refitting resampled data, in compiled batches."""
 
 import dataclasses
-import warnings
 from contextlib import suppress
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from statespace.core import compiled, distributions
+from statespace.core import distributions
 from statespace.core.calls import distribution_from
 from statespace.core.data import Data
 from statespace.core.engine import Engine
-from statespace.core.errors import ConvergenceWarning, EngineError, InputError, listing
+from statespace.core.errors import EngineError, InputError, listing
 from statespace.core.fit import Fit
 from statespace.core.method import require_count
 from statespace.core.model import BaseModel, Model, Params, StateSpaceModel
-from statespace.core.params import checked, completed
+from statespace.core.params import checked, completed, labels
 from statespace.core.seeds import Seed, as_key
 from statespace.core.system import System
 from statespace.core.target import Target
@@ -28,9 +26,12 @@ from statespace.inference.choose import choose_engine, require_fit_inputs
 from statespace.inference.filters.kalman import Kalman
 from statespace.inference.fitting import fit as fit_model
 from statespace.inference.optimize.engines import MaximumLikelihood
+from statespace.inference.simulation import draw_data
 from statespace.numerics import gaussian, small
-from statespace.studies.result import Study
-from statespace.studies.run import Simulated, run_replicates
+from statespace.studies.grid import Grid, outlined, stream_of
+from statespace.studies.methods import Fitted
+from statespace.studies.run import run_grid
+from statespace.studies.sources import SIMULATING, Replicate, Source
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -85,24 +86,27 @@ def bootstrap(
     """
     require_fit_inputs(model, data)
     require_count(replicates, "The number of replicates", 2)
-    makers = {"parametric": Simulated, "residual": _Residuals, "case": _Cases}
+    makers = {"parametric": _Parametric, "residual": _Residuals, "case": _Cases}
     if method not in makers:
         raise InputError(f"The method is {listing(makers, 'or')}, not {method!r}.")
     engine, target = choose_engine(model, data, engine or model.default_engine() or MaximumLikelihood(), level=level)
     _require_method(method, target)
     fit = dataclasses.replace(fit, level=level) if fit else fit_model(model, data, engine, seed, level=level)
     p = checked(model, data, fit)
+    start = None
     with suppress(InputError):  # an estimate on the edge of its support is no place to start
-        target = dataclasses.replace(target, start=checked(model, data, fit, start=True))
-    stopwatch = compiled.Stopwatch()
-    estimates = run_replicates(engine, target, makers[method](p, data), replicates, as_key(seed), batch_size)
-    result = Study.collect(estimates, {name: p[name] for name in target.layout.shapes}, target, engine, stopwatch)
-    if troubles := result.troubles():
-        warnings.warn(f"Of {replicates} replicates, {troubles}.", ConvergenceWarning, stacklevel=2)
-    usable = ~result.table["fit_failed"].to_numpy()
-    return Bootstrap(
-        fit, method, result.table, {name: np.asarray(estimates.params[name])[usable] for name in fit.params}
-    )
+        start = checked(model, data, fit, start=True)
+    source = makers[method](stream_of(as_key(seed)), model, p, data.replace(latent=None))
+    fitted = Fitted(model, engine, level, start)
+    outline = {"cells": [{"labels": {}, "truth": {}}], "methods": [outlined(fitted, [source], {})], "level": level}
+    table = run_grid(
+        Grid([source], [fitted], outline, {}), {}, None, replicates=replicates, batch_size=batch_size
+    ).table
+    usable, shapes = table[~table["fit_failed"]], {name: np.shape(value) for name, value in fit.params.items()}
+    draws = {
+        name: usable[labels({name: shape})].to_numpy().reshape(len(usable), *shape) for name, shape in shapes.items()
+    }
+    return Bootstrap(fit, method, table, draws)
 
 
 def _require_method(method: str, target: Target) -> None:
@@ -115,24 +119,44 @@ def _require_method(method: str, target: Target) -> None:
         raise EngineError(f"{name} has no residuals that are alike; the parametric bootstrap would work.")
 
 
-class _Cases(eqx.Module):
+class _Resampled(Source):
+    """Data like the ``original``, to which the model's fit is ``p``."""
+
+    model: Any
     p: Params
-    data: Data
+    original: Data
 
-    def __call__(self, model: BaseModel, key: Array) -> Data:
-        count = len(self.data)
-        rows = jnp.sort(jax.random.randint(key, (count,), 0, count))
-        return jax.tree.map(lambda x: x[rows] if jnp.shape(x)[:1] == (count,) else x, self.data)
+    def draw(self, one: Replicate) -> Any:
+        return self.resample(self.key(one.index, SIMULATING))
+
+    def resample(self, key: Array) -> Any:
+        """A new ``y``."""
+        raise NotImplementedError
+
+    def data(self, drawn: Any) -> Data:
+        return self.original.replace(y=drawn)
 
 
-class _Residuals(eqx.Module):
-    p: Params
-    data: Data
+class _Parametric(_Resampled):
+    def resample(self, key: Array) -> Array:
+        return draw_data(self.model, self.p, self.original, key).y
 
-    def __call__(self, model: Any, key: Array) -> Data:
-        data, p = self.data, completed(model, self.data, self.p)
+
+class _Cases(_Resampled):
+    def resample(self, key: Array) -> Array:
+        """The rows' numbers."""
+        return jnp.sort(jax.random.randint(key, (len(self.original),), 0, len(self.original)))
+
+    def data(self, drawn: Any) -> Data:
+        return jax.tree.map(lambda x: x[drawn] if jnp.shape(x)[:1] == drawn.shape else x, self.original)
+
+
+class _Residuals(_Resampled):
+    def resample(self, key: Array) -> Array:
+        model, data = self.model, self.original
+        p = completed(model, data, self.p)
         if isinstance(model, StateSpaceModel):
-            return data.replace(y=_from_innovations(System(model, data, p), data, key).reshape(data.y.shape))
+            return _from_innovations(System(model, data, p), data, key).reshape(data.y.shape)
         d = distribution_from(model, "observation", p, data)
         if d.support.is_discrete or not distributions.has_moments(d):
             raise EngineError(
@@ -140,7 +164,7 @@ class _Residuals(eqx.Module):
             )
         sd = jnp.sqrt(d.variance)
         residuals = ((data.y - d.mean) / sd).reshape(len(data), -1)
-        return data.replace(y=d.mean + sd * (0 * data.y + _shuffled(residuals, key).reshape(data.y.shape)))
+        return d.mean + sd * (0 * data.y + _shuffled(residuals, key).reshape(data.y.shape))
 
 
 def _shuffled(residuals: Array, key: Array) -> Array:

@@ -1,126 +1,228 @@
-"""What a simulation study found. The Monte Carlo errors are those of Morris, White and Crowther (2019)."""
+"""What a simulation study found."""
 
+import numbers
+from collections import Counter
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from statespace.core.compiled import Stopwatch
-from statespace.core.engine import Engine, Estimate, Status
-from statespace.core.model import Params
-from statespace.core.params import labels
-from statespace.core.target import Target
+from statespace.core.checkpoint import Checkpoint, Piece
+from statespace.core.errors import InputError, listing
+from statespace.core.files import PathLike
+from statespace.studies import rows, typeset
+from statespace.studies.measures import CRITERIA, MEASURES, Outcome, performance, rate, with_errors
+from statespace.studies.plan import Plan
+from statespace.studies.schedule import assembled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PARTS = {"params": "", "sd": "_sd", "lower": "_lower", "upper": "_upper"}
+MOST_REASONS = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Study:
-    """The result of ``ss.study``.
+    """The result of ``ss.study``. In a grid, every table has a level of its index for each axis.
 
     Attributes:
-        table: a row for each replicate. Each scalar parameter has the columns ``name``, ``name_sd``, ``name_lower``
-            and ``name_upper``; ``fit_status`` says how the fit ended, and ``fit_failed`` whether it gave no estimate.
-        truth: the true value of each scalar parameter.
-        seconds, compile_seconds: the time taken to run, and to compile.
+        model, engine, filter: their names.
+        notes: what had to run replicate by replicate, or to be run again.
+        seconds, compile_seconds: the time that this process took to run the study, and to compile it.
     """
 
-    table: pd.DataFrame
-    truth: pd.Series
+    outcomes: list[Outcome]
     level: float
     model: str
     engine: str
     filter: str | None
+    notes: list[str]
     seconds: float
     compile_seconds: float
+    plan: Plan | None
 
     @staticmethod
-    def collect(estimates: Estimate, truth: Params, target: Target, engine: Engine, stopwatch: Stopwatch) -> "Study":
-        """From a batch of estimates, a replicate along the first axis."""
-        names = labels(target.layout.shapes)
-        codes = np.asarray(estimates.status)
-        failed = np.isin(codes, [status for status in Status if status.failed])
-        parts = {
-            suffix: np.hstack([getattr(estimates, part)[name].reshape(len(codes), -1) for name in truth])
-            for part, suffix in _PARTS.items()
-        }
-        columns = {
-            name + suffix: np.where(failed, np.nan, values[:, i])
-            for i, name in enumerate(names)
-            for suffix, values in parts.items()
-        }
-        columns |= {key: x for key in ("log_likelihood", "log_evidence") if (x := getattr(estimates, key)) is not None}
-        status = pd.Categorical.from_codes(codes, [status.name.lower() for status in Status])
-        return Study(
-            pd.DataFrame(columns | {"fit_status": status, "fit_failed": failed}).rename_axis("replicate"),
-            pd.Series(np.concatenate([np.ravel(value) for value in truth.values()]), names),
-            target.level,
-            target.model.model_name,
-            engine.name,
-            target.filter.name if target.filter else None,
-            **stopwatch.read(),
+    def of(
+        outline: dict[str, Any],
+        pieces: list[list[Piece]],
+        replicates: int | None,
+        notes: list[str],
+        plan: Plan | None = None,
+        seconds: float = 0.0,
+        compile_seconds: float = 0.0,
+    ) -> "Study":
+        outcomes = [
+            Outcome(cell["labels"] | method["labels"], cell["truth"], columns)
+            for cell, own in zip(outline["cells"], pieces, strict=True)
+            for index, method in enumerate(outline["methods"])
+            if (columns := assembled(own, index, replicates))
+        ]
+        model, engine, filter = (
+            ", ".join(dict.fromkeys(method[what] for method in outline["methods"] if method[what]))
+            for what in ("model", "engine", "filter")
         )
+        notes = sorted({note for own in pieces for piece in own for note in piece.record["notes"]}) + notes
+        return Study(outcomes, outline["level"], model, engine, filter or None, notes, seconds, compile_seconds, plan)
+
+    @staticmethod
+    def load(checkpoint: PathLike) -> "Study":
+        """What a study's checkpoint holds so far: each cell's replicates up to the first that is not finished."""
+        folder = Checkpoint(checkpoint, "study")
+        pieces = [list(folder.pieces(cell)) for cell in range(len(folder.record["cells"]))]
+        found = Study.of(folder.record, pieces, None, [f"The batch {name} is damaged." for name in folder.damaged])
+        if not found.outcomes:
+            raise InputError(f"The first batch of the study in {checkpoint} is not finished.")
+        return found
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each fit: ``name``, ``name_sd``, ``name_lower`` and ``name_upper`` for each scalar, and so on."""
+        table = self._joined([typeset.replicate_table(outcome) for outcome in self.outcomes], self.outcomes)
+        last = ["fit_status", "fit_reason", "fit_failed"]
+        return table[[*table.columns.drop(last), *last]].astype({"fit_reason": "category"})
+
+    @property
+    def truth(self) -> pd.Series:
+        return self._summary["truth"]
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter: bias, rmse, coverage and width, each with its Monte Carlo error (``_mcse``).
+        """A row for each parameter and metric: mean, bias, rmse, coverage, width and seconds, each with its ``_mcse``.
 
-        ``failures`` counts the replicates that gave no estimate. ``unconverged`` counts those whose fit warned;
-        they are in the figures, since leaving them out would flatter the engine.
+        ``failures`` counts the replicates that gave no value. ``unconverged`` counts those whose fit warned; they are
+        in the figures, since leaving them out would flatter the engine.
         """
-        usable = self.table[~self.table["fit_failed"]]
-        rows = {name: _performance(usable, name, truth) for name, truth in self.truth.items()}
-        return (
-            pd.DataFrame.from_dict(rows, orient="index")
-            .rename_axis("parameter")
-            .assign(
-                replicates=len(self.table),
-                failures=len(self.table) - len(usable),
-                unconverged=int((usable["fit_status"] != "ok").sum()),
+        return self._summary.copy()
+
+    def selection(self, criterion: str = "bic") -> pd.DataFrame:
+        """How often each model is the best by ``"aic"``, ``"bic"`` or ``"log_evidence"``, where they all have it."""
+        if criterion not in self._criteria:
+            raise InputError(
+                f"Selection needs several models whose engine gives {criterion!r}, of {listing(CRITERIA, 'or')}."
             )
-        )
+        usable, rates = [x for x in self.outcomes if ("fit", criterion) in x.columns], []
+        for outcome in usable:
+            rivals = [x for x in usable if x.labels | {"model": ""} == outcome.labels | {"model": ""}]
+            values = CRITERIA[criterion] * pd.concat([x.column("fit", criterion) for x in rivals], axis=1)
+            best = values.to_numpy().argmin(1) == [x.labels for x in rivals].index(outcome.labels)
+            rates.append(rate(pd.Series(best, dtype=float).where(values.notna().all(axis=1))))
+        return pd.DataFrame(rates, pd.DataFrame([x.labels for x in usable]).set_index(list(usable[0].labels)).index)
+
+    def frequencies(self, name: str) -> pd.DataFrame:
+        """How often an estimate or a metric takes each of its values, such as a chosen number of components."""
+        if not (having := [outcome for outcome in self.outcomes if name in outcome.names]):
+            raise InputError(f"The study has no estimate or metric {name!r}.")
+        columns = [outcome.column("estimate", name) for outcome in having]
+        values = np.unique(pd.concat(columns).dropna())
+        rates = [[rate((x == value).astype(float).where(x.notna())) for value in values] for x in columns]
+        return self._joined([pd.DataFrame(found, pd.Index(values, name=name)) for found in rates], having)
+
+    def paired(self, **baseline: Any) -> pd.DataFrame:
+        """Each method less a baseline, such as ``engine="NUTS"``, on the same data sets; by default less the first."""
+        first = {axis: label for axis, label in self.outcomes[0].labels.items() if axis in ("model", "engine")}
+        baseline = {axis: str(label) for axis, label in (baseline or first).items()}
+        if not baseline or baseline.keys() - first.keys() or len(self._matching(baseline)) == len(self.outcomes):
+            raise InputError("A paired difference needs several engines or models, and one of those as the baseline.")
+        others, parts = [x for x in self.outcomes if x.labels | baseline != x.labels], []
+        for outcome in others:
+            cell = {axis: label for axis, label in outcome.labels.items() if axis not in first}
+            bases = self._matching(cell | baseline)
+            base = next((x for x in bases if x.labels == outcome.labels | baseline), bases[0])
+            found = {
+                name: with_errors(outcome.scores(name) - base.scores(name))
+                for name in outcome.names
+                if name in base.names
+            }
+            parts.append(pd.DataFrame.from_dict(found, orient="index").rename_axis("parameter"))
+        return self._joined(parts, others)
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each figure, selection rates included: the axes, parameter, measure, value and mcse."""
+        parts = [
+            self._summary[[x, f"{x}_mcse"]].set_axis(["value", "mcse"], axis=1).assign(measure=x) for x in MEASURES
+        ]
+        for criterion in self._criteria:
+            rates = self.selection(criterion).rename(columns={"rate": "value", "rate_mcse": "mcse"})
+            parts.append(rates.assign(parameter="", measure=f"selected_by_{criterion}"))
+        table = pd.concat([part.reset_index() for part in parts]).dropna(subset="value", ignore_index=True)
+        return table[[*self._summary.index.names, "measure", "value", "mcse"]]
+
+    def to_markdown(self) -> str:
+        """The summary, with each Monte Carlo error in brackets."""
+        return typeset.markdown(typeset.compact(self._summary))
+
+    def to_latex(self) -> str:
+        """The same, as a ``tabular`` for the package booktabs."""
+        return typeset.latex(typeset.compact(self._summary))
 
     def troubles(self) -> str:
         """How many fits ended in each bad way, in words; empty if none did."""
-        counts = self.table["fit_status"].value_counts().drop("ok")
-        return "; ".join(f"in {n} {Status[name.upper()].message.partition(';')[0]}" for name, n in counts.items() if n)
+        counts: Counter[str] = Counter()
+        for outcome in self.outcomes:
+            counts.update({reason: n for reason, n in outcome.reasons().value_counts().items() if reason and n})
+        named, others = counts.most_common(MOST_REASONS), sum(n for _, n in counts.most_common()[MOST_REASONS:])
+        return "; ".join(f"in {n} {reason}" for reason, n in [*named, (("there was other trouble"), others)] if n)
 
     def plot(self) -> "Figure":
-        """A histogram of each parameter's estimates, with the truth marked."""
-        from statespace.core.plots import MOST_PANELS, panels, plain
+        """Histograms of the estimates round the truth; or for a grid, its measures with their errors."""
+        from statespace.studies.plots import plot_estimates, plot_measures
 
-        shown = self.truth[:MOST_PANELS]
-        figure, axes = panels(len(shown))
-        for axis, (name, truth) in zip(axes[:, 0], shown.items(), strict=True):
-            axis.hist(self.table[name].dropna(), bins=30, alpha=0.6, label="estimates")
-            axis.axvline(truth, color="black", label="truth")
-            axis.set(xlabel=plain(name), ylabel="replicates")
-        axes[0, 0].legend(frameon=False)
-        return figure
+        return plot_estimates(self.outcomes[0]) if len(self.outcomes) == 1 else plot_measures(self._summary, self.level)
+
+    def part(self, **labels: Any) -> Outcome:
+        """One method's replicates in one cell: the first that has these labels."""
+        return self._matching(labels)[0]
+
+    def data(self, replicate: int, **labels: Any) -> Any:
+        """A replicate's data set, made again. In a grid, labels pick the cell: by default the first that has them."""
+        _, source, one = self._replicate(replicate, labels)
+        return source.data(one.drawn)
+
+    def replay(self, replicate: int, **labels: Any) -> Any:
+        """That replicate's whole ``Fit``, draws and all; or what its estimator returns, or raises."""
+        method, source, one = self._replicate(replicate, labels)
+        return method.replay(source, one)
 
     def __repr__(self) -> str:
-        heading = f"{len(self.table)} replicates of {self.model} by {self.engine}"
-        return f"{heading}\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+        count = len(self.outcomes[0].columns[rows.STATUS])
+        heading = f"{count} replicates{f' of {self.model}' * bool(self.model)} by {self.engine}"
+        shown = typeset.compact(self._summary).to_string(index=False, max_rows=60)
+        return "\n".join([heading, shown, *(f"Note: {note}" for note in self.notes)])
 
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        found = [{name: performance(x, name) for name in x.names or x.truth or ["any"]} for x in self.outcomes]
+        parts = [pd.DataFrame.from_dict(one, orient="index").rename_axis("parameter") for one in found]
+        return self._joined(parts, self.outcomes)
 
-def _performance(table: pd.DataFrame, name: str, truth: float) -> dict[str, float]:
-    error, lower, upper = table[name] - truth, table[f"{name}_lower"], table[f"{name}_upper"]
-    covered, width = ((lower <= truth) & (truth <= upper)).astype(float), upper - lower
-    if width.isna().all():  # the engine gives no intervals; otherwise a missing one counts as a miss
-        covered[:] = np.nan
-    rmse = np.sqrt((error**2).mean())
-    return {
-        "truth": truth,
-        "mean": table[name].mean(),
-        "bias": error.mean(),
-        "bias_mcse": error.sem(),
-        "rmse": rmse,
-        "rmse_mcse": (error**2).sem() / (2 * rmse) if rmse else 0.0,
-        "coverage": covered.mean(),
-        "coverage_mcse": covered.sem(ddof=0),
-        "width": width.mean(),
-        "width_mcse": width.sem(),
-    }
+    @property
+    def _criteria(self) -> list[str]:
+        having = {
+            name: {x.labels.get("model") for x in self.outcomes if ("fit", name) in x.columns} for name in CRITERIA
+        }
+        return [name for name, models in having.items() if len(models) > 1]
+
+    def _joined(self, parts: list[pd.DataFrame], outcomes: list[Outcome]) -> pd.DataFrame:
+        if not (axes := list(self.outcomes[0].labels)):
+            return parts[0]
+        return pd.concat(parts, keys=[tuple(outcome.labels.values()) for outcome in outcomes], names=axes)
+
+    def _matching(self, labels: dict[str, Any]) -> list[Outcome]:
+        for axis, label in labels.items():
+            known = dict.fromkeys(repr(x.labels[axis]) for x in self.outcomes if axis in x.labels)
+            if repr(str(label)) not in known:
+                raise InputError(f"The study has no {axis} {label!r}: it has {listing(known)}.")
+        found = [x for x in self.outcomes if all(x.labels[axis] == str(label) for axis, label in labels.items())]
+        if not found:
+            raise InputError(f"No part of the study has all of {labels}.")
+        return found
+
+    def _replicate(self, replicate: int, labels: dict[str, Any]) -> tuple[Any, ...]:
+        if self.plan is None:
+            raise InputError("A checkpoint holds no code: to replay, call ss.study again with checkpoint= that folder.")
+        outcome = self.part(**labels)
+        if not isinstance(replicate, numbers.Integral) or not 0 <= replicate < len(outcome.columns[rows.STATUS]):
+            raise InputError(f"The replicates are 0 to {len(outcome.columns[rows.STATUS]) - 1}, not {replicate!r}.")
+        cell, method = divmod([x.labels for x in self.outcomes].index(outcome.labels), len(self.plan.methods))
+        return self.plan.methods[method], *self.plan.replicate(cell, int(replicate))

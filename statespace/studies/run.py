@@ -1,122 +1,108 @@
 """``ss.study``: simulating and fitting replicates as compiled batches."""
 
-import dataclasses
+import numbers
 import warnings
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-
 from statespace.core import compiled
-from statespace.core.conclude import conclude
-from statespace.core.data import Data
-from statespace.core.engine import Engine, Estimate
-from statespace.core.errors import ConvergenceWarning
-from statespace.core.fit import Fit
+from statespace.core.checkpoint import Checkpoint
+from statespace.core.description import describe
+from statespace.core.errors import ConvergenceWarning, InputError
+from statespace.core.files import PathLike
 from statespace.core.method import require_count
-from statespace.core.model import BaseModel, Params
-from statespace.core.params import checked, completed
 from statespace.core.seeds import Seed, as_key
-from statespace.core.target import Target
-from statespace.inference.choose import choose_engine
-from statespace.inference.simulation import draw_data, require_design
+from statespace.inference.choose import require_level
+from statespace.studies.grid import Grid, crossed
+from statespace.studies.methods import Function
+from statespace.studies.plan import Plan
 from statespace.studies.result import Study
+from statespace.studies.schedule import Report, reporting, run_pieces
+from statespace.studies.workers import cluster, threads, worker_count
 
-BATCH_VALUES = 2_000_000
-"""A batch holds at most this many observed values, which keeps its working memory to some hundreds of MB."""
-
-ACCELERATOR_LANES = 256
-"""How much wider than a core's an accelerator's batch is."""
+MEMORY = 1e9
 
 
 def study(
-    model: BaseModel,
-    engine: Engine | None = None,
+    model: Any = None,
+    engine: Any = None,
     *,
-    truth: Params | Fit,
-    design: Data,
+    truth: Any = None,
+    design: Any = None,
+    simulator: Any = None,
+    metrics: Mapping[str, Callable[..., Any]] | None = None,
     replicates: int = 1000,
     seed: Seed = 0,
     level: float = 0.95,
+    checkpoint: PathLike | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    memory: float = MEMORY,
     batch_size: int | None = None,
+    progress: bool | Report = False,
 ) -> Study:
-    """Simulate data sets from ``truth``, fit each, and see how well the engine recovers it.
+    """Simulate data sets from ``truth``, fit each, and see how well the truth is recovered. No fit is told it.
 
-    No fit is told the truth. A replicate's random numbers depend on the seed and its index alone.
+    Each of the first five arguments may be a list, or a dict by label, and all are crossed. Every model and engine sees
+    the same data sets. A replicate's random numbers depend only on the seed, its truth and design, and its index.
 
     Args:
+        engine: an engine; or an estimator, ``function(data)``, which returns a dict of estimates or a ``Fit``.
+        truth: a dict of values, a ``Fit``, or ``"prior"`` for a new draw in each replicate.
         design: the times and inputs. If it has a ``y``, its missing values are missing in every replicate.
+        simulator: the model that makes the data, by default the first one; or ``function(truth, design, seed)``.
+        metrics: by name, functions ``(estimate, data, truth)`` that return a number, an array or a dict of them.
         level: the probability that each interval is to hold.
-        batch_size: how many replicates run in lockstep; by default, what suits the engine and the device.
+        checkpoint: a folder for finished batches. Run again, the study goes on from them.
+        executor: a ``dask.distributed.Client``; by default the study runs on ``workers`` threads, one for each core.
+        memory: the bytes that the batches of one process may take together.
+        batch_size: how many replicates run in lockstep and are saved together, in place of what suits the memory.
+        progress: whether to draw a bar; or a function that is told how many replicates are done, and of how many.
     """
-    require_design(model, design)
+    if not isinstance(metrics, Mapping | None):
+        raise InputError(f"The metrics must be a dict of functions by name, not {type(metrics).__name__}.")
+    key = as_key(seed)
+    grid = crossed(model, engine, truth, design, simulator, key, require_level(level))
+    options = {"replicates": replicates, "checkpoint": checkpoint, "executor": executor, "workers": workers}
+    options |= {"memory": memory, "batch_size": batch_size, "progress": progress}
+    return RUNNER.get()(grid, dict(metrics or {}), key, **options)
+
+
+def run_grid(
+    grid: Grid,
+    metrics: dict[str, Any],
+    key: Any,
+    *,
+    replicates: int,
+    checkpoint: PathLike | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    memory: float = MEMORY,
+    batch_size: int | None = None,
+    progress: bool | Report = False,
+) -> Study:
     require_count(replicates, "The number of replicates")
-    truth, key = checked(model, design, truth), as_key(seed)
-    shape = compiled.inspect(_shape_of_y, model, truth, design, key)
-    template = Data(np.zeros(shape)).replace(
-        inputs=design.inputs, **({"t": design.t} if len(design) == shape[0] else {})
-    )
-    engine, target = choose_engine(model, template, engine, level=level)
-    stopwatch = compiled.Stopwatch()
-    estimates = run_replicates(engine, target, Simulated(truth, design), replicates, key, batch_size)
-    whole = jax.device_get(compiled.run(completed, model, design, truth))
-    result = Study.collect(estimates, {name: whole[name] for name in target.layout.shapes}, target, engine, stopwatch)
+    require_count(1 if batch_size is None else batch_size, "The batch size")
+    if not isinstance(memory, numbers.Real) or not memory >= 1e5:
+        raise InputError(f"The memory is in bytes, such as 2e9, but is {memory!r}.")
+    count, functions = worker_count(executor, workers), [Function.of(*metric) for metric in metrics.items()]
+    sharing = count if executor is None else max(executor.nthreads().values(), default=1)
+    plan = Plan(grid.sources, grid.methods, functions, -(-replicates // count), memory / sharing, batch_size)
+    folder, stopwatch = None, compiled.Stopwatch()
+    if checkpoint is not None:
+        settings = {"metrics": metrics, "seed": key, "level": grid.outline["level"]}
+        folder = Checkpoint.of(checkpoint, "study", describe(grid.described() | settings), grid.outline)
+    with threads(plan, count) if executor is None else cluster(plan, executor) as pool, reporting(progress) as report:
+        pieces = run_pieces(plan, replicates, pool, folder, report)
+    redone = [f"The batch {name} was damaged, so it was run again." for name in (folder.damaged if folder else [])]
+    result = Study.of(grid.outline, pieces, replicates, redone, plan, **stopwatch.read())
     if troubles := result.troubles():
-        warnings.warn(f"Of {replicates} replicates, {troubles}.", ConvergenceWarning, stacklevel=2)
+        fits = replicates * len(grid.sources) * len(grid.methods)
+        what = "replicates" if fits == replicates else "fits"
+        warnings.warn(f"Of {fits} {what}, {troubles}.", ConvergenceWarning, stacklevel=3)
     return result
 
 
-class Simulated(eqx.Module):
-    """Makes a replicate's data."""
-
-    truth: Params
-    design: Data
-
-    def __call__(self, model: BaseModel, key: Array) -> Data:
-        return draw_data(model, self.truth, self.design, key)
-
-
-def run_replicates(
-    engine: Engine, target: Target, make: Any, replicates: int, key: Array, batch_size: int | None
-) -> Estimate:
-    """Fit the data that ``make(model, key)`` gives for each replicate. The estimates are stacked."""
-    size = _batch_size(engine, target.data, replicates) if batch_size is None else batch_size
-    require_count(size, "The batch size")
-
-    def run_batch(first: np.integer) -> Estimate:
-        batch = jax.device_get(compiled.run(_batch, engine, target, make, key, first, int(size)))
-        return dataclasses.replace(conclude(batch, target), draws={}, diagnostics={}, components={})
-
-    batches = compiled.on_all_cores(run_batch, np.arange(0, replicates, size))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *batches)
-
-
-def replicate_keys(key: Array, index: Array) -> Array:
-    """The keys with which a replicate is simulated, and fitted."""
-    return jax.random.split(jax.random.fold_in(key, index))
-
-
-def _shape_of_y(model: BaseModel, truth: Params, design: Data, key: Array) -> tuple[int, ...]:
-    return draw_data(model, truth, design, key).y.shape
-
-
-def _batch_size(engine: Engine, data: Data, replicates: int) -> int:
-    if jax.default_backend() == "cpu":
-        lanes = min(engine.lanes, -(-replicates // compiled.core_count()))
-    else:
-        lanes = min(engine.lanes * ACCELERATOR_LANES, replicates)
-    return max(1, min(lanes, BATCH_VALUES // data.y.size))
-
-
-def _batch(engine: Engine, target: Target, make: Any, key: Array, first: Array, size: int) -> Any:
-    def replicate(index: Array) -> Estimate:
-        data_key, fit_key = replicate_keys(key, index)
-        data = make(target.model, data_key).replace(latent=None)
-        return engine.run(dataclasses.replace(target, data=data), fit_key)
-
-    if size == 1:  # under vmap a branch would take both ways
-        return jax.tree.map(lambda x: jnp.asarray(x)[None], replicate(first))
-    return jax.vmap(replicate)(first + jnp.arange(size))
+RUNNER: ContextVar[Callable[..., Study]] = ContextVar("runner", default=run_grid)
+"""``statespace study`` sets this, to give the studies of a script their folder, cluster and progress bar."""

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from numpyro import distributions as dist
 
 import statespace as ss
-from benchmarks.problems import Autoregression, exact_phi
+from statespace.studies.papers.online import Autoregression, exact_phi
 from tests.zoo import Counts, LocalLevel, level_data, level_posterior, regression_case
 
 MODEL = Autoregression()

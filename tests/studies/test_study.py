@@ -8,18 +8,8 @@ from numpy.testing import assert_allclose
 from numpyro import distributions as dist
 
 import statespace as ss
+from tests.studies.cases import SETTING, Mean
 from tests.zoo import LEVEL, LocalLevel
-
-
-class Mean(ss.Model):
-    def prior(self):
-        return {"mean": dist.Normal(0.0, 1.0)}
-
-    def observation(self, p, data):
-        return dist.Normal(p["mean"], 2.0)
-
-
-SETTING = {"truth": {"mean": 1.5}, "design": ss.Data(t=np.arange(12))}
 
 
 def assert_within_error(row, **expected):

@@ -1,0 +1,68 @@
+"""Emulators: chapters 3 and 4 of Wong's thesis, a search beside scikit-optimize's, and a large calibration."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+
+import statespace as ss
+from benchmarks.timing import once, peak_gb, show_ratio
+from statespace.models.emulator import branin, calibrate, minimize
+from statespace.models.emulator.problems import BRANIN_MINIMUM
+from statespace.studies.papers.emulator import INPUTS, NOISE_SD
+
+BOX = [(0.0, 1.0)] * INPUTS
+
+
+def noisy(seed):
+    random = np.random.default_rng(seed)
+    return lambda x: float(branin(x) + random.normal(0, NOISE_SD))
+
+
+def peer():
+    """The same 100 + 5 × 10 runs, by a Gaussian process, expected improvement and a constant liar."""
+    import skopt
+
+    f, search = (
+        noisy(0),
+        skopt.Optimizer(BOX, "GP", n_initial_points=100, initial_point_generator="lhs", acq_func="EI", random_state=0),
+    )
+    for size in (100, *[10] * 5):
+        points = search.ask(size)
+        result = search.tell(points, [f(x) for x in points])
+    return skopt.expected_minimum(result, random_state=0)[1]
+
+
+def speed():
+    (first, cold), (_, warm) = (once(lambda seed=seed: minimize(noisy(seed), BOX, seed=seed).value) for seed in (0, 1))
+    value, seconds = once(peer)
+    print(f"  ours: {cold:.1f} s with compiling, then {warm:.1f} s; minimum off by {first - BRANIN_MINIMUM:.2f}")
+    print(f"  scikit-optimize: {seconds:.0f} s; minimum off by {value - BRANIN_MINIMUM:.2f}")
+    show_ratio("a first run", seconds / cold, 5)
+    show_ratio("a later run", seconds / warm, 5)
+
+
+def search():
+    print(ss.reproduce("branin"), "Targets: 95% selected; 0.75; 0.041; 95% held, at an area near 0.028.", sep="\n")
+
+
+def calibration():
+    print(ss.reproduce("calibration"), "Targets: 9e-5 and 6e-5; 92–99% covered; no wider than published.", sep="\n")
+
+
+def large():
+    def simulator(x):
+        return (np.sin(3 * x[:, :6] + x[:, [6, 7, 8, 9, 6, 7]] * 2) * np.arange(1, 7)).sum(1) + x[:, 8] * x[:, 9]
+
+    random, truth = np.random.default_rng(0), [0.3, 0.6, 0.45, 0.7]
+    design, settings = random.random((5000, 10)), random.random((200, 6))
+    measured = simulator(np.c_[settings, np.tile(truth, (200, 1))]) + random.normal(0, 0.1, 200)
+    tables = pd.DataFrame(settings).assign(y=measured), pd.DataFrame(design).assign(y=simulator(design))
+    found, seconds = once(lambda: calibrate(*tables, "y"))
+    print(found.summary().assign(truth=truth))
+    print(f"  5,000 runs of 10 inputs: {seconds:.0f} s (target a few minutes), {peak_gb():.1f} GB (target 4)")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("speed", "search", "calibration", "large"):
+        globals()[part]()

@@ -1,0 +1,159 @@
+"""``ss.sbc``: simulation-based calibration (Talts et al., 2018), with the ECDF test of Säilynoja et al. (2022)."""
+
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from scipy import stats
+
+from statespace.core.data import Data
+from statespace.core.engine import Engine, Estimate
+from statespace.core.errors import EngineError, InputError
+from statespace.core.method import require_count
+from statespace.core.model import BaseModel, Params, require_model
+from statespace.core.params import layout
+from statespace.core.target import log_likelihood, why_no_likelihood
+from statespace.inference.choose import choose_filter, require_level
+from statespace.studies.result import Study
+from statespace.studies.run import study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NULL_SAMPLES = 20_000
+_PREFIX = "rank:"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RankCheck:
+    """The result of ``ss.sbc``.
+
+    Attributes:
+        ranks: replicate × quantity: how many of the ``draws`` lay under the truth. Failed fits have none.
+        alpha: the chance that a right sampler fails, over all the quantities together.
+        study: the fits, with their coverage and troubles.
+    """
+
+    ranks: pd.DataFrame
+    draws: int
+    alpha: float
+    study: Study
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.summary()["passed"].all())
+
+    @property
+    def p_value(self) -> float:
+        """The least of the quantities', with Bonferroni's correction."""
+        return float(min(1.0, self.summary()["p_value"].min() * self.ranks.shape[1]))
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each quantity: its ``mean_rank``, which should be near a half, its ``p_value`` and ``passed``."""
+        found = {}
+        for name, ranks in self.ranks.items():
+            under = self._under(str(name))
+            null, least = _null(int(under[-1]), self.draws), _least_tail(under[None])[0]
+            # Past the reach of the simulated null, the union bound over the points takes over.
+            p = min((1 + (null <= least).sum()) / (1 + len(null)), 2 * self.draws * least, 1.0)
+            found[name] = {"mean_rank": ranks.mean() / self.draws, "p_value": p}
+        table = pd.DataFrame.from_dict(found, orient="index").rename_axis("quantity")
+        return table.assign(passed=table["p_value"] > self.alpha / len(table), failures=self.ranks.isna().sum())
+
+    def ecdf(self, name: str) -> pd.DataFrame:
+        """By fractional rank: the ``ecdf``, and the ``lower`` and ``upper`` edges of the band for the whole curve."""
+        under, shares = np.r_[0, self._under(name)], np.linspace(0, 1, self.draws + 2)
+        tail = np.quantile(_null(int(under[-1]), self.draws), self.alpha / self.ranks.shape[1])
+        lower, upper = stats.binom.ppf([[tail], [1 - tail]], under[-1], shares)
+        return pd.DataFrame({"ecdf": under, "lower": lower, "upper": upper}, pd.Index(shares, name="rank")) / under[-1]
+
+    def plot(self) -> "Figure":
+        """The ECDFs less the uniform one. A hump means bias; a wave, a posterior that is too narrow or too wide."""
+        from statespace.studies.plots import plot_ranks
+
+        return plot_ranks(self)
+
+    def __repr__(self) -> str:
+        verdict = f"{'passes' if self.passed else 'FAILS'} on {len(self.ranks)} replicates of {self.study.model}"
+        return f"{self.study.engine} {verdict}\n{self.summary().to_string(float_format='{:.3g}'.format)}"
+
+    def _under(self, name: str) -> np.ndarray:
+        return np.bincount(self.ranks[name].dropna().astype(int), minlength=self.draws + 1).cumsum()
+
+
+def sbc(
+    model: BaseModel,
+    engine: Engine | None = None,
+    *,
+    design: Data,
+    replicates: int = 200,
+    draws: int = 49,
+    alpha: float = 0.01,
+    **options: Any,
+) -> RankCheck:
+    """Check that an engine draws from the posterior: truths from the prior must then have uniform ranks in its draws.
+
+    Beside each parameter, the log likelihood is ranked where it can be computed, which catches an engine that ignores
+    the data or the parameters' correlations (Modrák et al., 2023).
+
+    Args:
+        draws: how many each fit's draws are thinned to. They must be nearly independent, so keep this under its ESS.
+        alpha: the chance that a right sampler fails.
+        **options: as for ``ss.study``, such as ``seed``, ``checkpoint`` and ``executor``.
+    """
+    require_model(model)
+    require_count(draws, "The number of draws")
+    if isinstance(engine, list | tuple | dict) or not isinstance(design, Data):
+        raise InputError("ss.sbc checks one engine, on one design that is an ss.Data.")
+    alpha, metrics = require_level(alpha), {"ranks": _Ranks(model, int(draws))}
+    found = study(model, engine, truth="prior", design=design, replicates=replicates, metrics=metrics, **options)
+    (outcome,) = found.outcomes
+    ranks = pd.DataFrame(
+        {x.removeprefix(_PREFIX): outcome.column("estimate", x) for x in outcome.names if x.startswith(_PREFIX)}
+    )
+    if not ranks.count().any():
+        raise InputError(f"No replicate gave a rank: {found.troubles()}.")
+    return RankCheck(ranks.rename_axis("replicate"), int(draws), alpha, found)
+
+
+class _Ranks(eqx.Module):
+    model: BaseModel
+    draws: int
+
+    def __call__(self, estimate: Estimate, data: Data, truth: Params, seed: Any) -> Params:
+        pooled = {name: x.reshape(-1, *x.shape[2:]) for name, x in estimate.draws.items()}
+        if (count := min(map(len, pooled.values()), default=0)) < self.draws:
+            raise EngineError(f"ss.sbc needs at least {self.draws} draws from each fit, but this engine gives {count}.")
+        some = {name: x[(np.arange(self.draws) * count) // self.draws] for name, x in pooled.items()}
+        both = {name: jnp.concatenate([jnp.asarray(truth[name])[None], x]) for name, x in some.items() if name in truth}
+        free = (*layout(self.model, data).free, "count")
+        ranked = {name: x for name, x in both.items() if name in free} | self._log_likelihoods(both, data)
+        # Ties are broken at random, as for a count.
+        luck = jax.random.uniform(jax.random.key(seed), (self.draws + 1,))
+        wins = luck[1:] < luck[0]
+        return {_PREFIX + name: ((x[1:] < x[0]) | ((x[1:] == x[0]).T & wins).T).sum(0) for name, x in ranked.items()}
+
+    def _log_likelihoods(self, values: Params, data: Data) -> Params:
+        if why_no_likelihood(self.model) or getattr(filter := choose_filter(self.model, data, None), "random", False):
+            return {}
+        return {"log_likelihood": lax.map(lambda p: log_likelihood(self.model, data, p, filter, None), values)}
+
+
+def _least_tail(under: np.ndarray) -> np.ndarray:
+    """For each row of cumulative counts, the least binomial tail probability along it."""
+    total, points = int(under[0, -1]), np.arange(under.shape[1] - 1)
+    counts, shares = np.arange(total + 1)[:, None], (points + 1) / under.shape[1]
+    tails = np.minimum(stats.binom.cdf(counts, total, shares), stats.binom.sf(counts - 1, total, shares))
+    return tails[under[:, :-1], points].min(1)
+
+
+@functools.lru_cache(maxsize=8)
+def _null(replicates: int, draws: int) -> np.ndarray:
+    counts = np.random.default_rng(0).multinomial(replicates, np.full(draws + 1, 1 / (draws + 1)), NULL_SAMPLES)
+    return _least_tail(counts.cumsum(1))
