@@ -10,6 +10,8 @@ from jax.sharding import Mesh, PartitionSpec
 
 from statespace.core import compiled
 
+HELD_BYTES = 1 << 20
+
 
 class Width(NamedTuple):
     """How many replicates a device runs in lockstep, unless they would take more than ``memory`` bytes there."""
@@ -19,30 +21,48 @@ class Width(NamedTuple):
 
 
 class Chunk(NamedTuple):
+    """Some rows' numbers, their results, and the seconds that each took."""
+
     rows: np.ndarray
     result: Any
-    seconds: float
+    seconds: np.ndarray
 
 
 def in_chunks(function: Callable[[Any, Any], Any], shared: Any, each: Any, width: Width) -> Iterator[Chunk]:
-    """``function(shared, one)`` for each row of a tree of arrays. A short chunk is padded, so all share their code."""
-    count, lanes, first = len(jax.tree.leaves(each)[0]), width.lanes, 0
-    while first < count:
-        rows = first + np.arange(lanes * jax.local_device_count())
-        call = compiled.ready(_sharded, function, shared, take(each, rows.clip(max=count - 1)))
-        if lanes > 1 and call.bytes > width.memory:
-            lanes = power_of_two(lanes * width.memory / call.bytes)
-            continue
-        result, seconds = call.timed()
-        used = rows[rows < count]
-        yield Chunk(used, take(jax.device_get(result), slice(len(used))), seconds * len(used) / len(rows))
-        first += len(rows)
+    """``function(shared, one)`` for each row of a tree of arrays. Results are handed on as soon as they are large."""
+    held: list[Chunk] = []
+    for chunk in _calls(function, shared, each, width):
+        held.append(chunk)
+        if len(held) * sum(x.nbytes for x in jax.tree.leaves(chunk.result)) > HELD_BYTES:
+            yield _joined(held)
+            held = []
+    if held:
+        yield _joined(held)
 
 
 def for_all(function: Callable[[Any, Any], Any], shared: Any, each: Any, width: Width) -> Any:
-    """The chunks' results, stacked."""
-    results = [chunk.result for chunk in in_chunks(function, shared, each, width)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+    """The results, stacked."""
+    return _joined(list(_calls(function, shared, each, width))).result
+
+
+def _calls(function: Callable[[Any, Any], Any], shared: Any, each: Any, width: Width) -> Iterator[Chunk]:
+    """A last call that is short is padded, so that all share their code."""
+    leaves, lanes = jax.tree.leaves(each), width.lanes
+    while True:
+        size, count = lanes * jax.local_device_count(), len(leaves[0])
+        call = compiled.ready(_sharded, function, shared, take(each, np.zeros(size, int)))
+        if lanes == 1 or call.bytes <= width.memory:
+            break
+        lanes = power_of_two(lanes * width.memory / call.bytes)
+    for first in range(0, count, size):
+        rows = np.minimum(first + np.arange(size), count - 1)
+        result, seconds = call._replace(arrays=call.arrays[: -len(leaves)] + [x[rows] for x in leaves]).timed()
+        rows = rows[: count - first]
+        yield Chunk(rows, take(jax.tree.map(np.asarray, result), slice(len(rows))), np.full(len(rows), seconds / size))
+
+
+def _joined(chunks: list[Chunk]) -> Chunk:
+    return chunks[0] if len(chunks) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
 
 
 def take(tree: Any, rows: Any) -> Any:

@@ -38,7 +38,7 @@ class Done(NamedTuple):
     batch: Replicate
     estimates: Estimate | None
     columns: Columns
-    seconds: float
+    seconds: Any
 
 
 class Function(eqx.Module):
@@ -171,7 +171,7 @@ def _as_estimate(given: Any, truth: Params, name: str) -> Estimate:
     return Estimate({key: value for key, value in given.items() if key not in taken}, **errors)
 
 
-def _judged(source: Source, batch: Replicate, found: Estimate, seconds: float) -> Done:
+def _judged(source: Source, batch: Replicate, found: Estimate, seconds: Any) -> Done:
     """An estimator has failed if it gave no finite value at all, or none for something that has a true value."""
     truth = source.truth(batch.drawn)
     columns = rows.of_estimates(found, [name for name in truth if name in found.params])

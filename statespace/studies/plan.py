@@ -20,6 +20,9 @@ from statespace.studies.sources import Given, Replicate, Source
 ACCELERATOR_LANES = 256
 """How much wider than a core's an accelerator's batch is."""
 
+MOST_STRIDES = 32
+"""The data for this many calls are made together, to spread the work that needs the interpreter."""
+
 WORKING_COPIES = 16
 """A first guess at a fit's memory, in multiples of its data's. The compiler's own figure then has the last word."""
 
@@ -48,11 +51,11 @@ class Plan:
         if self.batch_size:
             return Width(-(-self.batch_size // devices), math.inf)
         suited = method.lanes * (1 if jax.default_backend() == "cpu" else ACCELERATOR_LANES)
-        affordable = self.memory / devices / (WORKING_COPIES * self.sources[cell].drawn_bytes() + 1)
+        affordable = self._affordable(cell) / devices
         return Width(power_of_two(min(suited, affordable, 2 * self.share / devices - 1)), self.memory / devices)
 
     def stride(self, cell: int) -> int:
-        """How many data sets are held at once."""
+        """How many data sets the widest method fits at once."""
         if self.sources[cell].why_on_host():
             return 1
         return max(self.width(cell, method).lanes for method in self.methods) * jax.local_device_count()
@@ -60,6 +63,8 @@ class Plan:
     def run(self, cell: int, first: int, last: int) -> Piece:
         notes: set[str] = set()
         stride, widths = self.stride(cell), [self.width(cell, method) for method in self.methods]
+        if not self.sources[cell].why_on_host():
+            stride *= int(np.clip(self._affordable(cell) / stride, 1, MOST_STRIDES))
         parts: list[list[Columns]] = [[] for _ in self.methods]
         for start in range(first, last, stride):
             source, batch = self._drawn(cell, np.arange(start, min(start + stride, last)), max(widths), notes)
@@ -73,6 +78,9 @@ class Plan:
         if source.why_on_host():
             return source, one._replace(drawn=source.draw(one))
         return source, take(self._drawn(cell, np.array([index]), Width(1, math.inf), set())[1], 0)
+
+    def _affordable(self, cell: int) -> float:
+        return self.memory / (WORKING_COPIES * self.sources[cell].drawn_bytes() + 1)
 
     def _drawn(self, cell: int, indices: np.ndarray, width: Width, notes: set[str]) -> tuple[Any, Replicate]:
         """The source of a batch, and the batch; or in the source's place, the row of an error that it raised."""
@@ -92,9 +100,8 @@ class Plan:
     ) -> Iterator[Columns]:
         """Each chunk's draws are reduced to its columns before the next is begun."""
         for done in method.run(source, batch, width, notes):
-            count = len(done.batch.index)
             columns = done.columns | rows.scalars("truth", source.varying(done.batch.drawn))
-            columns[rows.SECONDS] = np.full(count, done.seconds / count)
+            columns[rows.SECONDS] = np.atleast_1d(done.seconds)
             yield rows.blanked(self._with_metrics(columns, source, done, width, notes))
 
     def _with_metrics(self, columns: Columns, source: Source, done: Done, width: Width, notes: set[str]) -> Columns:

@@ -147,10 +147,10 @@ def test_intervals_cover_at_their_level_under_the_prior():
 
 def test_batches_shrink_to_the_memory():
     def heavy(_, seed):
-        return jnp.sort(jax.random.normal(jax.random.key(seed), (10_000,)))
+        return jax.random.normal(jax.random.key(seed), (140_000,))
 
-    chunks = list(lanes.in_chunks(heavy, None, np.arange(32), lanes.Width(32, 1e6)))
-    assert 1 <= len(chunks[0].rows) <= 1e6 / 80_000
+    chunks = list(lanes.in_chunks(heavy, None, np.arange(32), lanes.Width(32, 1e7)))
+    assert 1 <= len(chunks[0].rows) <= 1e7 / (8 * 140_000)
     assert np.concatenate([chunk.rows for chunk in chunks]).tolist() == list(range(32))
 
 
