@@ -16,7 +16,7 @@ from statespace.models.emulator.base import Emulator
 from statespace.models.emulator.columns import columns_of, roles
 from statespace.models.emulator.emulate import emulate
 from statespace.models.emulator.least_squares import least_squares
-from statespace.models.emulator.responses import Emulated, Known, Response, refitted, resampled
+from statespace.models.emulator.responses import Emulated, Known, Response, refitted, resampled_errors, residuals
 from statespace.models.emulator.surface import Surface
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def calibrate(
     *,
     parameters: Sequence[str] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    emulator: str | Emulator = "gp",
+    emulator: str | Emulator = "additive",
     discrepancy: str | Emulator = "spline",
     replicates: int = 400,
     undersmooth: float = 1.0,
@@ -157,7 +157,8 @@ def calibrate(
     theta = _estimates(response, x, np.tile(y, (len(weights), 1)), weights, limits, only_first=True)
     simulated = response.each(x, theta, np.zeros(1, int))[0]
     smooth = emulate(_or_constant(x), y - simulated, discrepancy)
-    targets = simulated + resampled(smooth, replicates, random)[: len(y)].T
+    errors = resampled_errors(smooth, replicates, random).T - residuals(smooth)
+    targets = np.vstack([y, y + errors[:, : len(y)]])
     thetas = _estimates(response, x, targets, weights, limits)
     left = np.pad((targets - response.each(x, thetas, np.arange(len(thetas)))).T, [(0, len(smooth.y) - len(y)), (0, 0)])
     noise_sd = float(smooth.params["noise_sd"])

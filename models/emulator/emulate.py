@@ -18,6 +18,7 @@ from statespace.models.emulator.surface import Surface
 
 EMULATORS = {
     "gp": GaussianProcess(),
+    "additive": GaussianProcess(additive=True),
     "matern": GaussianProcess("matern52"),
     "spline": SplineANOVA(),
     "cosso": Cosso(adaptive=False),
@@ -33,7 +34,7 @@ def emulate(x: Any, y: Any, emulator: str | Emulator = "gp") -> Surface:
     """Tune an emulator to runs, a row of ``x`` each, and give its surface. A run whose ``y`` is NaN is left out.
 
     Args:
-        emulator: ``"gp"``, ``"matern"``, ``"spline"``, ``"cosso"``, ``"acosso"``, or a model of your own settings.
+        emulator: gp, additive (that with main effects), matern, spline, cosso or acosso; or a model of your own.
     """
     return tuned(x, y, emulator)[0]
 

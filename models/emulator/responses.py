@@ -6,7 +6,6 @@ from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array, lax
 
 from statespace.core import compiled
@@ -56,9 +55,12 @@ class Emulated:
 
     @staticmethod
     def bootstrapped(surface: Surface, replicates: int, undersmooth: float, random: np.random.Generator) -> "Emulated":
-        """Refit the surface, at the same hyperparameters, to its own mean plus resampled residuals."""
-        outputs = resampled(surface, replicates, random)
-        return Emulated(refitted(surface, outputs, undersmooth))
+        """Refit the surface, at the same hyperparameters, to its runs plus resampled residuals.
+
+        Adding them to the fitted values would smooth twice, and shift every replicate along the first fit's bias.
+        """
+        y = np.asarray(surface.y)[:, None]
+        return Emulated(refitted(surface, np.c_[y, y + resampled_errors(surface, replicates, random)], undersmooth))
 
     def each(self, x: np.ndarray, thetas: np.ndarray, replicates: np.ndarray) -> np.ndarray:
         def some(first: int) -> Array:
@@ -71,16 +73,15 @@ class Emulated:
         return np.asarray(compiled.run(Surface.traced_mean, self.surface, np.c_[x, np.tile(theta, (len(x), 1))])).T
 
 
-def resampled(surface: Surface, replicates: int, random: np.random.Generator) -> np.ndarray:
-    """Run × (1 + replicates): the outputs, and then the fitted values plus residuals that are drawn again.
+def residuals(surface: Surface) -> np.ndarray:
+    return float(surface.params["noise_sd"]) ** 2 * np.asarray(surface.solved.weights)
 
-    The residuals are scaled up to the noise's size, since fitting has shrunk them.
-    """
-    y, noise_sd = np.asarray(surface.y), float(surface.params["noise_sd"])
-    residuals = noise_sd**2 * np.asarray(surface.solved.weights)
-    pool = pd.Series(residuals[~np.isnan(y)])
-    pool = (pool - pool.mean()) * noise_sd / (pool.std(ddof=0) or 1.0)
-    return np.c_[y, (y - residuals)[:, None] + random.choice(pool, (len(y), replicates))]
+
+def resampled_errors(surface: Surface, replicates: int, random: np.random.Generator) -> np.ndarray:
+    """Run × replicate: residuals that are drawn again, scaled up to the noise's size since fitting has shrunk them."""
+    pool = residuals(surface)[~np.isnan(surface.y)]
+    pool = (pool - pool.mean()) * float(surface.params["noise_sd"]) / (pool.std() or 1.0)
+    return random.choice(pool, (len(surface.y), replicates))
 
 
 def refitted(surface: Surface, outputs: np.ndarray, undersmooth: float) -> Surface:
@@ -99,16 +100,27 @@ def refitted(surface: Surface, outputs: np.ndarray, undersmooth: float) -> Surfa
 def _each(surface: Surface, x: Array, thetas: Array, replicates: Array) -> Array:
     model, weights = surface.model, surface.solved.weights.T[replicates]
     if isinstance(model, GaussianProcess) and model.kind == "squared_exponential" and model.active is None:
-        # This kernel is a product over the inputs, so the settings' part is worked out once for all the rows.
-        is_setting = np.arange(surface.x.shape[1]) < x.shape[1]
-        settings, parameters = (
-            GaussianProcess(active=mask).gram(surface.params, surface.scales, jnp.pad(points, [(0, 0), pad]), surface.x)
-            for mask, points, pad in ((is_setting, x, (0, thetas.shape[1])), (~is_setting, thetas, (x.shape[1], 0)))
-        )
-        return surface.params["mean"] + (parameters * weights) @ settings.T / surface.params["signal_sd"] ** 2
+        return _separated(surface, model, x, thetas, weights)
 
     def one(row: tuple[Array, Array, Array]) -> Array:
         own = dataclasses.replace(surface, solved=surface.solved._replace(weights=row[1], trend=row[2]))
         return own.traced_mean(jnp.column_stack([x, jnp.tile(row[0], (len(x), 1))]))
 
     return lax.map(one, (thetas, weights, surface.solved.trend.T[replicates]))
+
+
+def _separated(surface: Surface, model: GaussianProcess, x: Array, thetas: Array, weights: Array) -> Array:
+    """This kernel is a product over the inputs plus a sum, so the settings' part is worked out once for all rows."""
+    p, is_setting = surface.params, np.arange(surface.x.shape[1]) < x.shape[1]
+
+    def parts(points: Array, mask: np.ndarray) -> tuple[Array, Array]:
+        some, whole = (
+            dataclasses.replace(model, active=mask),
+            jnp.zeros((len(points), 1, len(mask))).at[:, 0, mask].set(points),
+        )
+        product = some.correlation(p, whole, surface.x)
+        return product, some.main_effects(p, surface.scales, whole, surface.x) + jnp.zeros_like(product)
+
+    (settings, settings_alone), (parameters, parameters_alone) = parts(x, is_setting), parts(thetas, ~is_setting)
+    joint = p["signal_sd"] ** 2 * (parameters * weights) @ settings.T
+    return p["mean"] + joint + weights @ settings_alone.T + (weights * parameters_alone).sum(1, keepdims=True)

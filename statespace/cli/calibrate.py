@@ -15,7 +15,7 @@ def calibrate(
     parameters: Annotated[
         list[str] | None, options.flag("COLUMN ...", "The unknowns; by default the columns that only RUNS has.")
     ] = None,
-    emulator: Annotated[str, options.flag("NAME", "gp, matern, spline, cosso or acosso.")] = "gp",
+    emulator: Annotated[str, options.flag("NAME", "additive, gp, matern, spline, cosso or acosso.")] = "additive",
     replicates: Annotated[int, options.flag("N", "Of the bootstrap.", min=2, max=10_000)] = 400,
     undersmooth: Annotated[float, options.flag("X", "The share of the smoothing that the bootstrap keeps.")] = 1.0,
     resample_design: Annotated[

@@ -70,7 +70,7 @@ def _calibration_figures(study: Study) -> Iterator[Figure]:
 
 
 CALIBRATION = Paper(
-    "Wong's thesis, §4.5 and Table 4.1. Its emulator is a spline, and ours the default, a Gaussian process.",
+    "Wong's thesis, §4.5 and Table 4.1. Its emulator is a spline, and ours a Gaussian process with main effects.",
     {
         "engine": _calibrate,
         "simulator": lambda truth, design, seed: simulate_calibration(seed=seed),

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statespace as ss
-from statespace.models.emulator import KennedyOHagan, calibrate, emulate, simulate_calibration
+from statespace.models.emulator import GaussianProcess, KennedyOHagan, calibrate, emulate, simulate_calibration
 from statespace.models.emulator.least_squares import least_squares
 from statespace.models.emulator.problems import wave
-from statespace.models.emulator.responses import Known
+from statespace.models.emulator.responses import Emulated, Known
 
 FIELD, RUNS = simulate_calibration()
 
@@ -21,6 +21,17 @@ def test_least_squares_finds_each_replicates_global_minimum():
     found = least_squares(response, x, targets, np.ones_like(targets), np.array([[1, 40], [0.5, 2]]))
     assert_allclose(found[:3], np.c_[rates, sizes][:3], rtol=1e-4)
     assert found[3, 1] == 2
+
+
+@pytest.mark.parametrize("additive", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_separated_kernel_gives_the_surfaces_own_mean(additive):
+    params = {"mean": 3.0, "signal_sd": 9.0, "length_scales": [0.3, 0.2, 0.4], "noise_sd": 1.0}
+    params |= {"main_sd": [1.0, 2.0, 3.0], "main_length": 0.25} if additive else {}
+    surface = GaussianProcess(additive=additive).condition(params, ss.Data(RUNS["y"], x=RUNS.drop(columns="y")))
+    response, x = Emulated.bootstrapped(surface, 2, 1.0, np.random.default_rng(0)), np.array([[0.1], [0.7]])
+    thetas = np.array([[0.1, 0.4], [0.2, 0.1], [0.03, 0.3]])
+    expected = [response.for_all(x, theta)[index] for index, theta in enumerate(thetas)]
+    assert_allclose(response.each(x, thetas, np.arange(3)), expected)
 
 
 @pytest.mark.slow

@@ -91,7 +91,7 @@ def test_hyperparameters_go_to_the_general_engines():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("emulator", ["gp", "spline", "acosso"])
+@pytest.mark.parametrize("emulator", ["gp", "additive", "spline", "acosso"])
 def test_degenerate_designs_give_the_runs_back(emulator):
     clustered = np.vstack([0.3 + 1e-7 * RANDOM.normal(size=(180, 2)), RANDOM.random((20, 2))])
     repeated = np.tile(RANDOM.random((20, 2)), (10, 1))
@@ -106,7 +106,7 @@ def test_degenerate_designs_give_the_runs_back(emulator):
 @pytest.mark.parametrize(
     ("x", "y", "emulator", "message"),
     [
-        (X, Y, "kriging", "must be gp, matern"),
+        (X, Y, "kriging", "must be gp, additive"),
         (X[:5], Y, "gp", "one y and a row of x for each run"),
         (np.where(np.arange(40)[:, None] == 3, np.nan, X), Y, "gp", "input of row 3 is missing"),
         (np.zeros(12_001), np.zeros(12_001), "gp", "takes up to 12,000"),
