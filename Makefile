@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint slow bench
+.PHONY: demo test lint slow notebooks docs bench
 
 demo: $(VENV)/.ready
 	$(BIN)/statespace demo --out demo
@@ -12,6 +12,12 @@ test: lint
 
 slow: $(VENV)/.ready
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+notebooks: $(VENV)/.ready
+	$(BIN)/pytest -n 2 -m slow tests/test_docs.py -k notebook
+
+docs: $(VENV)/.ready
+	$(BIN)/python -m docs.generate
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

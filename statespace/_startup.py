@@ -25,6 +25,9 @@ def configure() -> None:
         sys.modules["jax"].config.update("jax_enable_x64", True)
     else:
         os.environ["JAX_ENABLE_X64"] = "1"
-    release = tuple(int(part) for part in version("jaxlib").split(".")[:2])
-    if release < (0, 12) and os.environ.get("STATESPACE_FAST_LOOPS") != "0":
+    if needs_loop_option() and os.environ.get("STATESPACE_FAST_LOOPS") != "0":
         os.environ["XLA_FLAGS"] = with_fast_loops(os.environ.get("XLA_FLAGS", ""))
+
+
+def needs_loop_option() -> bool:
+    return tuple(int(part) for part in version("jaxlib").split(".")[:2]) < (0, 12)

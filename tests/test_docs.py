@@ -9,6 +9,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+from docs import generate
+
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -30,7 +32,7 @@ def run(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, run):
     text = page.read_text(encoding="utf-8")
-    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+    for link in re.findall(r"\]\((?!https?:)([^)#]+)", re.sub(r"`[^`\n]*`", "", text)):
         assert (page.parent / link).exists(), link
     run(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE), page)
 
@@ -49,3 +51,8 @@ def test_long_examples(page, run):
 def test_notebook(notebook, run):
     cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
     run(["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"], notebook)
+
+
+@pytest.mark.parametrize("page", ["api.md", pytest.param("grid.md", marks=pytest.mark.slow)])
+def test_generated_pages_are_up_to_date(page):
+    assert (ROOT / "docs" / page).read_text(encoding="utf-8") == generate.PAGES[page](), "run make docs"

@@ -23,6 +23,7 @@ from statespace.inference.evidence.ladder import Evidence, Tally
 from statespace.inference.latent import walk
 from statespace.inference.sequential.swarm import PROPER_PRIOR
 from statespace.numerics import small
+from statespace.numerics.trees import choose
 
 LATENT_SHARE = 8
 """Over latents each row is a small problem of its own, which needs this many times fewer steps."""
@@ -79,7 +80,7 @@ class PowerPosterior(Engine):
             warm = number < self.warmup
             rungs = lax.cond(warm, lambda: _adapted(rungs, accepted, number), lambda: rungs)
             added = jax.vmap(Tally.add, (0, 0, None))(carry[1], rungs.log_likelihood[..., None], self.temperatures)
-            tally = jax.tree.map(lambda old, new: jnp.where(warm, old, new), carry[1], added)
+            tally = choose(warm, carry[1], added)
             return (rungs, tally), (rungs.positions[:, -1], accepted[:, -1].mean(dtype=float), broken)
 
         first = _Rungs(positions, unknown, unknown, mean, cov, scale), Tally.empty(unknown[..., None])

@@ -34,11 +34,11 @@ def advance(system: System, belief: Gaussian, rows: tuple[Array, Step]) -> tuple
 
 def one_row(system: System, carry: Carry, y: Array, step: Step) -> Carry:
     """Advance the mean, the covariance, the log likelihood, and whether too many digits have been lost."""
-    mean, cov = lax.cond(step.dt > 0, lambda: _predict(system, *carry[:2], step), lambda: carry[:2])
+    mean, cov = lax.cond(step.dt > 0, lambda: predict(system, *carry[:2], step), lambda: carry[:2])
     return _update(system, (mean, cov, *carry[2:]), y, step)
 
 
-def _predict(system: System, mean: Array, cov: Array, step: Step) -> tuple[Array, Array]:
+def predict(system: System, mean: Array, cov: Array, step: Step) -> tuple[Array, Array]:
     mean, jacobian, noise = differentiate(lambda x: system.transition(x, step), mean)
     return mean, small.matmul(jacobian, small.matmul(jacobian, cov.T).T) + gaussian.as_matrix(noise)
 

@@ -16,8 +16,8 @@ from statespace.core.model import Params
 from statespace.inference.jump.marks import Marks
 from statespace.inference.jump.moves import Change, Move
 from statespace.inference.jump.scene import Scene
-from statespace.inference.mcmc.metropolis import choose
 from statespace.numerics.small import log_abs_det
+from statespace.numerics.trees import choose
 
 
 class SplitMerge(Move):

@@ -27,7 +27,8 @@ from statespace.inference.jump.moves import BirthDeath, Move, Update
 from statespace.inference.jump.scene import Scene
 from statespace.inference.mcmc.adaptive import AdaptiveMH, WalkState
 from statespace.inference.mcmc.exchange import Exchange
-from statespace.inference.mcmc.metropolis import Metropolis, accepts, choose
+from statespace.inference.mcmc.metropolis import Metropolis, accepts
+from statespace.numerics.trees import choose
 
 CANDIDATES = 16
 ACCEPTANCE = 0.35

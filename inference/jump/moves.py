@@ -13,7 +13,7 @@ from statespace.core import params
 from statespace.core.method import Method
 from statespace.core.model import Params
 from statespace.inference.jump.scene import Scene
-from statespace.inference.mcmc.metropolis import choose
+from statespace.numerics.trees import choose
 
 MOST_CHANGED = 2
 

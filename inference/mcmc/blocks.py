@@ -20,7 +20,8 @@ from statespace.core.target import Target
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.inference.mcmc.gibbs import Block, Point, draw_path
-from statespace.inference.mcmc.metropolis import acceptance_goal, choose, retune
+from statespace.inference.mcmc.metropolis import acceptance_goal, retune
+from statespace.numerics.trees import choose
 
 
 class ConditionalBlock(Block):

@@ -20,8 +20,9 @@ from statespace.core.start import Start
 from statespace.core.system import structure
 from statespace.core.target import Target
 from statespace.inference.mcmc.adaptive import AdaptiveMH, Proposal, WalkState
-from statespace.inference.mcmc.metropolis import accepts, choose
+from statespace.inference.mcmc.metropolis import accepts
 from statespace.numerics import small
+from statespace.numerics.trees import choose
 
 UNSCREENED = 0.03
 """The share of proposals that bypass a learned Gaussian, so that a tail heavier than its own cannot trap a chain."""

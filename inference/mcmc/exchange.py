@@ -16,7 +16,8 @@ from statespace.core.sampler import Info
 from statespace.core.start import find_start
 from statespace.core.target import Target
 from statespace.inference.mcmc.adaptive import AdaptiveMH, WalkState
-from statespace.inference.mcmc.metropolis import accepts, choose
+from statespace.inference.mcmc.metropolis import accepts
+from statespace.numerics.trees import choose
 
 STEPS = 10
 

@@ -14,7 +14,8 @@ from statespace.core.method import Method, Need, count
 from statespace.core.sampler import Info, Sampler
 from statespace.core.start import Start
 from statespace.core.target import Target
-from statespace.inference.mcmc.metropolis import acceptance_goal, accepts, choose, retune
+from statespace.inference.mcmc.metropolis import acceptance_goal, accepts, retune
+from statespace.numerics.trees import choose
 
 
 class Point(NamedTuple):

@@ -10,6 +10,7 @@ from statespace.core.engine import Status
 from statespace.core.method import count
 from statespace.core.sampler import Info, Sampler
 from statespace.core.target import Target
+from statespace.numerics.trees import choose
 
 Walker = TypeVar("Walker", bound=Any)
 """A named tuple with a ``position`` and its ``log_density``."""
@@ -37,10 +38,6 @@ def acceptance_goal(size: Any) -> Any:
 def accepts(log_ratio: Array, key: Array) -> Array:
     """The Metropolis test. A NaN fails it."""
     return jnp.log(jax.random.uniform(key)) < log_ratio
-
-
-def choose(accepted: Array, new: Walker, old: Walker) -> Walker:
-    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
 
 
 def try_move(target: Target, state: Walker, position: Array, key: Array) -> tuple[Walker, Info]:

@@ -16,6 +16,7 @@ from jax import Array, lax
 from statespace.core.engine import Status
 from statespace.core.start import Start
 from statespace.numerics import small
+from statespace.numerics.trees import choose
 
 Objective = Callable[[Array], Array]
 
@@ -152,7 +153,7 @@ def _descend(
         retry = now._replace(length=length, stop=~(-now.slope * length > rounding + 1e-300))
         onward = aim(u, value, gradient, now.memory, now.steps + 1)
         good = lower & jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        return jax.tree.map(lambda a, b: jnp.where(good, a, b), onward, retry)
+        return choose(good, onward, retry)
 
     origin = jnp.zeros_like(at.position)
     first = aim(origin, at.value, at.gradient, lbfgs.init(origin), jnp.zeros((), int))

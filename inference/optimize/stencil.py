@@ -3,13 +3,13 @@
 import itertools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from statespace.core.start import Start
 from statespace.inference.optimize.minimize import STRIDE, Curvature, Minimum, Objective, decompose, judge
+from statespace.numerics.trees import choose
 
 SPACING = 0.01
 """Of the stencil, in standard errors; in a logarithm or a logit it is at most this outright."""
@@ -51,7 +51,7 @@ def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterat
         onward = _Search(at, spacing, _bounded_step(at, bounded), now.iterations + 1, settled)
         shorter = now.step / 3
         retry = now._replace(step=shorter, iterations=now.iterations + 1, stop=(jnp.abs(shorter) <= 1e-3 * h).all())
-        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(values).all(), a, b), onward, retry)
+        return choose(jnp.isfinite(values).all(), onward, retry)
 
     zeros, unknown = jnp.zeros(size), jnp.full((), jnp.inf)
     blank = Curvature(start.position, unknown, zeros + unknown, jnp.eye(size), unknown, unknown)

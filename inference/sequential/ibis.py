@@ -12,9 +12,11 @@ from statespace.core.learner import EXACT_FILTER, STATES, Mixture
 from statespace.core.method import count
 from statespace.core.sampler import Info
 from statespace.core.target import Target
+from statespace.inference.mcmc.metropolis import accepts
 from statespace.inference.sequential import swarm
 from statespace.inference.sequential.swarm import PROPER_PRIOR, Swarm, SwarmLearner
 from statespace.numerics import small
+from statespace.numerics.trees import choose
 
 
 class IBIS(SwarmLearner):
@@ -89,8 +91,7 @@ class IBIS(SwarmLearner):
                 *lax.fori_loop(0, seen, one_row, (engine.init(target.system(new), key), target.log_prior(new))),
             )
             log_ratio = offered[2] - log_density + jnp.where(local, 0.0, log_proposal(position) - log_proposal(new))
-            accepted = jnp.log(jax.random.uniform(accept_key)) < log_ratio
-            return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), offered, particle)
+            return choose(accepts(log_ratio, accept_key), offered, particle)
 
         def move_all(number: Array, particles: tuple[Any, ...]) -> tuple[Any, ...]:
             keys = jax.random.split(jax.random.fold_in(key, number), self.particles)

@@ -15,11 +15,11 @@ from statespace.core.sampler import Info
 from statespace.core.start import find_start
 from statespace.core.target import Target
 from statespace.inference.mcmc.delayed import WIDENING
-from statespace.inference.mcmc.metropolis import choose
 from statespace.inference.mcmc.self_tuning import CoordinateState, SelfTuningMH
 from statespace.inference.sequential.step_size import best_step
 from statespace.inference.sequential.window import Normal, Posterior, Window
 from statespace.numerics import small
+from statespace.numerics.trees import choose
 
 
 class Sliding(NamedTuple):

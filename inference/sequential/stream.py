@@ -17,8 +17,7 @@ from statespace.core.system import structure
 from statespace.core.target import Target
 from statespace.inference.choose import choose_engine
 from statespace.inference.feed import CLOCK, Feed
-from statespace.inference.filters.gaussian import differentiate
-from statespace.numerics import gaussian, small
+from statespace.inference.filters.covariance_form import predict
 
 
 class Learned(NamedTuple):
@@ -98,8 +97,7 @@ def _constrained(target: Target, positions: Array) -> Params:
 
 def _forecast(engine: Learner, target: Target, state: Any, step: Step) -> Mixture:
     def move(position: Array, mean: Array, cov: Array) -> tuple[Array, Array]:
-        mean, jacobian, noise = differentiate(lambda x: target.system(position).transition(x, step), mean)
-        return mean, small.matmul(small.matmul(jacobian, cov), jacobian.T) + gaussian.as_matrix(noise)
+        return predict(target.system(position), mean, cov, step)
 
     now = engine.mixture(target, state)
     return Mixture(*now[:2], *lax.cond(step.dt > 0, lambda: jax.vmap(move)(*now[1:]), lambda: now[2:]))

@@ -15,6 +15,7 @@ from statespace.core.target import Target
 from statespace.inference.filters.kalman import EKF
 from statespace.numerics import factored, small
 from statespace.numerics.gaussian import Gaussian
+from statespace.numerics.trees import choose
 
 Tree = TypeVar("Tree")
 
@@ -97,9 +98,7 @@ def is_adapted(system: System) -> bool:
 def look(system: System, x: Array, y: Array, step: Step) -> tuple[Gaussian, Array]:
     """For such a model: the new state's distribution, and the row's log density, given the last state."""
     known, start = Gaussian(x, factored.factorize(jnp.zeros_like(x))), EKF().init(system, jax.random.key(0))
-    belief, innovation = EKF().step(
-        system, jax.tree.map(lambda a, b: jnp.where(step.index == 0, a, b), start, known), y, step
-    )
+    belief, innovation = EKF().step(system, choose(step.index == 0, start, known), y, step)
     return belief, innovation.log_likelihood
 
 

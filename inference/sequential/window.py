@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from statespace.core.data import Step
 from statespace.core.target import Target
-from statespace.inference.mcmc.metropolis import choose
 from statespace.numerics import small
+from statespace.numerics.trees import choose
 
 
 class Normal(NamedTuple):

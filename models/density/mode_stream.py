@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,6 @@ from statespace.io.source import counted
 from statespace.models.density import kernel, peaks, windows
 from statespace.models.density.kde import GIVEN, TimeKDE
 from statespace.models.density.kernel import Past
-
-if TYPE_CHECKING:
-    pass
 
 SEARCHES = {"mean-shift": peaks.by_mean_shift, "grid": peaks.by_grid}
 CHOICES = ("one-step", "cross-validation")

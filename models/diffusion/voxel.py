@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import i0e, i1e
 
-from statespace.inference.mcmc.metropolis import choose
 from statespace.models.diffusion.rician import log_kernel
 from statespace.models.diffusion.sphere import ICOSAHEDRON, tessellation
 from statespace.numerics import axes, small
+from statespace.numerics.trees import choose
 
 MOST_FIBERS = 4
 GRID_SHARPNESS = 2.0

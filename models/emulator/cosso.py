@@ -10,9 +10,9 @@ from numpyro import distributions as dist
 from statespace.core.engine import Engine, Estimate
 from statespace.core.method import Need
 from statespace.core.target import Target
-from statespace.inference.mcmc.metropolis import choose
 from statespace.models.emulator.anova import SplineANOVA
 from statespace.models.emulator.base import Scales, Solved, inputs_of, solve
+from statespace.numerics.trees import choose
 
 PENALTIES = np.geomspace(1e-7, 0.3, 12)
 """As shares of the penalty at which the last term drops out."""

@@ -91,7 +91,7 @@ class BestBreaks(Engine):
         least = data.y.min() if model.limit is None else jnp.asarray(model.limit, float)
         u, ones = jnp.log(data.y / least), jnp.ones(len(data))
         edges = segments.candidates(u, jnp.zeros(()), self.candidates if model.completeness is None else 128)
-        found = segments.best_pieces(u, ones, edges, model.pieces)[:2]
+        found = segments.best_pieces(u, ones, edges, model.pieces)
         if model.completeness is not None:
             reach = jnp.maximum(jnp.log(model.completeness[-1, 0] / least), 1e-6)
             cells = reach * np.linspace(0, 1, 513)
@@ -102,9 +102,9 @@ class BestBreaks(Engine):
                 places = jnp.append((cells[1:] + cells[:-1]) / 2, reach + 1 / found[0][-1])
                 shares = jnp.exp(model.log_found(places + jnp.log(least)))
                 missed = len(u) * masses * (1 - shares) / (masses @ shares)
-                return segments.best_pieces(jnp.append(u, places), jnp.append(ones, missed), edges, model.pieces)[:2]
+                return segments.best_pieces(jnp.append(u, places), jnp.append(ones, missed), edges, model.pieces)
 
             weights = jnp.exp(-model.log_found(jnp.log(data.y)))
-            found = lax.fori_loop(0, UNSEEN_ROUNDS, refit, segments.best_pieces(u, weights, edges, model.pieces)[:2])
+            found = lax.fori_loop(0, UNSEEN_ROUNDS, refit, segments.best_pieces(u, weights, edges, model.pieces))
         # A break that lies at a flux must stay on its side of it, whatever the rounding.
         return model.params_of(found[0], least * jnp.exp(found[1] * (1 - 1e-12)))

@@ -163,7 +163,7 @@ class SourceCounts(PowerLaw, LatentModel):
             u.clip(least),
             jnp.sort(jnp.append(edges.clip(least), segments.candidates((weights * u).sum(0), least, 128))),
         )
-        slopes, edges, _ = segments.best_pieces(u.ravel(), weights.ravel(), tried, self.pieces)
+        slopes, edges = segments.best_pieces(u.ravel(), weights.ravel(), tried, self.pieces)
         return self.params_of(slopes, jnp.exp(edges))
 
     def start(self, data: Data) -> Params:
@@ -180,7 +180,7 @@ class SourceCounts(PowerLaw, LatentModel):
             return u[order][jnp.searchsorted(weights[order].cumsum(), share * weights.sum()).clip(max=len(u) - 1)]
 
         def fitted(least: Array, breaks: Array) -> Params:
-            slopes, edges, _ = segments.best_pieces(u.clip(least), weights, jnp.append(least, breaks), self.pieces)
+            slopes, edges = segments.best_pieces(u.clip(least), weights, jnp.append(least, breaks), self.pieces)
             ratios = jnp.maximum(jnp.exp(jnp.diff(edges)), 1.1 * LEAST_RATIO)
             return self.params_of(slopes.clip(0.1, 7.0), jnp.exp(least) * jnp.append(1.0, ratios).cumprod())
 

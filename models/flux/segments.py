@@ -13,8 +13,8 @@ LEAST_SLOPE, MOST_SLOPE, LEAST_RATIO = 0.05, 10.0, 1.5
 _INSIDE = 1 + 1e-6
 
 
-def best_pieces(u: Array, weights: Array, edges: Array, pieces: int) -> tuple[Array, Array, Array]:
-    """The slopes, the log thresholds, and the log likelihood of the log fluxes ``u``.
+def best_pieces(u: Array, weights: Array, edges: Array, pieces: int) -> tuple[Array, Array]:
+    """The likeliest slopes and log thresholds for the log fluxes ``u``.
 
     Args:
         edges: the candidates, in rising order. The first is the first threshold, and no ``u`` is below it.
@@ -38,7 +38,7 @@ def best_pieces(u: Array, weights: Array, edges: Array, pieces: int) -> tuple[Ar
     for choice in reversed(choices):
         chosen.append(choice[chosen[-1]])
     starts = jnp.stack(chosen)
-    return slopes[starts, jnp.append(starts[1:], size)], edges[starts], onward[0]
+    return slopes[starts, jnp.append(starts[1:], size)], edges[starts]
 
 
 def candidates(u: Array, least: Array, count: int) -> Array:

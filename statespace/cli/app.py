@@ -12,6 +12,7 @@ from statespace import __version__
 from statespace.cli.calibrate import calibrate
 from statespace.cli.demo import demo
 from statespace.cli.density import density
+from statespace.cli.doctor import doctor
 from statespace.cli.fibers import fibers
 from statespace.cli.fit import fit
 from statespace.cli.flux import flux
@@ -40,6 +41,7 @@ app.command()(fit)
 app.command()(study)
 app.command()(reproduce)
 app.command()(demo)
+app.command()(doctor)
 
 
 def _show_version(asked: bool) -> None:

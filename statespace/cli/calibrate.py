@@ -1,13 +1,17 @@
 """``statespace calibrate``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from statespace.cli import options
 
+if TYPE_CHECKING:
+    from statespace.io import TableFormat
 
+
+@options.reads_tables
 def calibrate(
     field: Annotated[Path, typer.Argument(metavar="FIELD", help="A table of settings, and what was measured.")],
     runs: Annotated[Path, typer.Argument(metavar="RUNS", help="A table of the simulator's runs.")],
@@ -23,19 +27,15 @@ def calibrate(
     ] = False,
     out: options.Out = None,
     seed: options.Seed = 0,
-    encoding: options.Encoding = None,
-    separator: options.Separator = None,
-    decimal: options.Decimal = None,
-    date_order: options.DateOrder = None,
-    sheet: options.Sheet = None,
+    *,
+    written: "TableFormat",
 ) -> None:
     """Find the parameters that bring a simulator nearest to measurements, and the discrepancy that is left."""
     from statespace.cli.calibrate_run import run_calibrate
-    from statespace.io import TableFormat
 
     run_calibrate(
         [field, runs],
-        TableFormat(encoding, separator, decimal, date_order, sheet),
+        written,
         out or options.default_folder(field, "calibrate"),
         output,
         parameters or [],

@@ -9,10 +9,20 @@ from statespace.cli import options
 
 
 def demo(
+    context: typer.Context,
+    name: Annotated[
+        str | None,
+        typer.Argument(metavar="[NAME]", help="trajectory, density, flux, particles, diffusion or emulator."),
+    ] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")] = Path("demo"),
     seed: options.Seed = 0,
 ) -> None:
-    """Fit a simulated GPS track with three engines, and run a small study."""
-    from statespace.cli.track_demo import run_track_demo
+    """Show a family on simulated files; or with no name, one model under three engines and a study."""
+    if name is None:
+        from statespace.cli.track_demo import run_track_demo
 
-    run_track_demo(out, seed)
+        run_track_demo(out, seed)
+    else:
+        from statespace.cli.family_demos import run_family_demo
+
+        run_family_demo(name, out, seed, context.find_root().command)

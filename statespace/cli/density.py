@@ -1,17 +1,21 @@
 """``statespace density``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from statespace.cli import options
+
+if TYPE_CHECKING:
+    from statespace.io import TableFormat
 
 
 def _tracker_flag(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="The tracker")
 
 
+@options.reads_tables
 def density(
     time: Annotated[str, typer.Option(metavar="COLUMN", help="Rows with the same time are one frame.")],
     value: Annotated[str, typer.Option(metavar="COLUMN", help="What is measured, such as a particle's radius.")],
@@ -33,17 +37,13 @@ def density(
     engine: Annotated[str | None, _tracker_flag("NAME", "What learns them: map, adaptive-mh, gibbs, ...")] = None,
     false_alarm: Annotated[float, _tracker_flag("P", "The chance that an unchanged frame is flagged.")] = 0.001,
     seed: options.Seed = 0,
-    encoding: options.Encoding = None,
-    separator: options.Separator = None,
-    decimal: options.Decimal = None,
-    date_order: options.DateOrder = None,
-    sheet: options.Sheet = None,
+    *,
+    written: "TableFormat",
 ) -> None:
     """Track a distribution from frame to frame, and flag changes in its shape."""
     from statespace.cli import density_run
     from statespace.cli.engines import named_engine
     from statespace.core.errors import InputError
-    from statespace.io import TableFormat
 
     file = None if follow and file == Path("-") else file
     if file is None and not follow:
@@ -64,7 +64,7 @@ def density(
         "false_alarm": false_alarm,
         "seed": seed,
     }
-    run = density_run.DensityRun(file, out, time, value, TableFormat(encoding, separator, decimal, date_order, sheet))
+    run = density_run.DensityRun(file, out, time, value, written)
     if follow:
         run.follow(settings)
     else:

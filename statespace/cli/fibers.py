@@ -26,9 +26,9 @@ def fibers(
     skip: Annotated[int, flag("N", "The voxels that a tract may cross without a direction.", min=0)] = 1,
 ) -> None:
     """Find the crossing fibers in a diffusion MRI scan, smooth their directions, and track them."""
-    from statespace.cli.fibers_run import number_or_word, run
+    from statespace.cli.fibers_run import run
 
-    fitting = {"bvec_frame": bvec_frame, "shell": shell, "noise_sd": noise_sd, "least_fa": least_fa}
-    fitting |= {"max_fibers": max_fibers, "bandwidth": number_or_word(bandwidth)}
+    fitting: dict[str, object] = {"bvec_frame": bvec_frame, "shell": shell, "noise_sd": noise_sd, "least_fa": least_fa}
+    fitting |= {"max_fibers": max_fibers, "bandwidth": options.number_or_word(bandwidth)}
     folder = out or options.default_folder(Path(dwi.name.removesuffix(".gz")), "fibers")
     run(dwi, bval, bvec, mask, seeds, folder, fitting, max_angle, skip)

@@ -19,13 +19,6 @@ from statespace.models.diffusion.volume import as_region
 VOLUMES, TRACTS = ("peaks", "peaks_raw", "count", "fa"), ("tracts.trk", "tracts.tck")
 
 
-def number_or_word(text: str) -> Any:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
 def run(
     dwi: Path,
     bval: Path,

@@ -1,18 +1,22 @@
 """``statespace fit``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from statespace.cli import options
 from statespace.cli.options import column_flag
 
+if TYPE_CHECKING:
+    from statespace.io import TableFormat
+
 
 def _engine_flag(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="The engine")
 
 
+@options.reads_tables
 def fit(
     model: Annotated[
         str, typer.Argument(metavar="MODEL.py:NAME", help="A model class, an instance or a NumPyro function.")
@@ -28,11 +32,8 @@ def fit(
     warmup: Annotated[int | None, _engine_flag("N", "The steps that each chain takes first.")] = None,
     chains: Annotated[int | None, _engine_flag("N", "The number of chains.")] = None,
     particles: Annotated[int | None, _engine_flag("N", "Use a particle filter of this size.")] = None,
-    encoding: options.Encoding = None,
-    separator: options.Separator = None,
-    decimal: options.Decimal = None,
-    date_order: options.DateOrder = None,
-    sheet: options.Sheet = None,
+    *,
+    written: "TableFormat",
 ) -> None:
     """Fit your own model to a table."""
     import statespace as ss
@@ -41,12 +42,12 @@ def fit(
     from statespace.cli.fit_report import describe_fit, fit_headline, states_table
     from statespace.cli.job import Job
     from statespace.cli.model_file import ModelFile
-    from statespace.io import TableFormat, read_table
+    from statespace.io import read_table
 
     source = ModelFile(model)
     job = Job("fit", out or options.default_folder(file, "fit"), [source.path, file], ["parameters.csv", "states.csv"])
     with job.working(f"Reading {file.name}"):
-        table = read_table(file, TableFormat(encoding, separator, decimal, date_order, sheet))
+        table = read_table(file, written)
         with source.loaded() as instance:
             has_states = isinstance(instance, ss.StateSpaceModel)
             columns = choose_columns(table, y or [], time, in_time_order=has_states)

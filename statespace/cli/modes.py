@@ -1,17 +1,21 @@
 """``statespace modes``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from statespace.cli import options
+
+if TYPE_CHECKING:
+    from statespace.io import TableFormat
 
 
 def _estimator_flag(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="The estimator")
 
 
+@options.reads_tables
 def modes(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A table, with a point a row.")],
     time: Annotated[str, typer.Option(metavar="COLUMN", help="Each point's time, as a number or a date.")],
@@ -27,28 +31,25 @@ def modes(
     bandwidth: Annotated[float, _estimator_flag("B", "A multiple of the reference rule's bandwidth.")] = 1.0,
     search: Annotated[str, _estimator_flag("NAME", "mean-shift or grid.")] = "mean-shift",
     capacity: Annotated[int | None, _estimator_flag("N", "The most points in a window.")] = None,
-    encoding: options.Encoding = None,
-    separator: options.Separator = None,
-    decimal: options.Decimal = None,
-    date_order: options.DateOrder = None,
-    sheet: options.Sheet = None,
+    *,
+    written: "TableFormat",
 ) -> None:
     """Follow the mode of a drifting cloud of points, using only the past."""
     import pandas as pd
 
     from statespace.cli.job import Job
-    from statespace.io import TableFormat, read_table
+    from statespace.io import read_table
     from statespace.io.output import in_zone
     from statespace.io.source import counted
     from statespace.models.density import track_modes
 
     job = Job("modes", out or options.default_folder(file, "modes"), [file], ["modes.csv"])
     with job.working(f"Reading {file.name}"):
-        table = read_table(file, TableFormat(encoding, separator, decimal, date_order, sheet))
+        table = read_table(file, written)
         track = track_modes(
             table.times(time),
             pd.DataFrame({table.column(name): table.numbers(name) for name in columns}),
-            window=_number_or_word(window),
+            window=options.number_or_word(window),
             drift=drift,
             time_kernel=time_kernel,
             bandwidth=bandwidth,
@@ -66,10 +67,3 @@ def modes(
         tables = {"modes.csv": in_zone(track.table, table.states_zone(time))}
         job.write(track.fit, report, tables, points=points, times=times, columns=track.names)
     job.show(headline, ends)
-
-
-def _number_or_word(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text

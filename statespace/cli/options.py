@@ -1,17 +1,17 @@
 """The flags that commands share."""
 
+import functools
+import inspect
+from collections.abc import Callable
+from inspect import Parameter
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 
-def _format_flag(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="How the table is written (detected if not given)")
-
-
-def flag(metavar: str, text: str, **limits: Any) -> Any:
-    return typer.Option(metavar=metavar, help=text, **limits)
+def flag(metavar: str, text: str, **settings: Any) -> Any:
+    return typer.Option(metavar=metavar, help=text, **settings)
 
 
 def column_flag(text: str) -> Any:
@@ -30,8 +30,36 @@ Out = Annotated[
 ]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**32 - 1, help="The same seed gives the same result.")]
 
-Encoding = Annotated[str | None, _format_flag("NAME", "Such as utf-8 or cp1251.")]
-Separator = Annotated[str | None, _format_flag("MARK", "One character, or comma, semicolon, tab, pipe or space.")]
-Decimal = Annotated[str | None, _format_flag("MARK", "point or comma.")]
-DateOrder = Annotated[str | None, _format_flag("ORDER", "dmy, mdy or ymd.")]
-Sheet = Annotated[str | None, _format_flag("NAME", "A workbook's sheet, by name or by its number from 1.")]
+_FORMAT_FLAGS = {
+    "encoding": ("NAME", "Such as utf-8 or cp1251."),
+    "separator": ("MARK", "One character, or comma, semicolon, tab, pipe or space."),
+    "decimal": ("MARK", "point or comma."),
+    "date_order": ("ORDER", "dmy, mdy or ymd."),
+    "sheet": ("NAME", "A workbook's sheet, by name or by its number from 1."),
+}
+
+
+def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
+    """Put the flags that say how a table is written in the place of a command's argument ``written``."""
+
+    @functools.wraps(command)
+    def with_flags(**arguments: Any) -> None:
+        from statespace.io import TableFormat
+
+        written = TableFormat(**{name: arguments.pop(name) for name in _FORMAT_FLAGS})
+        command(**arguments, written=written)
+
+    kept = [x for x in inspect.signature(command).parameters.values() if x.name != "written"]
+    for name, (metavar, text) in _FORMAT_FLAGS.items():
+        option = flag(metavar, text, rich_help_panel="How the table is written (detected if not given)")
+        kept.append(Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[str | None, option]))
+    with_flags.__signature__ = inspect.Signature(kept)  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {x.name: x.annotation for x in kept}
+    return with_flags
+
+
+def number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

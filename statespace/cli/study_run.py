@@ -17,10 +17,11 @@ from statespace.core.errors import InputError, import_extra
 from statespace.io.source import counted
 from statespace.report import Report
 from statespace.studies import typeset
+from statespace.studies.grid import Grid
 from statespace.studies.papers.catalog import paper, reproduce
 from statespace.studies.ranks import RankCheck
 from statespace.studies.result import Study
-from statespace.studies.run import RUNNER, run_grid
+from statespace.studies.run import RUNNER, Options, run_grid
 
 INTERRUPTED = 130
 CONNECT_SECONDS = 10
@@ -74,13 +75,15 @@ def _hosting(out: Path | None, replicates: int | None, scheduler: str | None) ->
     """Give every study that is run in the block a checkpoint, the cluster and a bar; and stop cleanly at Ctrl-C."""
     studies: list[Study] = []
 
-    def run(*arguments: Any, **options: Any) -> Study:
-        options["replicates"] = replicates or options["replicates"]
-        options["executor"] = client or options["executor"]
-        options["progress"] = options["progress"] or sys.stderr.isatty()
-        if out and options["checkpoint"] is None:
-            options["checkpoint"] = out / ("checkpoint" + f"-{len(studies) + 1}" * bool(studies))
-        studies.append(run_grid(*arguments, **options))
+    def run(grid: Grid, metrics: dict[str, Any], key: Any, asked: Options) -> Study:
+        folder = out and out / ("checkpoint" + f"-{len(studies) + 1}" * bool(studies))
+        options = asked._replace(
+            replicates=replicates or asked.replicates,
+            checkpoint=asked.checkpoint or folder,
+            executor=client or asked.executor,
+            progress=asked.progress or sys.stderr.isatty(),
+        )
+        studies.append(run_grid(grid, metrics, key, options))
         return studies[-1]
 
     with ExitStack() as stack:

@@ -1,13 +1,17 @@
 """``statespace suggest``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from statespace.cli import options
 
+if TYPE_CHECKING:
+    from statespace.io import TableFormat
 
+
+@options.reads_tables
 def suggest(
     bounds: Annotated[Path, options.flag("FILE", "A table of each input's name, lower bound and upper bound.")],
     output: Annotated[str, options.flag("COLUMN", "What is to be minimised. An empty cell is a failed run.")],
@@ -18,16 +22,11 @@ def suggest(
     maximize: Annotated[bool, typer.Option("--maximize", help="Look for the greatest output.")] = False,
     out: options.Out = None,
     seed: options.Seed = 0,
-    encoding: options.Encoding = None,
-    separator: options.Separator = None,
-    decimal: options.Decimal = None,
-    date_order: options.DateOrder = None,
-    sheet: options.Sheet = None,
+    *,
+    written: "TableFormat",
 ) -> None:
     """Suggest where to run a costly simulator next, and say where its minimum may be."""
     from statespace.cli.suggest_run import run_suggest
-    from statespace.io import TableFormat
 
-    written = TableFormat(encoding, separator, decimal, date_order, sheet)
     out = out or options.default_folder(runs or bounds, "suggest")
     run_suggest(runs, bounds, written, out, output=output, batch=batch, sign=-1 if maximize else 1, seed=seed)

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,7 +10,11 @@ from statespace.cli import options
 from statespace.cli.options import column_flag
 from statespace.core.errors import InputError
 
+if TYPE_CHECKING:
+    from statespace.io import TableFormat
 
+
+@options.reads_tables
 def track(
     file: Annotated[Path | None, typer.Argument(metavar="FILE", help="A GPX file, an NMEA log or a table.")] = None,
     method: Annotated[
@@ -39,16 +43,13 @@ def track(
     lon: Annotated[str | None, column_flag("Longitude, in degrees.")] = None,
     speed: Annotated[str | None, column_flag("Speed over the ground.")] = None,
     bearing: Annotated[str | None, column_flag("Degrees clockwise from true north.")] = None,
-    encoding: options.Encoding = None,
-    separator: options.Separator = None,
-    decimal: options.Decimal = None,
-    date_order: options.DateOrder = None,
-    sheet: options.Sheet = None,
+    *,
+    written: "TableFormat",
 ) -> None:
     """Smooth a GPS log into a path with its speed and uncertainty."""
     from statespace.cli import track_run
     from statespace.cli.job import Job, complain
-    from statespace.io import TableFormat, read_gps
+    from statespace.io import read_gps
     from statespace.io.gps_follow import GpsFollower
     from statespace.models.trajectory import smooth_track
 
@@ -59,7 +60,7 @@ def track(
         raise InputError("--follow tracks one vehicle by --method online, without --every, --group or --state.")
     folder, source = out or options.default_folder(file or Path("stream"), "track"), file.name if file else "the stream"
     job = Job("track", folder, [file] if file else [], track_run.FILES + ["simplified.csv"] * simplify)
-    written, failure = TableFormat(encoding, separator, decimal, date_order, sheet), None
+    failure = None
     names = {"time": time, "lat": lat, "lon": lon, "speed": speed, "bearing": bearing}
     with job.working(f"Reading {source}", quiet=follow):
         if file is None:

@@ -30,7 +30,7 @@ from statespace.inference.simulation import draw_data
 from statespace.numerics import gaussian, small
 from statespace.studies.grid import Grid, outlined, stream_of
 from statespace.studies.methods import Fitted
-from statespace.studies.run import run_grid
+from statespace.studies.run import Options, run_grid
 from statespace.studies.sources import SIMULATING, Replicate, Source
 
 
@@ -99,9 +99,7 @@ def bootstrap(
     source = makers[method](stream_of(as_key(seed)), model, p, data.replace(latent=None))
     fitted = Fitted(model, engine, level, start)
     outline = {"cells": [{"labels": {}, "truth": {}}], "methods": [outlined(fitted, [source], {})], "level": level}
-    table = run_grid(
-        Grid([source], [fitted], outline, {}), {}, None, replicates=replicates, batch_size=batch_size
-    ).table
+    table = run_grid(Grid([source], [fitted], outline, {}), {}, None, Options(replicates, batch_size=batch_size)).table
     usable, shapes = table[~table["fit_failed"]], {name: np.shape(value) for name, value in fit.params.items()}
     draws = {
         name: usable[labels({name: shape})].to_numpy().reshape(len(usable), *shape) for name, shape in shapes.items()

@@ -4,7 +4,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 from statespace.core import compiled
 from statespace.core.checkpoint import Checkpoint
@@ -22,6 +22,18 @@ from statespace.studies.schedule import Report, reporting, run_pieces
 from statespace.studies.workers import cluster, threads, worker_count
 
 MEMORY = 1e9
+
+
+class Options(NamedTuple):
+    """How a study is run. None of it changes a replicate's result."""
+
+    replicates: int
+    checkpoint: PathLike | None = None
+    executor: Any = None
+    workers: int | None = None
+    memory: float = MEMORY
+    batch_size: int | None = None
+    progress: bool | Report = False
 
 
 def study(
@@ -64,24 +76,17 @@ def study(
         raise InputError(f"The metrics must be a dict of functions by name, not {type(metrics).__name__}.")
     key = as_key(seed)
     grid = crossed(model, engine, truth, design, simulator, key, require_level(level))
-    options = {"replicates": replicates, "checkpoint": checkpoint, "executor": executor, "workers": workers}
-    options |= {"memory": memory, "batch_size": batch_size, "progress": progress}
-    return RUNNER.get()(grid, dict(metrics or {}), key, **options)
+    options = Options(replicates, checkpoint, executor, workers, memory, batch_size, progress)
+    return RUNNER.get()(grid, dict(metrics or {}), key, options)
 
 
 def run_grid(
     grid: Grid,
     metrics: dict[str, Any],
     key: Any,
-    *,
-    replicates: int,
-    checkpoint: PathLike | None = None,
-    executor: Any = None,
-    workers: int | None = None,
-    memory: float = MEMORY,
-    batch_size: int | None = None,
-    progress: bool | Report = False,
+    options: Options,
 ) -> Study:
+    replicates, checkpoint, executor, workers, memory, batch_size, progress = options
     require_count(replicates, "The number of replicates")
     require_count(1 if batch_size is None else batch_size, "The batch size")
     if not isinstance(memory, numbers.Real) or not memory >= 1e5:

@@ -1,12 +1,16 @@
 import json
 import subprocess
 import sys
+import tomllib
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
 import statespace as ss
+from statespace._startup import with_fast_loops
 from statespace.cli.cache import cache_folder
+from statespace.cli.family_demos import FAMILIES
 
 
 def test_help_imports_nothing_heavy():
@@ -52,3 +56,31 @@ def test_the_engines_of_the_demo_agree(run):
         for engine in ("SelfTuningMH", "DelayedAcceptance"):
             assert abs(summary["engines"][engine][name] - estimate) < 0.5 * fit.sd[name]
     assert Path("shown/report.html").read_text(encoding="utf-8").count("<img") == 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_family_has_a_demo(run, family):
+    status, out, _ = run(f"demo {family} --out shown")
+    assert status == 0
+    reports = list(Path("shown").rglob("report.html"))
+    assert len(reports) == out.count("$ statespace") > 0
+    assert all("<img" in report.read_text(encoding="utf-8") for report in reports)
+
+
+def test_an_unknown_demo_is_refused(refusal):
+    assert "choose trajectory, density" in refusal("demo weather")
+
+
+def test_the_doctor_says_whether_loops_are_fast(run, monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    monkeypatch.setattr("statespace.cli.doctor.needs_loop_option", lambda: True)
+    for flags, state in [(with_fast_loops("--xla_a=1"), "on"), ("", "off")]:
+        monkeypatch.setenv("XLA_FLAGS", flags)
+        facts = {line[:14].strip(): line[15:] for line in run("doctor").out.splitlines()}
+        assert facts["fast loops"].startswith(state)
+    assert (facts["jax"], facts["floats"]) == (version("jax"), "float64")
+    extras = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    assert {f"extra {name}" for name in extras.keys() - {"all", "bench", "dev"}} <= facts.keys()

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -7,6 +6,7 @@ import pytest
 from numpyro import distributions as dist
 
 import statespace as ss
+from tests.grid import Bumps, Waits
 from tests.studies.cases import SETTING, Average, Mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::statespace.ConvergenceWarning")
@@ -65,33 +65,6 @@ class Drift(ss.StateSpaceModel):
 
     def observation(self, p, x, step):
         return dist.Normal(x, p["noise_sd"])
-
-
-class Bumps(ss.ComponentModel):
-    max_components = 4
-
-    def prior(self):
-        return {"noise_sd": dist.LogNormal(0.0, 0.3)}
-
-    def count(self, p):
-        return dist.Binomial(4, 0.4)
-
-    def component(self, p):
-        return {"place": dist.Uniform(0.0, 12.0)}
-
-    def observation(self, p, components, active, data):
-        return dist.Normal(active @ jnp.exp(-((data.t - components["place"][:, None]) ** 2) / 4), p["noise_sd"])
-
-
-class Waits(ss.UnnormalizedModel):
-    def prior(self):
-        return {"rate": dist.Gamma(3.0, 2.0)}
-
-    def log_unnormalized(self, p, data):
-        return -p["rate"] * data.y.sum()
-
-    def simulate(self, p, design, key):
-        return jax.random.exponential(key, (len(design),)) / p["rate"]
 
 
 SIZES = {"draws": 2000, "warmup": 500, "chains": 1}
