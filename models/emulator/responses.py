@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import linalg
 
 from statespace.core import compiled
 from statespace.core.errors import InputError
@@ -60,7 +61,8 @@ class Emulated:
         Adding them to the fitted values would smooth twice, and shift every replicate along the first fit's bias.
         """
         y = np.asarray(surface.y)[:, None]
-        return Emulated(refitted(surface, np.c_[y, y + resampled_errors(surface, replicates, random)], undersmooth))
+        errors = resampled_errors(surface, replicates, random) + smoothing_errors(surface, replicates, random)
+        return Emulated(refitted(surface, np.c_[y, y + errors], undersmooth))
 
     def each(self, x: np.ndarray, thetas: np.ndarray, replicates: np.ndarray) -> np.ndarray:
         def some(first: int) -> Array:
@@ -82,6 +84,19 @@ def resampled_errors(surface: Surface, replicates: int, random: np.random.Genera
     pool = residuals(surface)[~np.isnan(surface.y)]
     pool = (pool - pool.mean()) * float(surface.params["noise_sd"]) / (pool.std() or 1.0)
     return random.choice(pool, (len(surface.y), replicates))
+
+
+def smoothing_errors(surface: Surface, replicates: int, random: np.random.Generator) -> np.ndarray:
+    """Changes to the runs that, once smoothed, vary as smoothing's own bias does under the prior (Wahba, 1983).
+
+    Their covariance is σ⁴K⁻¹, so with the noise the refits have the posterior's. A hundredth of σ² keeps K invertible.
+    """
+    noise_sd = float(surface.params["noise_sd"])
+    chol = np.asarray(surface.with_params(surface.params | {"noise_sd": noise_sd / 10}).solved.chol)
+    normals = random.standard_normal((len(chol), replicates))
+    return np.nan_to_num(
+        noise_sd**2 * linalg.solve_triangular(chol, normals, trans="T", lower=True, check_finite=False)
+    )
 
 
 def refitted(surface: Surface, outputs: np.ndarray, undersmooth: float) -> Surface:

@@ -34,6 +34,14 @@ def test_the_separated_kernel_gives_the_surfaces_own_mean(additive):
     assert_allclose(response.each(x, thetas, np.arange(3)), expected)
 
 
+def test_the_emulators_replicates_vary_as_its_posterior_does():
+    params = {"mean": 3.0, "signal_sd": 1.0, "length_scales": [0.3, 0.2, 0.4], "noise_sd": 3.0}
+    surface = GaussianProcess().condition(params, ss.Data(RUNS["y"], x=RUNS.drop(columns="y")))
+    points = RUNS.drop(columns="y").to_numpy()[:6]
+    means = Emulated.bootstrapped(surface, 4000, 1.0, np.random.default_rng(0)).surface.mean(points)
+    assert_allclose(means[:, 1:].var(1), surface.variance(points), rtol=0.15)
+
+
 @pytest.mark.slow
 def test_a_linear_simulator_gets_the_estimate_and_the_error_of_regression():
     random = np.random.default_rng(0)
