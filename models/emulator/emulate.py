@@ -41,6 +41,11 @@ def emulate(x: Any, y: Any, emulator: str | Emulator = "gp") -> Surface:
 
 def tuned(x: Any, y: Any, emulator: str | Emulator, room: int = 0) -> tuple[Surface, Fit]:
     """The surface, and the fit behind it. The design is padded as if it had at least ``room`` runs."""
+    model, data, fit = fitted(x, y, emulator, room)
+    return model.condition(fit, data), fit
+
+
+def fitted(x: Any, y: Any, emulator: str | Emulator, room: int) -> tuple[Emulator, Data, Fit]:
     model, x, y = named(emulator), as_array(x, "x", float), as_array(y, "y", float)
     model.check(Data(y, x=x))
     if len(y) > MOST_RUNS:
@@ -50,8 +55,7 @@ def tuned(x: Any, y: Any, emulator: str | Emulator, room: int = 0) -> tuple[Surf
     some = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(y)))[: SIZES[-1]]
     few = data if len(y) <= SIZES[-1] else _padded(x.reshape(len(y), -1)[some], y[some], SIZES[-1])
     with compiled.one_blas_thread():
-        fit = quiet_fit(model, few)
-    return model.condition(fit, data), fit
+        return model, data, quiet_fit(model, few)
 
 
 def named(emulator: str | Emulator) -> Emulator:

@@ -18,7 +18,7 @@ from statespace.core.method import require_count
 from statespace.models.emulator import improvement
 from statespace.models.emulator.base import Scales
 from statespace.models.emulator.cosso import Cosso
-from statespace.models.emulator.emulate import tuned
+from statespace.models.emulator.emulate import fitted, tuned
 from statespace.models.emulator.gp import GaussianProcess
 from statespace.models.emulator.optimum import Optimum
 from statespace.models.emulator.surface import Surface
@@ -147,7 +147,7 @@ class Search:
         """The inputs of ACOSSO's terms; or all, if it finds none."""
         inputs, model = unit.shape[1], Cosso()
         if self.select and inputs > 1:
-            sizes = tuned(unit, self.values, model, self._room)[1].params["term_sd"]
+            sizes = fitted(unit, self.values, model, self._room)[2].params["term_sd"]
             if used := [j for term, size in zip(model.terms(inputs), sizes, strict=True) if size > 0 for j in term]:
                 return np.isin(np.arange(inputs), used)
         return np.ones(inputs, bool)
