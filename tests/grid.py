@@ -91,7 +91,7 @@ def cases():
         "`KnownFluxes`": Case(flux.KnownFluxes(), law, rows(60)),
         "`UnknownPieces`": Case(flux.UnknownPieces(0.1, 100.0), {}, rows(100, count=np.array(1))),
         "`Particles`": Case(
-            particles.Particles((64, 64), (particles.CIRCLE,), 6, 32, size=6.0),
+            particles.Particles((64, 64), (particles.CIRCLE,), 6, 32, size=6.0, noise_sd=0.4, texture_sd=0.4),
             {"rate": 1.0, "repulsion": 40.0},
             ss.Data(np.zeros((64, 64)), count=np.array(3)),
         ),

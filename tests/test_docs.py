@@ -43,7 +43,7 @@ def test_page(page, run):
 )
 def test_long_examples(page, run):
     """A block is fenced as py, not python, if it takes long to run."""
-    run(re.findall(r"^```py\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE), page)
+    run(re.findall(r"^```py(?:thon)?\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE), page)
 
 
 @pytest.mark.slow

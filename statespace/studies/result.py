@@ -206,7 +206,9 @@ class Study:
     def _joined(self, parts: list[pd.DataFrame], outcomes: list[Outcome]) -> pd.DataFrame:
         if not (axes := list(self.outcomes[0].labels)):
             return parts[0]
-        return pd.concat(parts, keys=[tuple(outcome.labels.values()) for outcome in outcomes], names=axes)
+        keys = [tuple(outcome.labels.values()) for outcome in outcomes]
+        levels = [list(dict.fromkeys(labels)) for labels in zip(*keys, strict=True)]  # in order, so look-ups are quick
+        return pd.concat(parts, keys=keys if axes[1:] else levels[0], levels=levels, names=axes)
 
     def _matching(self, labels: dict[str, Any]) -> list[Outcome]:
         for axis, label in labels.items():

@@ -55,7 +55,7 @@ def written(table, marks, encoding, end, title, header, dates):
 @pytest.mark.slow
 @pytest.mark.parametrize("line", COMMANDS, ids=lambda line: line.split()[0])
 def test_any_form_gives_the_clean_files_result(run, line):
-    table = COMMANDS[line]().round(7)
+    table = COMMANDS[line]().map(lambda x: round(x, 7) if isinstance(x, float) else x)
     table.to_csv("clean.csv", index=False)
     simulate_calibration()[1].to_csv("runs.csv", index=False)
     Path("bounds.csv").write_text("name,lower,upper\na,0,1\nb,0,1\n")

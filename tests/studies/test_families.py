@@ -5,7 +5,7 @@ import statespace as ss
 from tests.grid import cases
 
 FAMILIES = {
-    "`PoissonSpline`": (None, "step_variance"),
+    "`PoissonSpline`": (ss.MaximumLikelihood(differences=True), "step_variance"),
     "`IntegratedOU`": (None, "position_sd"),
     "`SourceCounts`": (None, "slopes[0]"),
     "`Particles`": (None, "count"),
@@ -22,4 +22,4 @@ def test_each_family_recovers_its_truth_in_a_study(name):
     study = ss.study(model, engine, truth=truth, design=design, replicates=8)
     row = study.summary().loc[parameter]
     assert row["failures"] == 0
-    assert np.median(study.table[parameter]) == pytest.approx(row["truth"], rel=0.6)
+    assert np.median(study.table[parameter]) == pytest.approx(row["truth"], rel=0.5)

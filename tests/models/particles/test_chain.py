@@ -60,7 +60,8 @@ def free():
 )
 def test_with_the_likelihood_off_the_chain_returns_the_prior(free, moves):
     """A cut keeps the area and the centroid, so alone it could not reach every state."""
-    fit = ss.fit(*free, ss.ReversibleJump(moves=moves, power=0.0, draws=4000, sweep=800, chains=2))
+    sweep = 4000 if len(moves) == 1 else 800  # alone, births and deaths are slow to remove an unusual object
+    fit = ss.fit(*free, ss.ReversibleJump(moves=moves, power=0.0, draws=4000, sweep=sweep, chains=2))
     assert_mean(fit.draws["count"], 1.7)
     c = fit.components
     ranges = np.log([template.aspects or (1, 1.5) for template in free[0].templates])
