@@ -16,7 +16,15 @@ from statespace.models.emulator.base import Emulator
 from statespace.models.emulator.columns import columns_of, roles
 from statespace.models.emulator.emulate import emulate
 from statespace.models.emulator.least_squares import least_squares
-from statespace.models.emulator.responses import Emulated, Known, Response, refitted, resampled_errors, residuals
+from statespace.models.emulator.responses import (
+    Emulated,
+    Known,
+    Response,
+    refitted,
+    resampled_errors,
+    residuals,
+    smoothing_errors,
+)
 from statespace.models.emulator.surface import Surface
 
 if TYPE_CHECKING:
@@ -161,6 +169,8 @@ def calibrate(
     targets = np.vstack([y, y + errors[:, : len(y)]])
     thetas = _estimates(response, x, targets, weights, limits)
     left = np.pad((targets - response.each(x, thetas, np.arange(len(thetas)))).T, [(0, len(smooth.y) - len(y)), (0, 0)])
+    # Like the emulator's, these replicates are centred on the first fit, and carry its smoothing bias.
+    left[:, 1:] += residuals(smooth)[:, None] + smoothing_errors(smooth, replicates, random)
     noise_sd = float(smooth.params["noise_sd"])
     found = Calibration(
         settings, limits, thetas, field, output, surface, response, refitted(smooth, left, undersmooth), noise_sd, level

@@ -24,12 +24,7 @@ def plot_estimates(outcome: Outcome) -> Figure:
         if varies := truth.nunique() > 1:
             values, truth = values - truth, 0 * truth
         finite = values[np.isfinite(values)]
-        axis.hist(
-            finite,
-            bins=30 if finite.astype(np.float32).nunique() > 30 else _few_bins(finite),
-            alpha=0.6,
-            label="estimates",
-        )
+        axis.hist(finite, _edges(finite), alpha=0.6, label="estimates")
         if truth.notna().any():
             axis.axvline(truth.iloc[0], color="black", label="truth")
         axis.set(xlabel=plain(f"error in {name}" if varies else name), ylabel="replicates")
@@ -38,10 +33,14 @@ def plot_estimates(outcome: Outcome) -> Figure:
     return figure
 
 
-def _few_bins(values: pd.Series) -> np.ndarray:
+def _edges(values: pd.Series) -> np.ndarray:
+    """Each bin holds as many whole numbers as the next, if the values are whole."""
     low, high = (values.min(), values.max()) if len(values) else (0, 1)
-    margin = 0.02 * max(high - low, 1e-3 * abs(high)) or 0.5
-    return np.linspace(low - margin, high + margin, 26)
+    if (values % 1 == 0).all() and high - low < 1e6 and abs(high) < 1e12:
+        step = np.ceil((high - low + 1) / 30)
+        return np.arange(low - 0.5, high + step, step)
+    margin = 0.02 * max(high - low, 1e-3 * abs(high))
+    return np.linspace(low - margin, high + margin, 31)
 
 
 def plot_measures(summary: pd.DataFrame, level: float) -> Figure:

@@ -17,13 +17,14 @@ def scan():
     return diffusion.simulate_crossing(10, (24, 24, 3))
 
 
-def test_smoothing_halves_the_error_and_tracts_keep_to_their_bundles(scan):
+def test_smoothing_halves_the_error_and_tracts_keep_to_their_bundles():
+    scan = diffusion.simulate_crossing(10)
     found = diffusion.fit_volume(*scan[:3], bvec_frame="voxel")
     both = scan.directions.any(-1).all(-1)
     raw, smooth = (diffusion.angular_errors(scan.directions[both], x[both]) for x in (found.peaks_raw, found.peaks))
     assert np.nanmean(smooth**2) < np.nanmean(raw**2) / 4
     assert np.isfinite(smooth).mean() > np.isfinite(raw).mean()
-    assert min(own_bundle_share(found, scan.directions, bundle) for bundle in (0, 1)) > 0.8
+    assert min(own_bundle_share(found, scan.directions, bundle) for bundle in (0, 1)) > 0.9
     assert (found.count[~scan.directions.any((-1, -2))] == 0).mean() > 0.9
 
 

@@ -76,6 +76,17 @@ def test_the_thesis_example(options):
     assert np.mean((found.discrepancy({"x": x})["estimate"] - np.cos(2 * np.pi * x - np.pi)) ** 2) < 0.25
 
 
+@pytest.mark.slow
+def test_the_discrepancys_intervals_cover_on_average():
+    x, bounds = np.linspace(0.02, 0.98, 25), {"theta1": (0, 0.25), "theta2": (0, 0.5)}
+    fits = (
+        calibrate(simulate_calibration(seed=seed)[0], wave, "y", bounds=bounds, replicates=100) for seed in range(40)
+    )
+    bands, truth = (found.discrepancy({"x": x}) for found in fits), np.cos(2 * np.pi * x - np.pi)
+    shares = pd.Series([((band["lower"] < truth) & (truth < band["upper"])).mean() for band in bands])
+    assert shares.mean() > 0.95 - 3 * shares.sem(), shares.describe()
+
+
 def held_out_errors(field, folds, output, **options):
     errors = []
     for fold in np.unique(folds):
