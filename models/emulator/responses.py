@@ -7,7 +7,6 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import linalg
 
 from statespace.core import compiled
 from statespace.core.errors import InputError
@@ -89,14 +88,13 @@ def resampled_errors(surface: Surface, replicates: int, random: np.random.Genera
 def smoothing_errors(surface: Surface, replicates: int, random: np.random.Generator) -> np.ndarray:
     """Changes to the runs that, once smoothed, vary as smoothing's own bias does under the prior (Wahba, 1983).
 
-    Their covariance is σ⁴K⁻¹, so with the noise the refits have the posterior's. A hundredth of σ² keeps K invertible.
+    Their covariance is σ⁴K⁻¹ less its part along the trend, so with the noise the refits have the posterior's. A
+    hundredth of σ² keeps K invertible.
     """
     noise_sd = float(surface.params["noise_sd"])
-    chol = np.asarray(surface.with_params(surface.params | {"noise_sd": noise_sd / 10}).solved.chol)
-    normals = random.standard_normal((len(chol), replicates))
-    return np.nan_to_num(
-        noise_sd**2 * linalg.solve_triangular(chol, normals, trans="T", lower=True, check_finite=False)
-    )
+    solved = surface.with_params(surface.params | {"noise_sd": noise_sd / 10}).solved
+    drawn = np.asarray(solved.chol) @ random.standard_normal((len(solved.chol), replicates))
+    return np.nan_to_num(noise_sd**2 * np.asarray(compiled.run(Solved.refit, solved, drawn).weights))
 
 
 def refitted(surface: Surface, outputs: np.ndarray, undersmooth: float) -> Surface:

@@ -22,7 +22,7 @@ def run_suggest(
 ) -> None:
     job = Job("suggest", out, [path for path in (runs, bounds) if path], ["next.csv"])
     with job.working("Reading the runs"):
-        limits = read_bounds(bounds, TableFormat(written.encoding))
+        limits = read_bounds(bounds, TableFormat(written.encoding, decimal=written.decimal))
         search = Search(limits.to_numpy(), initial=1 if runs else batch, batch_size=batch, seed=seed)
         names = list(limits.index)
         if runs:
@@ -55,6 +55,7 @@ def read_bounds(path: Path, written: TableFormat) -> pd.DataFrame:
         limits = pd.DataFrame(np.transpose(columns), table.text(table.find("name", "input") or labels[0]))
     else:
         raise InputError(f"{path.name} needs the columns name, lower and upper, but has {listed(table.columns)}.")
+    limits = limits[(limits.index != "") | limits.notna().any(axis=1)]
     if limits.index.has_duplicates:
         raise InputError(f"{path.name} has {quoted(limits.index[limits.index.duplicated()][0])} twice.")
     if (bad := ~(np.isfinite(limits).all(axis=1) & (limits[0] < limits[1]))).any():

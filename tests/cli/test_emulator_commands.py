@@ -14,6 +14,7 @@ from statespace.models.emulator import simulate_calibration
     [
         "name,lower,upper\nload,4,5.5\nheat,-20,30\n",
         "Input;Max;Min;unit\nload;5,5;4;kN\nheat;30;-20;C\n",
+        "name,lower,upper\n,-,-\nload,4,5.5\nheat,-20,30\n",
         "load,heat\n4,-20\n5.5,30\n",
         "bound,load,heat\nlower,4,-20\nupper,5.5,30\n",
     ],

@@ -12,11 +12,6 @@ from statespace.models.diffusion.tracking import track
 TABLE = diffusion.simulate_voxels(1, 1)
 
 
-@pytest.fixture(scope="module")
-def scan():
-    return diffusion.simulate_crossing(10, (24, 24, 3))
-
-
 def test_smoothing_halves_the_error_and_tracts_keep_to_their_bundles():
     scan = diffusion.simulate_crossing(10)
     found = diffusion.fit_volume(*scan[:3], bvec_frame="voxel")

@@ -5,7 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statespace as ss
-from statespace.models.emulator import GaussianProcess, KennedyOHagan, calibrate, emulate, simulate_calibration
+from statespace.models.emulator import (
+    GaussianProcess,
+    KennedyOHagan,
+    SplineANOVA,
+    calibrate,
+    emulate,
+    simulate_calibration,
+)
 from statespace.models.emulator.least_squares import least_squares
 from statespace.models.emulator.problems import wave
 from statespace.models.emulator.responses import Emulated, Known
@@ -34,9 +41,15 @@ def test_the_separated_kernel_gives_the_surfaces_own_mean(additive):
     assert_allclose(response.each(x, thetas, np.arange(3)), expected)
 
 
-def test_the_emulators_replicates_vary_as_its_posterior_does():
-    params = {"mean": 3.0, "signal_sd": 1.0, "length_scales": [0.3, 0.2, 0.4], "noise_sd": 3.0}
-    surface = GaussianProcess().condition(params, ss.Data(RUNS["y"], x=RUNS.drop(columns="y")))
+@pytest.mark.parametrize(
+    ("model", "params"),
+    [
+        (GaussianProcess(), {"mean": 3.0, "signal_sd": 1.0, "length_scales": [0.3, 0.2, 0.4]}),
+        (SplineANOVA(order=1), {"term_sd": [0.5, 0.1, 1.0]}),
+    ],
+)
+def test_the_emulators_replicates_vary_as_its_posterior_does(model, params):
+    surface = model.condition(params | {"noise_sd": 3.0}, ss.Data(RUNS["y"], x=RUNS.drop(columns="y")))
     points = RUNS.drop(columns="y").to_numpy()[:6]
     means = Emulated.bootstrapped(surface, 4000, 1.0, np.random.default_rng(0)).surface.mean(points)
     assert_allclose(means[:, 1:].var(1), surface.variance(points), rtol=0.15)
@@ -85,6 +98,7 @@ def test_the_discrepancys_intervals_cover_on_average():
     bands, truth = (found.discrepancy({"x": x}) for found in fits), np.cos(2 * np.pi * x - np.pi)
     shares = pd.Series([((band["lower"] < truth) & (truth < band["upper"])).mean() for band in bands])
     assert shares.mean() > 0.95 - 3 * shares.sem(), shares.describe()
+    print(f"They cover {shares.mean():.1%}")
 
 
 def held_out_errors(field, folds, output, **options):
