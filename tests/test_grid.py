@@ -20,6 +20,7 @@ CLIMBERS = {"MaximumLikelihood": 0.05, "BestBreaks": 0.05, "EM": 1.0}
 """How far below the best of the reference's log likelihoods each may end."""
 
 APPROXIMATE = ("MAP", "Laplace", "Tune", "SelectTerms", "LiuWest", "EnsembleKalman", "SlidingWindow")
+SMALLER = {"TemperedSMC": {"particles": 200, "chains": 4}, "PowerPosterior": {"draws": 400, "warmup": 400, "chains": 4}}
 UNIDENTIFIED = ("axes",)  # a fiber's sign
 
 
@@ -70,7 +71,9 @@ def test_a_fit(name, engine):
     if refused(name, engine):
         return
     (model, truth, design), data = cases()[name], data_of(name)
-    engine = dataclasses.replace(engine, chains=2) if isinstance(engine, ss.Sampler) else engine
+    engine = dataclasses.replace(
+        engine, **SMALLER.get(engine.name, {"chains": 2} if isinstance(engine, ss.Sampler) else {})
+    )
     with warnings.catch_warnings(action="ignore", category=ss.ConvergenceWarning):
         fit = ss.fit(model, data, engine)
     said = fit.diagnostics["message"]

@@ -125,7 +125,7 @@ def test_chains_go_on_from_any_stretch(tmp_path, kind):
         assert_allclose(again.draws["mean"], whole.draws["mean"], atol=1e-6)
         rates = {name: value for name, value in whole.diagnostics.items() if "acceptance" in name}
         assert rates
-        assert {name: again.diagnostics[name] for name in rates} == pytest.approx(rates)
+        assert_allclose([again.diagnostics[name] for name in rates], list(rates.values()))
         max(tmp_path.glob("*-0-*-*.npz"), key=lambda file: -abs(int(file.stem.split("-")[2]) - 60)).write_bytes(b"PK")
     with pytest.raises(ss.InputError, match=r"data\.y was"):
         ss.fit(model, ss.Data([0.3, 2.0, 1.2]), engine, checkpoint=tmp_path)
