@@ -58,4 +58,9 @@ def draw_data(model: Any, p: Params, design: Data, key: Array) -> Data:
             y = jnp.atleast_1d(model.simulate(completed(model, design, p), design, key)).astype(float)
     if design.y is not None:
         y = jnp.where(jnp.isnan(design.y), jnp.nan, y.reshape(design.y.shape))
+    return filled(design, y, latent)
+
+
+def filled(design: Data, y: Array, latent: Any) -> Data:
+    """The design with what was drawn for it. If it had no times for those rows, they are 0, 1, ..."""
     return design.replace(y=y, latent=latent, t=design.t if len(design) == len(y) else jnp.arange(len(y), dtype=float))

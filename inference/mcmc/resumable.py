@@ -27,13 +27,11 @@ def run_resumable(engine: Engine, target: Target, key: Array, path: PathLike) ->
     del description["engine.draws"], description["engine.chains"]
     folder, stopped = Checkpoint.of(path, "fit", description), threading.Event()
     try:
-        chains = compiled.on_all_cores(
-            lambda index: _chain(engine, target, key, index, folder, stopped), np.arange(engine.chains)
-        )
+        found = engine.run_chains(lambda index: _chain(engine, target, key, index, folder, stopped))
     finally:
         stopped.set()
     folder.discard_damaged()
-    return engine.estimate(jax.tree.map(lambda *leaves: np.stack(leaves), *chains))
+    return found
 
 
 def _chain(

@@ -38,7 +38,6 @@ class Calibration:
     Attributes:
         thetas: the estimate in the first row, and a replicate's in each of the others.
         surface: the emulator, over the settings and then the parameters; ``None`` for a known simulator.
-        noise_sd: of the field's measurements.
     """
 
     settings: list[str]
@@ -49,12 +48,16 @@ class Calibration:
     surface: Surface | None
     response: Response
     discrepancies: Surface
-    noise_sd: float
     level: float
 
     @property
     def params(self) -> dict[str, float]:
         return dict(zip(self.bounds.index, self.thetas[0].tolist(), strict=True))
+
+    @property
+    def noise_sd(self) -> float:
+        """Of the field's measurements."""
+        return float(self.discrepancies.params["noise_sd"])
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -162,7 +165,7 @@ def calibrate(
     weights = np.ones((1 + replicates, len(y)))
     if resample_design:
         weights[1:] = random.multinomial(len(y), np.full(len(y), 1 / len(y)), replicates)
-    theta = _estimates(response, x, np.tile(y, (len(weights), 1)), weights, limits, only_first=True)
+    theta = _estimates(response, x, y[None], weights[:1], limits)
     simulated = response.each(x, theta, np.zeros(1, int))[0]
     smooth = emulate(_or_constant(x), y - simulated, discrepancy)
     errors = resampled_errors(smooth, replicates, random).T - residuals(smooth)
@@ -171,9 +174,8 @@ def calibrate(
     left = np.pad((targets - response.each(x, thetas, np.arange(len(thetas)))).T, [(0, len(smooth.y) - len(y)), (0, 0)])
     # Like the emulator's, these replicates are centred on the first fit, and carry its smoothing bias.
     left[:, 1:] += residuals(smooth)[:, None] + smoothing_errors(smooth, replicates, random)
-    noise_sd = float(smooth.params["noise_sd"])
     found = Calibration(
-        settings, limits, thetas, field, output, surface, response, refitted(smooth, left, undersmooth), noise_sd, level
+        settings, limits, thetas, field, output, surface, response, refitted(smooth, left, undersmooth), level
     )
     if found.on_bound:
         message = f"The estimate of {listing(found.on_bound)} sits on its bound: the best value may lie beyond it."
@@ -187,14 +189,10 @@ def _estimates(
     targets: np.ndarray,
     weights: np.ndarray,
     limits: pd.DataFrame,
-    only_first: bool = False,
 ) -> np.ndarray:
     """Least squares, with repeated settings pooled, so that the simulator runs once at each."""
     distinct, places = np.unique(_or_constant(x), axis=0, return_inverse=True)
-    rows = slice(1 if only_first else None)
-    totals, sums = (
-        pd.DataFrame(v[rows].T).groupby(places.ravel()).sum().to_numpy().T for v in (weights, weights * targets)
-    )
+    totals, sums = (pd.DataFrame(v.T).groupby(places.ravel()).sum().to_numpy().T for v in (weights, weights * targets))
     return least_squares(response, distinct[:, : x.shape[1]], sums / np.maximum(totals, 1), totals, limits.to_numpy())
 
 

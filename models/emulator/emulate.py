@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from statespace.core import compiled
-from statespace.core.data import Data, as_array
+from statespace.core.data import Data, as_array, bucketed
 from statespace.core.errors import InputError, listing
 from statespace.core.fit import Fit
 from statespace.inference.fitting import quiet_fit
@@ -68,5 +68,4 @@ def named(emulator: str | Emulator) -> Emulator:
 
 def _padded(x: np.ndarray, y: np.ndarray, room: int) -> Data:
     wanted = max(len(y), min(room, SIZES[1]))
-    extra = next((size for size in SIZES if size >= wanted), -(-wanted // 320) * 320) - len(y)
-    return Data(np.pad(y, (0, extra), constant_values=np.nan), x=np.pad(x, [(0, extra), (0, 0)], "edge"))
+    return bucketed(Data(y, x=x), [next((size for size in SIZES if size >= wanted), -(-wanted // 320) * 320)])

@@ -13,7 +13,7 @@ import numpy as np
 
 from statespace.core.description import Description, checksum, differences
 from statespace.core.errors import InputError
-from statespace.core.files import PathLike, atomic_path
+from statespace.core.files import PathLike, atomic_path, require_format
 
 FORMAT = 1
 MANIFEST = "checkpoint.json"
@@ -45,10 +45,7 @@ class Checkpoint:
         self.damaged: list[str] = []
         if (manifest := _read_manifest(self._folder)) is None:
             raise InputError(f"{self._folder / MANIFEST} is missing or damaged, so {path} is no checkpoint.")
-        if manifest["format"] > FORMAT:
-            raise InputError(
-                f"{path} has format {manifest['format']}, and this release reads up to {FORMAT}: upgrade statespace."
-            )
+        require_format(path, manifest["format"], FORMAT)
         if manifest["kind"] != kind:
             raise InputError(f"{path} is the checkpoint of a {manifest['kind']}, not of a {kind}.")
         self._run, self._description, self.record = manifest["run"], manifest["description"], manifest["record"]

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, and refusing one from a later release."""
 
 import os
 import uuid
@@ -27,3 +27,8 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def require_format(path: PathLike, found: int, newest: int) -> None:
+    if found > newest:
+        raise InputError(f"{path} has format {found}, and this release reads up to {newest}: upgrade statespace.")

@@ -1,6 +1,7 @@
 """The protocol of MCMC engines, and the loop that runs their chains."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -80,9 +81,11 @@ class Sampler(Engine):
         return self.estimate(chains)
 
     def run_alone(self, target: Target, key: Array) -> Estimate:
-        chains = compiled.on_all_cores(
-            lambda index: compiled.run(Sampler._chain, self, target, key, index), np.arange(self.chains)
-        )
+        return self.run_chains(lambda index: compiled.run(Sampler._chain, self, target, key, index))
+
+    def run_chains(self, chain: Callable[[Any], Any]) -> Estimate:
+        """The result of ``chain(index)`` for every chain, on all cores."""
+        chains = compiled.on_all_cores(chain, np.arange(self.chains))
         return self.estimate(jax.tree.map(lambda *leaves: np.stack(leaves), *chains))
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from statespace.core.errors import InputError
-from statespace.core.files import PathLike, atomic_path
+from statespace.core.files import PathLike, atomic_path, require_format
 from statespace.core.seeds import is_key
 
 FORMAT = 1
@@ -58,8 +58,7 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Groups]:
             }
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or was not saved by statespace.") from error
-    if version > FORMAT:
-        raise InputError(f"{path} has format {version}, and this release reads up to {FORMAT}: upgrade statespace.")
+    require_format(path, version, FORMAT)
     if found != kind:
         raise InputError(f"{path} holds a saved {found}: open it with {_OPENERS[found]}.")
     return record, groups

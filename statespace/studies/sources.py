@@ -17,7 +17,7 @@ from statespace.core.data import Data
 from statespace.core.model import BaseModel, Params
 from statespace.core.params import completed
 from statespace.core.target import Target
-from statespace.inference.simulation import draw_data
+from statespace.inference.simulation import draw_data, filled
 from statespace.studies.lanes import why_untraceable
 
 SIMULATING, FITTING = 0, 1
@@ -89,9 +89,7 @@ class Simulated(Source):
         return {"y": data.y, "latent": data.latent, "varying": varying}
 
     def data(self, drawn: Any) -> Data:
-        rows = len(drawn["y"])
-        t = self.design.t if len(self.design) == rows else jnp.arange(rows, dtype=float)
-        return self.design.replace(y=drawn["y"], latent=drawn["latent"], t=t)
+        return filled(self.design, drawn["y"], drawn["latent"])
 
     def truth(self, drawn: Any) -> Params:
         return (self.values or {}) | (self.varying(drawn) if drawn else {})
@@ -137,9 +135,6 @@ class Given(Source):
 
     def truth(self, drawn: Any) -> Params:
         return self.values
-
-    def why_on_host(self) -> str:
-        return "its data are made outside JAX"
 
 
 def _drawn_bytes(source: Source, one: Replicate) -> int:
