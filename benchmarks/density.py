@@ -8,7 +8,7 @@ from benchmarks.density_peers import algorithm_1
 from benchmarks.timing import race, show_ratio
 from benchmarks.tracks import FOLDER
 from statespace.models.density import PoissonSpline, bin_frames, simulate_growth, track_density
-from statespace.models.density.track import filter_frames
+from statespace.models.density.filtering import filter_frames
 from statespace.studies.papers.density import held_out_scores
 
 

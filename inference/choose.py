@@ -31,6 +31,7 @@ from statespace.inference.mcmc.gibbs import Gibbs
 from statespace.inference.mcmc.nuts import NUTS
 from statespace.inference.mcmc.self_tuning import SelfTuningMH
 from statespace.inference.optimize.engines import MAP, Laplace, MaximumLikelihood
+from statespace.inference.optimize.tune import Tune
 from statespace.inference.sequential.ensemble import EnsembleKalman
 from statespace.inference.sequential.ibis import IBIS
 from statespace.inference.sequential.liu_west import LiuWest
@@ -56,6 +57,7 @@ __all__ = [
     "SlidingWindow",
     "Storvik",
     "TemperedSMC",
+    "Tune",
 ]
 
 
@@ -129,7 +131,7 @@ def choose_engine(
     )
     engine = engine or _best_engine(target)
     if problem := engine.unmet(target):
-        raise refuse(problem, Engine, target)
+        raise refuse(problem, Engine, target, model.default_engine())
     return engine, target
 
 

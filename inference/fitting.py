@@ -126,24 +126,13 @@ def _why_no_start(target: Target, key: jax.Array) -> str:
     log_prior = float(compiled.run(Target.log_prior, target, position))
     log_likelihood = float(compiled.run(Target.log_likelihood, target, position, key))
     holed = [name for name, values in target.data.inputs.items() if not np.isfinite(np.asarray(values)).all()]
-    if not np.isfinite(log_prior):
-        part, value, advice = "prior", log_prior, "check the prior's arguments"
-    elif np.isnan(log_likelihood) and holed:
-        part, value, advice = (
-            "likelihood",
-            log_likelihood,
-            f"the input {holed[0]!r} has missing values, and only y may",
-        )
-    elif np.isnan(log_likelihood):
-        part, value, advice = (
-            "likelihood",
-            log_likelihood,
-            "check that the priors keep each parameter in its valid range",
-        )
+    part, value = ("likelihood", log_likelihood) if np.isfinite(log_prior) else ("prior", log_prior)
+    if part == "prior":
+        advice = "check the prior's arguments"
+    elif np.isnan(value) and holed:
+        advice = f"the input {holed[0]!r} has missing values, and only y may"
+    elif np.isnan(value):
+        advice = "check that the priors keep each parameter in its valid range"
     else:
-        part, value, advice = (
-            "likelihood",
-            log_likelihood,
-            "check that the model can produce these y, or pass start=",
-        )
+        advice = "check that the model can produce these y, or pass start="
     return f"The log {part} of {target.model.model_name} is {value:g} wherever the fit tried to start: {advice}."

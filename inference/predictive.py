@@ -99,7 +99,7 @@ class Between(OfStates):
     def given(self, p: Params, key: Array, count: int) -> Given:
         filter_key, smooth_key, path_key, observe_key = jax.random.split(key, 4)
         system, steps = System(self.model, self.data, p), self.data.steps()
-        beliefs = self.engine.scan(system, self.data, filter_key, lambda belief, row: belief)[2]
+        beliefs = self.engine.beliefs(system, self.data, filter_key)
         states = self.engine.smooth(system, beliefs, steps, smooth_key)
         paths = self.engine.sample_paths(system, beliefs, steps, path_key, count)[:, self.rows]
         states, steps = jax.tree.map(lambda x: x[self.rows], (states, steps))

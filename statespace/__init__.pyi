@@ -74,6 +74,7 @@ from .inference.mcmc.self_tuning import SelfTuningMH as SelfTuningMH
 from .inference.optimize.engines import MAP as MAP
 from .inference.optimize.engines import Laplace as Laplace
 from .inference.optimize.engines import MaximumLikelihood as MaximumLikelihood
+from .inference.optimize.tune import Tune as Tune
 from .inference.prediction import forecast as forecast
 from .inference.prediction import predict as predict
 from .inference.sequential.ensemble import EnsembleKalman as EnsembleKalman

@@ -113,7 +113,7 @@ def cases():
 def engines(kind):
     """One of each that is shipped, by name, those of a single family last."""
     shared = {method.name: method for method in sorted(with_defaults(kind), key=lambda method: method.name)}
-    own = [flux.BestBreaks(), emulator.Tune(), emulator.SelectTerms()] * (kind is ss.Engine)
+    own = [flux.BestBreaks(), emulator.SelectTerms()] * (kind is ss.Engine)
     return shared | {method.name: method for method in own}
 
 

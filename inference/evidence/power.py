@@ -21,6 +21,7 @@ from statespace.core.target import Target
 from statespace.inference.evidence import ladder
 from statespace.inference.evidence.ladder import Evidence, Tally
 from statespace.inference.latent import walk
+from statespace.inference.mcmc.metropolis import accepts
 from statespace.inference.sequential.swarm import PROPER_PRIOR
 from statespace.numerics import small
 from statespace.numerics.trees import choose
@@ -47,7 +48,7 @@ class PowerPosterior(Engine):
     its diagnostics ``log_evidence_se``, ``trapezoid`` and ``trapezoid_se``.
 
     Attributes:
-        rungs, power: the temperatures are ``(k / rungs) ** power``.
+        rungs, exponent: the temperatures are ``(k / rungs) ** exponent``.
         chains: independent ladders, whose scatter gives the standard error.
     """
 
@@ -57,16 +58,16 @@ class PowerPosterior(Engine):
     warmup: int = count(1200)
     chains: int = count(12)
     rungs: int = count(30)
-    power: float = 5.0
+    exponent: float = 5.0
 
     def __check_init__(self) -> None:
         for setting, least in (("draws", 20), ("warmup", 0), ("chains", 3), ("rungs", 2)):
             self.require_count(setting, least)
-        self.require_between("power", 1.0, 50.0)
+        self.require_between("exponent", 1.0, 50.0)
 
     @property
     def temperatures(self) -> Array:
-        return (jnp.arange(self.rungs + 1) / self.rungs) ** self.power
+        return (jnp.arange(self.rungs + 1) / self.rungs) ** self.exponent
 
     def run(self, target: Target, key: Array) -> Estimate:
         start_key, key = jax.random.split(key)
@@ -111,9 +112,9 @@ class PowerPosterior(Engine):
         broken = jnp.isnan(log_likelihood)
         log_likelihood = jnp.where(broken, -jnp.inf, log_likelihood)
         gain = jnp.where(self.temperatures > 0, self.temperatures * (log_likelihood - now.log_likelihood), 0.0)
-        accepted = (jnp.log(jax.random.uniform(test_key, gain.shape)) < gain + log_prior - now.log_prior) | (number < 0)
+        accepted = accepts(gain + log_prior - now.log_prior, test_key) | (number < 0)
         positions = jnp.where(accepted[..., None], offered, now.positions)
-        densities = [jnp.where(accepted, *pair) for pair in zip((log_prior, log_likelihood), now[1:3], strict=True)]
+        densities = choose(accepted, (log_prior, log_likelihood), now[1:3])
         order = ladder.swap_order(densities[1].T, self.temperatures, number, swap_key).T
         moved = (
             jnp.take_along_axis(positions, order[..., None], 1),

@@ -28,7 +28,7 @@ class TemperedSMC(Engine):
 
     Attributes:
         chains: independent runs, whose scatter gives the standard error.
-        moves: the Metropolis steps at each temperature.
+        steps: the Metropolis steps at each temperature.
         effective_share: of the particles, that each rise in temperature is to leave.
     """
 
@@ -36,11 +36,11 @@ class TemperedSMC(Engine):
 
     particles: int = count(2000)
     chains: int = count(10)
-    moves: int = count(15)
+    steps: int = count(15)
     effective_share: float = 0.7
 
     def __check_init__(self) -> None:
-        for setting, least in (("particles", 20), ("chains", 2), ("moves", 1)):
+        for setting, least in (("particles", 20), ("chains", 2), ("steps", 1)):
             self.require_count(setting, least)
         self.require_between("effective_share", 0.05, 0.99)
 
@@ -74,7 +74,7 @@ class TemperedSMC(Engine):
             kernel = adaptive_tempered.build_kernel(
                 target.log_prior, log_likelihood, move, blackjax.rmh.init, resampling.systematic, self.effective_share
             )
-            state, info = kernel(jax.random.fold_in(key, number), state, self.moves, {})
+            state, info = kernel(jax.random.fold_in(key, number), state, self.steps, {})
             return state, total + info.log_likelihood_increment, number + 1
 
         start_key, pick_key, key = jax.random.split(key, 3)

@@ -16,6 +16,7 @@ from statespace.inference.filters.laplace import LaplaceFilter
 from statespace.numerics import chord, gaussian, newton, sweep
 from statespace.numerics.factored import factorize
 from statespace.numerics.gaussian import Gaussian
+from statespace.numerics.trees import frozen
 
 Tree = TypeVar("Tree")
 
@@ -45,7 +46,7 @@ class FastLaplaceFilter(LaplaceFilter):
         prior = lax.cond(step.dt > 0, lambda: _through(lambda x: system.transition(x, step), belief), lambda: belief)
         precision, log_det_prior = sweep.invert(prior.cov)
         problem = system, prior.mean, precision, y, step
-        fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, problem)
+        fixed = frozen(problem)
         found, reached = chord.minimize(
             _energy(*fixed), fixed[1], lax.stop_gradient(prior.cov), self.max_iterations, self.tolerance
         )
@@ -100,6 +101,5 @@ def _innovation(system: System, prior: Moments, y: Array, step: Step) -> Innovat
         return Innovation.blank(y)
     mean, cov = _through(lambda x: system.observation(x, step), prior)
     observed = ~jnp.isnan(y)
-    seen = jnp.where(observed[:, None] & observed, cov, jnp.eye(len(y)))
-    standardized = sweep.whiten(seen, jnp.where(observed, y - mean, 0.0))
+    standardized = sweep.whiten(gaussian.masked(cov, observed), jnp.where(observed, y - mean, 0.0))
     return Innovation(jnp.zeros(()), y - mean, cov, jnp.where(observed, standardized, jnp.nan))

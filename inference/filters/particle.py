@@ -15,6 +15,7 @@ from statespace.core.method import Need, count
 from statespace.core.system import System
 from statespace.inference.filters import needs, proposals
 from statespace.numerics import gaussian, small
+from statespace.numerics.weights import even_weights, weighted_moments
 
 _NEEDS: dict[str, tuple[Need, ...]] = {
     "bootstrap": (),
@@ -63,7 +64,7 @@ class ParticleFilter(Filter):
     def init(self, system: System, key: Array) -> Cloud:
         first_key, key = jax.random.split(key)
         particles = jax.vmap(system.draw_initial)(jax.random.split(first_key, self.particles))
-        return Cloud(particles, self._even_weights(), jnp.arange(self.particles, dtype=jnp.int32), key)
+        return Cloud(particles, even_weights(self.particles), jnp.arange(self.particles, dtype=jnp.int32), key)
 
     def step(self, system: System, belief: Cloud, y: Array, step: Step) -> tuple[Cloud, Innovation]:
         resample_key, move_key, check_key = jax.random.split(jax.random.fold_in(belief.key, step.index), 3)
@@ -73,19 +74,21 @@ class ParticleFilter(Filter):
         log_weights = cloud.log_weights + gains
         log_likelihood = jax.nn.logsumexp(log_weights)
         # If no particle survives, the log likelihood says so, and the resampler must still get valid weights.
-        log_weights = jnp.where(jnp.isfinite(log_likelihood), log_weights - log_likelihood, self._even_weights())
+        log_weights = jnp.where(
+            jnp.isfinite(log_likelihood), log_weights - log_likelihood, even_weights(self.particles)
+        )
         innovation = _innovation(system, belief, y, step, check_key)._replace(log_likelihood=log_likelihood)
         return cloud._replace(particles=particles, log_weights=log_weights), innovation
 
     def moments(self, belief: Cloud) -> tuple[Array, Array]:
-        return _weighted_moments(belief.particles, jnp.exp(belief.log_weights))
+        return weighted_moments(belief.particles, jnp.exp(belief.log_weights))
 
     def sample(self, belief: Cloud, key: Array, count: int) -> Array:
         return belief.particles[_pick(belief, key, count)]
 
     def smooth(self, system: System, beliefs: Cloud, steps: Step, key: Array) -> tuple[Array, Array]:
         paths = self.sample_paths(system, beliefs, steps, key, self.particles)
-        return jax.vmap(_weighted_moments, (1, None))(paths, jnp.exp(self._even_weights()))
+        return jax.vmap(weighted_moments, (1, None))(paths, jnp.exp(even_weights(self.particles)))
 
     def sample_paths(self, system: System, beliefs: Cloud, steps: Step, key: Array, count: int) -> Array:
         """Follow each path back to its parent, then offer it others by Metropolis steps (Bunch and Godsill, 2013).
@@ -106,9 +109,6 @@ class ParticleFilter(Filter):
         rows = beliefs, steps.following()
         return lax.scan(retreat, (last.particles[chosen], chosen), rows, reverse=True)[1].swapaxes(0, 1)
 
-    def _even_weights(self) -> Array:
-        return jnp.full(self.particles, -jnp.log(self.particles), float)
-
     def _resample(self, system: System, cloud: Cloud, y: Array, step: Step, key: Array) -> Cloud:
         log_chances = cloud.log_weights
         if self.method == "auxiliary":
@@ -118,7 +118,7 @@ class ParticleFilter(Filter):
         def resampled() -> Cloud:
             parents = systematic(key, chances, self.particles).astype(jnp.int32)
             correction = (cloud.log_weights - log_chances)[parents] if self.method == "auxiliary" else 0.0
-            return Cloud(cloud.particles[parents], self._even_weights() + correction, parents, cloud.key)
+            return Cloud(cloud.particles[parents], even_weights(self.particles) + correction, parents, cloud.key)
 
         degenerate = 1 / (chances**2).sum() < self.resample_below * self.particles
         return lax.cond(
@@ -145,11 +145,6 @@ def _rechoose(system: System, cloud: Cloud, chosen: Array, later: Array, step: S
     return lax.scan(move, chosen, jax.random.split(key, BACKWARD_MOVES))[0]
 
 
-def _weighted_moments(points: Array, weights: Array) -> tuple[Array, Array]:
-    mean = weights @ points
-    return mean, (points - mean).T * weights @ (points - mean)
-
-
 def _innovation(system: System, cloud: Cloud, y: Array, step: Step, key: Array) -> Innovation:
     """Compare ``y`` with a blind move of the cloud. The compiler drops this when only the likelihood is used."""
     if not system.structure.observation.has_moments:
@@ -157,7 +152,7 @@ def _innovation(system: System, cloud: Cloud, y: Array, step: Step, key: Array) 
     moved, _ = proposals.blind(system, cloud.particles, y, step, key)
     means, covs = jax.vmap(lambda x: distributions.moments(system.observation(x, step)))(moved)
     weights = jnp.exp(cloud.log_weights)
-    mean, spread = _weighted_moments(means, weights)
+    mean, spread = weighted_moments(means, weights)
     cov, observed = spread + gaussian.as_matrix(jnp.tensordot(weights, covs, 1)), ~jnp.isnan(y)
     residuals, variances = gaussian.decorrelate(cov, observed, jnp.where(observed, y - mean, 0.0))
     standardized = jnp.where(observed, small.divide(residuals, small.root(variances), variances == 0), jnp.nan)

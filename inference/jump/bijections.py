@@ -56,22 +56,7 @@ class SplitMerge(Move):
         total, _ = self._walk_partners(scene, picked, slot, slot, jnp.where(splits, 0.0, jnp.inf))
         _, partner = self._walk_partners(scene, picked, slot, slot, total * jax.random.uniform(partner_key))
 
-        def by_split() -> tuple[Params, ...]:
-            u = self._draws(scene, picked).draw(draw_key)
-            return picked, u, *self._split(picked, u)
-
-        def by_merge() -> tuple[Params, ...]:
-            second = scene.at(partner)
-            v = self._merge_draws(scene, picked, second).draw(draw_key)
-            return *self._merge(picked, second, v), picked, second, v
-
-        mapped = jax.eval_shape(by_split)[2].keys()
-
-        def only_mapped(way: Callable[[], tuple[Params, ...]]) -> tuple[Params, ...]:
-            whole, u, first, second, v = way()
-            return _only(whole, mapped), u, _only(first, mapped), _only(second, mapped), v
-
-        whole, u, first, second, v = lax.cond(splits, lambda: only_mapped(by_split), lambda: only_mapped(by_merge))
+        whole, u, first, second, v = self._both_sides(scene, splits, slot, partner, draw_key)
         rest, _ = self._walk_partners(scene, first, slot, jnp.where(splits, slot, partner), jnp.inf)
         pull = self.affinity(first, second)
         count = scene.count - ~splits  # with the pair as one
@@ -94,6 +79,27 @@ class SplitMerge(Move):
         u = self._draws(scene, whole).draw(key)
         first, second, v = self._split(whole, u)
         return _agree(self._merge(first, second, v), (_only(whole, first), u))
+
+    def _both_sides(self, scene: Scene, splits: Array, slot: Array, partner: Array, key: Array) -> tuple[Params, ...]:
+        """``(component, u, first, second, v)``, whichever way the move goes, with only the entries that it maps."""
+        picked = scene.at(slot)
+
+        def by_split() -> tuple[Params, ...]:
+            u = self._draws(scene, picked).draw(key)
+            return picked, u, *self._split(picked, u)
+
+        def by_merge() -> tuple[Params, ...]:
+            second = scene.at(partner)
+            v = self._merge_draws(scene, picked, second).draw(key)
+            return *self._merge(picked, second, v), picked, second, v
+
+        mapped = jax.eval_shape(by_split)[2].keys()
+
+        def only_mapped(way: Callable[[], tuple[Params, ...]]) -> tuple[Params, ...]:
+            whole, u, first, second, v = way()
+            return _only(whole, mapped), u, _only(first, mapped), _only(second, mapped), v
+
+        return lax.cond(splits, lambda: only_mapped(by_split), lambda: only_mapped(by_merge))
 
     def _walk_partners(self, scene: Scene, first: Params, skip: Array, too: Array, enough: Any) -> tuple[Array, Array]:
         """Sum the affinities, but for two slots, until they are ``enough``. Returns the sum, and the last slot."""

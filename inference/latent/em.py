@@ -103,7 +103,7 @@ class EM(Engine):
             position, walkers = self._update(target, start._replace(position=run.recent[-1]), run, exact, own)
             number, recent = run.iteration + 1, jnp.vstack([run.recent[1:], position])
             path = run.path.at[number].set(log_likelihood(position))
-            settled = self._has_levelled(path, number) if exact else (number >= WINDOW) & ~_drifts(recent)
+            settled = self._has_leveled(path, number) if exact else (number >= WINDOW) & ~_drifts(recent)
             return _Run(recent, walkers, path, number, settled)
 
         path = jnp.full(self.max_iterations + 1, jnp.nan).at[0].set(log_likelihood(start.position))
@@ -156,7 +156,7 @@ class EM(Engine):
         position = start.position if scheme == "ancillary" else sufficient(start.position)
         return position if scheme == "sufficient" else ancillary(position), walkers
 
-    def _has_levelled(self, path: Array, number: Array) -> Array:
+    def _has_leveled(self, path: Array, number: Array) -> Array:
         """Aitken's rule, over two iterations at a time, since the alternating scheme's gains alternate too."""
         gain, before = path[number] - path[number - 2], path[number - 2] - path[number - 4]
         rate = jnp.where(before > 0, gain / before, 0.0).clip(0, 0.999)

@@ -74,7 +74,7 @@ def by_metropolis(target: Target, p: Params, now: walk.Walkers, draws: int, key:
 def by_path_draws(target: Target, p: Params, draws: int, key: Array) -> Expected:
     engine: Any = target.filter
     system, data, (filter_key, draw_key) = _system(target, p), target.data, jax.random.split(key)
-    beliefs = engine.scan(system, data, filter_key, lambda belief, _: belief)[2]
+    beliefs = engine.beliefs(system, data, filter_key)
     paths = engine.sample_paths(system, beliefs, data.steps(), draw_key, draws)
     return lambda p: jnp.stack(jax.vmap(lambda path: _system(target, p).log_path(path, data))(paths)).sum() / draws
 
@@ -83,7 +83,7 @@ def by_smoother(target: Target, p: Params) -> Expected:
     """Over each pair of neighbouring states, by a cubature rule that is exact for a linear-Gaussian model."""
     engine: Any = target.filter
     system, (y, steps) = _system(target, p), target.data.rows()
-    beliefs = engine.scan(system, target.data, jax.random.key(0), lambda belief, _: belief)[2]
+    beliefs = engine.beliefs(system, target.data, jax.random.key(0))
     mean, cov, cross = engine.smooth_pairs(system, beliefs, steps)
 
     def points(mean: Array, cov: Array) -> Array:

@@ -12,10 +12,12 @@ from numpyro.distributions import biject_to
 from statespace.core import compiled, params
 from statespace.core.calls import explained
 from statespace.core.data import Data
+from statespace.core.distributions import constrained
 from statespace.core.errors import EngineError
 from statespace.core.latent import LatentModel
 from statespace.core.method import Method, count
 from statespace.core.model import Params
+from statespace.numerics.trees import choose, frozen
 
 DROP = 32.0
 """The rule reaches to where the integrand has fallen by this many nats."""
@@ -71,15 +73,14 @@ class Quadrature(Method):
             z = jnp.broadcast_to(values.reshape(-1, 1), (len(values), len(data)))
             log_weights = latent.log_prob(z)
         else:
-            fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if isinstance(x, jax.Array) else x, (model, data, p))
-            u, log_steps = self._rule(*fixed)
-            z, log_density = _constrained(model, data, p, u)
+            u, log_steps = self._rule(*frozen((model, data, p)))
+            z, log_density = constrained(latent, u)
             log_weights = log_steps + log_density
         return Nodes(z, log_weights + jax.vmap(lambda z: model.log_rows(p, z, data))(z))
 
     def _rule(self, model: LatentModel, data: Data, p: Params) -> tuple[Array, Array]:
         def log_joint(u: Array) -> Array:
-            z, log_density = _constrained(model, data, p, u)
+            z, log_density = constrained(model.latents(p, data), u)
             value = log_density + model.log_rows(p, z, data)
             return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
@@ -116,13 +117,6 @@ def _why_not(model: LatentModel, data: Data) -> str | None:
     )
 
 
-def _constrained(model: LatentModel, data: Data, p: Params, u: Array) -> tuple[Array, Array]:
-    latent = model.latents(p, data)
-    transform = biject_to(latent.support)
-    z = transform(u)
-    return z, latent.log_prob(z) + transform.log_abs_det_jacobian(u, z)
-
-
 def _climb(function: Callable[[Array], Array], start: Array, spread: Array) -> tuple[Array, Array, Array]:
     """Each row's maximum, its value and the sd that its curvature implies, by Newton steps within a trust region."""
 
@@ -135,7 +129,7 @@ def _climb(function: Callable[[Array], Array], start: Array, spread: Array) -> t
         u, value, slope, bend, reach, step, number = carry
         tried = expand(u + step)
         better = (tried[0] >= value) & jnp.isfinite(tried[1] + tried[2])
-        u, value, slope, bend = (jnp.where(better, a, b) for a, b in zip((u + step, *tried), carry[:4], strict=True))
+        u, value, slope, bend = choose(better, (u + step, *tried), carry[:4])
         # Far up an exponential wall Newton's steps stay short, so one that has not turned the slope is doubled.
         steep = better & (slope * step > 0) & (slope**2 > 100 * bend)
         reach = jnp.where(better, jnp.maximum(reach, 2 * jnp.abs(step)), jnp.abs(step) / 4)

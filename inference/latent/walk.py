@@ -8,6 +8,7 @@ from jax import Array
 from numpyro.distributions import biject_to
 
 from statespace.core.data import Data
+from statespace.core.distributions import constrained
 from statespace.core.latent import LatentModel
 from statespace.core.model import Params
 
@@ -56,12 +57,7 @@ def step(
     now, _ = offer(now, fresh, -thresholds[0])
     if latent.support.is_discrete:
         return now
-    transform = biject_to(latent.support)
-
-    def log_density(u: Array) -> Array:
-        return latent.log_prob(transform(u)) + transform.log_abs_det_jacobian(u, transform(u))
-
-    u = transform.inv(now.z)
-    moved = u + (now.steps * jax.random.normal(jump_key, u.shape).T).T
-    now, accepted = offer(now, transform(moved), log_density(moved) - log_density(u) - thresholds[1])
+    u = biject_to(latent.support).inv(now.z)
+    z, log_density = constrained(latent, u + (now.steps * jax.random.normal(jump_key, u.shape).T).T)
+    now, accepted = offer(now, z, log_density - constrained(latent, u)[1] - thresholds[1])
     return now._replace(steps=now.steps * jnp.exp(rate * (accepted - 0.4)))

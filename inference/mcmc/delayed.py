@@ -21,7 +21,7 @@ from statespace.core.system import structure
 from statespace.core.target import Target
 from statespace.inference.mcmc.adaptive import AdaptiveMH, Proposal, WalkState
 from statespace.inference.mcmc.metropolis import accepts
-from statespace.numerics import small
+from statespace.numerics.gaussian import log_kernel
 from statespace.numerics.trees import choose
 
 UNSCREENED = 0.03
@@ -123,5 +123,4 @@ class DelayedAcceptance(AdaptiveMH):
 
 
 def _log_gaussian(proposal: Proposal, position: Array) -> Array:
-    whitened = small.solve_lower(proposal.chol_cov, position - proposal.mean) / WIDENING
-    return -small.total(whitened**2) / 2
+    return log_kernel(position - proposal.mean, proposal.chol_cov) / WIDENING**2

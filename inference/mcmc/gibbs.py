@@ -157,5 +157,5 @@ def draw_path(target: Target, point: Point, key: Array) -> Array:
     """One path of the states, from the filter's smoother."""
     engine: Any = target.filter
     system, (filter_key, draw_key) = target.system(point.position), jax.random.split(key)
-    beliefs = engine.scan(system, target.data, filter_key, lambda belief, _: belief)[2]
+    beliefs = engine.beliefs(system, target.data, filter_key)
     return engine.sample_paths(system, beliefs, target.data.steps(), draw_key, 1)[0]

@@ -37,7 +37,7 @@ def acceptance_goal(size: Any) -> Any:
 
 def accepts(log_ratio: Array, key: Array) -> Array:
     """The Metropolis test. A NaN fails it."""
-    return jnp.log(jax.random.uniform(key)) < log_ratio
+    return jnp.log(jax.random.uniform(key, jnp.shape(log_ratio))) < log_ratio
 
 
 def try_move(target: Target, state: Walker, position: Array, key: Array) -> tuple[Walker, Info]:

@@ -9,6 +9,7 @@ from statespace.core.data import Step
 from statespace.core.learner import of_states
 from statespace.core.method import count
 from statespace.core.sampler import Info
+from statespace.core.system import System
 from statespace.core.target import Target
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import differentiate
@@ -32,44 +33,46 @@ class EnsembleKalman(SwarmLearner):
     particles: int = count(1000)
 
     def update(self, target: Target, state: Swarm, y: Array, step: Step, key: Array) -> tuple[Swarm, Info]:
-        def move(position: Array, x: Array) -> tuple[Array, Array]:
-            def moved() -> tuple[Array, Array]:
-                mean, cov = distributions.moments(target.system(position).transition(x, step))
-                return mean, gaussian.as_matrix(cov)
-
-            return lax.cond(step.dt > 0, moved, lambda: (x, jnp.zeros((len(x), len(x)))))
-
         observed, (center, root) = ~jnp.isnan(y), swarm.fitted_normal(state.positions, state.log_weights)
         scores = small.solve_lower(root, (state.positions - center).T).T
-        means = jax.vmap(move)(state.positions, state.states)[0]
+        means = jax.vmap(lambda position, x: _move(target.system(position), x, step)[0])(state.positions, state.states)
         slopes = scores.T @ (means - means.mean(0)) / self.particles
         expected = means.mean(0) + scores @ slopes
         spread = (means - expected).T @ (means - expected) / self.particles
 
-        def forecast(position: Array, x: Array, at: Array) -> tuple[Array, ...]:
-            noise = move(position, x)[1]
-            seen, rows, error = differentiate(lambda x: target.system(position).observation(x, step), at)
-            cross = small.matmul(rows * observed[:, None], spread + noise)
-            cov = jnp.where(
-                observed[:, None] & observed, small.matmul(cross, rows.T) + gaussian.as_matrix(error), jnp.eye(len(y))
-            )
-            return seen, cov, cross, noise
-
-        seen, covs, *_ = jax.vmap(forecast)(state.positions, state.states, expected)
-        gains = jax.vmap(lambda mean, cov: gaussian.log_density(y, mean, cov, observed))(seen, covs)
-        log_weights, total, nan_rate = swarm.normalized(state.log_weights + gains)
-        new_center, new_root = swarm.fitted_normal(state.positions, log_weights)
-        positions = new_center + scores @ new_root.T
-        shift = small.solve_lower(root, (positions - state.positions).T).T @ slopes
+        def gain(position: Array, x: Array, at: Array) -> Array:
+            system = target.system(position)
+            seen, cov, _ = _forecast(system, at, spread + _move(system, x, step)[1], observed, step)
+            return gaussian.log_density(y, seen, cov, observed)
 
         def assimilate(position: Array, x: Array, at: Array, own: Array, key: Array) -> Array:
-            move_key, see_key = jax.random.split(key)
-            _, cov, cross, noise = forecast(position, x, at)
+            system, (move_key, see_key) = target.system(position), jax.random.split(key)
+            noise = _move(system, x, step)[1]
+            _, cov, cross = _forecast(system, at, spread + noise, observed, step)
             x = Gaussian(own, factorize(noise)).sample(move_key)
-            perturbed = distributions.as_gaussian(target.system(position).observation(x, step)).sample(see_key)
+            perturbed = distributions.as_gaussian(system.observation(x, step)).sample(see_key)
             return x + small.solve_cholesky(small.cholesky(cov), jnp.where(observed, y - perturbed, 0.0)) @ cross
 
-        keys = jax.random.split(key, self.particles)
+        log_weights, info = swarm.weighed(state, jax.vmap(gain)(state.positions, state.states, expected))
+        new_center, new_root = swarm.fitted_normal(state.positions, log_weights)
+        positions, keys = new_center + scores @ new_root.T, jax.random.split(key, self.particles)
+        shift = small.solve_lower(root, (positions - state.positions).T).T @ slopes
         states = jax.vmap(assimilate)(positions, state.states, expected + shift, means + shift, keys)
-        info = {"log_likelihood": total, "effective_share": swarm.effective_share(log_weights), "nan_rate": nan_rate}
         return Swarm(positions, states, state.log_weights), info
+
+
+def _move(system: System, x: Array, step: Step) -> tuple[Array, Array]:
+    """The next state's mean and covariance."""
+
+    def moved() -> tuple[Array, Array]:
+        mean, cov = distributions.moments(system.transition(x, step))
+        return mean, gaussian.as_matrix(cov)
+
+    return lax.cond(step.dt > 0, moved, lambda: (x, jnp.zeros((len(x), len(x)))))
+
+
+def _forecast(system: System, mean: Array, cov: Array, observed: Array, step: Step) -> tuple[Array, Array, Array]:
+    """The observation's mean and covariance, and its covariance with the state."""
+    seen, rows, noise = differentiate(lambda x: system.observation(x, step), mean)
+    cross = small.matmul(rows * observed[:, None], cov)
+    return seen, gaussian.masked(small.matmul(cross, rows.T) + gaussian.as_matrix(noise), observed), cross

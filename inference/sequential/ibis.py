@@ -15,8 +15,9 @@ from statespace.core.target import Target
 from statespace.inference.mcmc.metropolis import accepts
 from statespace.inference.sequential import swarm
 from statespace.inference.sequential.swarm import PROPER_PRIOR, Swarm, SwarmLearner
-from statespace.numerics import small
+from statespace.numerics.gaussian import log_kernel
 from statespace.numerics.trees import choose
+from statespace.numerics.weights import even_weights
 
 
 class IBIS(SwarmLearner):
@@ -25,18 +26,18 @@ class IBIS(SwarmLearner):
     It is exact as the particles grow many. It must keep the rows, and a refresh costs more the more there are.
 
     Attributes:
-        moves: the Metropolis steps of a refresh, proposed from a normal fitted to the particles.
+        steps: the Metropolis steps of a refresh, proposed from a normal fitted to the particles.
         memory: the most rows that a stream can take.
     """
 
     needs = (STATES, PROPER_PRIOR, EXACT_FILTER)
 
     particles: int = count(1000)
-    moves: int = count(5)
+    steps: int = count(5)
     memory: int = count(10_000)
 
     def __check_init__(self) -> None:
-        self.require_count("moves")
+        self.require_count("steps")
         self.require_count("memory")
 
     @property
@@ -51,17 +52,14 @@ class IBIS(SwarmLearner):
         positions = jax.vmap(target.draw)(jax.random.split(key, self.particles))
         beliefs = jax.vmap(lambda position: engine.init(target.system(position), key))(positions)
         rows = jax.tree.map(lambda x: jnp.repeat(x[:1], self.memory, 0), target.data.rows())
-        return Swarm(
-            positions, beliefs, swarm.even_weights(self.particles), jax.vmap(target.log_prior)(positions)
-        ), rows
+        return Swarm(positions, beliefs, even_weights(self.particles), jax.vmap(target.log_prior)(positions)), rows
 
     def update(self, target: Target, state: Any, y: Array, step: Step, key: Array) -> tuple[Any, Info]:
         now, rows = state[0], jax.tree.map(lambda past, new: past.at[step.index].set(new), state[1], (y, step))
         beliefs, gains = jax.vmap(lambda position, belief: _step(target, position, belief, y, step))(*now[:2])
-        log_weights, total, nan_rate = swarm.normalized(now.log_weights + gains)
-        now, share = Swarm(now.positions, beliefs, log_weights, now.extra + gains), swarm.effective_share(log_weights)
-        now = lax.cond(share < 0.5, lambda: self._refresh(target, now, rows, step.index + 1, key), lambda: now)
-        return (now, rows), {"log_likelihood": total, "effective_share": share, "nan_rate": nan_rate}
+        log_weights, info = swarm.weighed(now, gains)
+        now, worn = Swarm(now.positions, beliefs, log_weights, now.extra + gains), info["effective_share"] < 0.5
+        return (lax.cond(worn, lambda: self._refresh(target, now, rows, step.index + 1, key), lambda: now), rows), info
 
     def mixture(self, target: Target, state: Any) -> Mixture:
         engine: Any = target.filter
@@ -73,9 +71,6 @@ class IBIS(SwarmLearner):
         """Moves are in turn independent of the particle, which mixes fast, and local, which suits any shape."""
         engine: Any = target.filter
         mean, root = swarm.fitted_normal(now.positions, now.log_weights)
-
-        def log_proposal(position: Array) -> Array:
-            return -(small.solve_lower(root, position - mean) ** 2).sum() / 2
 
         def move(number: Array, particle: tuple[Any, ...], key: Array) -> tuple[Any, ...]:
             def one_row(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -90,7 +85,8 @@ class IBIS(SwarmLearner):
                 new,
                 *lax.fori_loop(0, seen, one_row, (engine.init(target.system(new), key), target.log_prior(new))),
             )
-            log_ratio = offered[2] - log_density + jnp.where(local, 0.0, log_proposal(position) - log_proposal(new))
+            way_back = log_kernel(position - mean, root) - log_kernel(new - mean, root)
+            log_ratio = offered[2] - log_density + jnp.where(local, 0.0, way_back)
             return choose(accepts(log_ratio, accept_key), offered, particle)
 
         def move_all(number: Array, particles: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -98,10 +94,10 @@ class IBIS(SwarmLearner):
             return jax.vmap(move, (None, 0, 0))(number, particles, keys)
 
         picked = swarm.resample(
-            (now.positions, now.states, now.extra), now.log_weights, jax.random.fold_in(key, self.moves)
+            (now.positions, now.states, now.extra), now.log_weights, jax.random.fold_in(key, self.steps)
         )
-        positions, beliefs, log_densities = lax.fori_loop(0, self.moves, move_all, picked)
-        return Swarm(positions, beliefs, swarm.even_weights(self.particles), log_densities)
+        positions, beliefs, log_densities = lax.fori_loop(0, self.steps, move_all, picked)
+        return Swarm(positions, beliefs, even_weights(self.particles), log_densities)
 
 
 def _step(target: Target, position: Array, belief: Any, y: Array, step: Step) -> tuple[Any, Array]:

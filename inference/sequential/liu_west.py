@@ -10,6 +10,7 @@ from statespace.core.sampler import Info
 from statespace.core.target import Target
 from statespace.inference.sequential import swarm
 from statespace.inference.sequential.swarm import PROPER_PRIOR, Swarm, SwarmLearner
+from statespace.numerics.weights import even_weights
 
 
 class LiuWest(SwarmLearner):
@@ -37,18 +38,15 @@ class LiuWest(SwarmLearner):
             log_chances, total, _ = swarm.normalized(state.log_weights + ahead)
             centers, states, ahead = swarm.resample((centers, state.states, ahead), log_chances, pick_key)
             jitter = (1 - shrinkage**2) ** 0.5 * jax.random.normal(jitter_key, centers.shape) @ root.T
-            return Swarm(centers + jitter, states, swarm.even_weights(self.particles) - ahead), total
+            return Swarm(centers + jitter, states, even_weights(self.particles) - ahead), total
 
         pick_key, jitter_key, move_key = jax.random.split(key, 3)
         # Each jitter forgets a little, so there is none while the weights are still even enough.
         worn = swarm.effective_share(state.log_weights) < 0.7
         state, first = lax.cond(worn, rejuvenate, lambda: (state, jnp.zeros(())))
-        states, gains = jax.vmap(lambda position, x, key: swarm.propagate(target.system(position), x, y, step, key))(
-            state.positions, state.states, jax.random.split(move_key, self.particles)
-        )
-        log_weights, second, nan_rate = swarm.normalized(state.log_weights + gains)
-        info = {"log_likelihood": first + second, "effective_share": swarm.effective_share(log_weights)}
-        return Swarm(state.positions, states, log_weights), info | {"nan_rate": nan_rate}
+        states, gains = swarm.propagate(target, state, y, step, move_key)
+        log_weights, info = swarm.weighed(state, gains)
+        return Swarm(state.positions, states, log_weights), info | {"log_likelihood": first + info["log_likelihood"]}
 
     def _look_ahead(self, target: Target, position: Array, x: Array, y: Array, step: Step) -> Array:
         """The row's density given the last state, where that is known. A guess at it can do more harm than none."""

@@ -24,6 +24,7 @@ from statespace.core.target import Target
 from statespace.inference.filters import needs
 from statespace.inference.sequential import swarm
 from statespace.inference.sequential.swarm import PROPER_PRIOR, Swarm, SwarmLearner
+from statespace.numerics.weights import even_weights
 
 
 def _undeclared(target: Target) -> str | None:
@@ -50,7 +51,7 @@ class _Sufficient(SwarmLearner):
 
         keys = jax.random.split(key, self.particles)
         positions, sums = jax.vmap(one)(before.positions, before.states, states, before.extra, keys)
-        return Swarm(positions, states, swarm.even_weights(self.particles), sums)
+        return Swarm(positions, states, even_weights(self.particles), sums)
 
 
 class Storvik(_Sufficient):
@@ -60,10 +61,8 @@ class Storvik(_Sufficient):
 
     def update(self, target: Target, state: Swarm, y: Array, step: Step, key: Array) -> tuple[Swarm, Info]:
         move_key, pick_key, draw_key = jax.random.split(key, 3)
-        states, gains = jax.vmap(lambda position, x, key: swarm.propagate(target.system(position), x, y, step, key))(
-            state.positions, state.states, jax.random.split(move_key, self.particles)
-        )
-        log_weights, info = _weighed(state, gains)
+        states, gains = swarm.propagate(target, state, y, step, move_key)
+        log_weights, info = swarm.weighed(state, gains)
         before, states = swarm.resample((state, states), log_weights, pick_key)
         return self._learn(target, before, states, y, step, draw_key), info
 
@@ -82,21 +81,12 @@ class ParticleLearning(_Sufficient):
     def update(self, target: Target, state: Swarm, y: Array, step: Step, key: Array) -> tuple[Swarm, Info]:
         move_key, pick_key, draw_key = jax.random.split(key, 3)
         beliefs, gains = jax.vmap(lambda position, x: swarm.look(target.system(position), x, y, step))(*state[:2])
-        log_weights, info = _weighed(state, gains)
+        log_weights, info = swarm.weighed(state, gains)
         before, beliefs = swarm.resample((state, beliefs), log_weights, pick_key)
         states = jax.vmap(lambda belief, noise: belief.at(noise))(
             beliefs, jax.random.normal(move_key, state.states.shape)
         )
         return self._learn(target, before, states, y, step, draw_key), info
-
-
-def _weighed(state: Swarm, gains: Array) -> tuple[Array, Info]:
-    log_weights, total, nan_rate = swarm.normalized(state.log_weights + gains)
-    return log_weights, {
-        "log_likelihood": total,
-        "effective_share": swarm.effective_share(log_weights),
-        "nan_rate": nan_rate,
-    }
 
 
 def _terms(target: Target, before: Array, x: Array, y: Array, step: Step) -> dict[str, Array]:

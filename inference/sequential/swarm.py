@@ -10,12 +10,14 @@ from jax import Array
 from statespace.core.data import Step
 from statespace.core.learner import Learner, Mixture
 from statespace.core.method import Need, count
+from statespace.core.sampler import Info
 from statespace.core.system import System
 from statespace.core.target import Target
 from statespace.inference.filters.kalman import EKF
 from statespace.numerics import factored, small
 from statespace.numerics.gaussian import Gaussian
 from statespace.numerics.trees import choose
+from statespace.numerics.weights import even_weights, weighted_moments
 
 Tree = TypeVar("Tree")
 
@@ -56,10 +58,6 @@ class SwarmLearner(Learner):
         return Mixture(jnp.exp(state.log_weights), state.positions, means, jnp.zeros((*means.shape, means.shape[1])))
 
 
-def even_weights(count: int) -> Array:
-    return jnp.full(count, -jnp.log(count), float)
-
-
 def normalized(log_weights: Array) -> tuple[Array, Array, Array]:
     """The weights, the log of their sum, and the share that were NaN, which count as zero."""
     broken = jnp.isnan(log_weights)
@@ -70,6 +68,12 @@ def normalized(log_weights: Array) -> tuple[Array, Array, Array]:
         total,
         broken.mean(dtype=float),
     )
+
+
+def weighed(state: Swarm, gains: Array) -> tuple[Array, Info]:
+    """The log weights after a row, and what a learner reports of it."""
+    log_weights, total, nan_rate = normalized(state.log_weights + gains)
+    return log_weights, {"log_likelihood": total, "effective_share": effective_share(log_weights), "nan_rate": nan_rate}
 
 
 def resample(particles: Tree, log_weights: Array, key: Array) -> Tree:
@@ -83,9 +87,7 @@ def effective_share(log_weights: Array) -> Array:
 
 def fitted_normal(positions: Array, log_weights: Array) -> tuple[Array, Array]:
     """The weighted mean, and a Cholesky factor of the covariance."""
-    weights = jnp.exp(log_weights)
-    mean = weights @ positions
-    cov = (positions - mean).T * weights @ (positions - mean)
+    mean, cov = weighted_moments(positions, jnp.exp(log_weights))
     return mean, small.cholesky(cov + jnp.diag(1e-10 * jnp.diagonal(cov) + 1e-200))
 
 
@@ -102,10 +104,15 @@ def look(system: System, x: Array, y: Array, step: Step) -> tuple[Gaussian, Arra
     return belief, innovation.log_likelihood
 
 
-def propagate(system: System, x: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
-    """A new state and its log weight: drawn with the row in view where that is exact, and otherwise blind."""
-    if is_adapted(system):
-        belief, log_weight = look(system, x, y, step)
-        return belief.sample(key), log_weight
-    x = system.move(x, step, key)
-    return x, system.log_observation(x, y, step)
+def propagate(target: Target, state: Swarm, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
+    """New states and their gains in log weight: drawn with the row in view where that is exact, and otherwise blind."""
+
+    def one(position: Array, x: Array, key: Array) -> tuple[Array, Array]:
+        system = target.system(position)
+        if is_adapted(system):
+            belief, gain = look(system, x, y, step)
+            return belief.sample(key), gain
+        x = system.move(x, step, key)
+        return x, system.log_observation(x, y, step)
+
+    return jax.vmap(one)(state.positions, state.states, jax.random.split(key, len(state.positions)))

@@ -10,6 +10,7 @@ from jax import Array, lax
 from statespace.core.data import Step
 from statespace.core.target import Target
 from statespace.numerics import small
+from statespace.numerics.gaussian import log_kernel
 from statespace.numerics.trees import choose
 
 
@@ -18,7 +19,7 @@ class Normal(NamedTuple):
     root: Array
 
     def log_density(self, x: Array) -> Array:
-        return -small.total(small.solve_lower(self.root, x - self.mean) ** 2) / 2
+        return log_kernel(x - self.mean, self.root)
 
     def refitted(self, draws: Array, moves: Array) -> "Normal":
         """At the draws' mean, with their covariance as far as this many moves can be trusted to show it."""
@@ -96,7 +97,5 @@ class Posterior(NamedTuple):
 
     def log_density(self, position: Array, key: Array | None = None) -> Array:
         leaning = self.window.hot * (1 - self.window.filled / len(self.window.y))
-        log_prior = (1 - leaning) * self.target.log_prior(position) + leaning * self.window.earlier.log_density(
-            position
-        )
-        return log_prior + self.filtered(position)[1]
+        earlier = self.window.earlier.log_density(position)
+        return (1 - leaning) * self.target.log_prior(position) + leaning * earlier + self.filtered(position)[1]

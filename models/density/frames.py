@@ -149,7 +149,7 @@ def as_range(range: Any) -> tuple[float, float]:
 
 
 def bin_frames(
-    times: ArrayLike,
+    t: ArrayLike,
     values: ArrayLike,
     *,
     bins: int = 21,
@@ -158,7 +158,7 @@ def bin_frames(
     areas: bool = False,
 ) -> Frames:
     """A histogram for each distinct time. With no ``range``, it covers all the sizes but far outliers."""
-    rows = gather(times, values)
+    rows = gather(t, values)
     sizes = Sizes(areas, normalize).of(rows.values, rows.frame)
     edges = Bins.covering(sizes, bins) if range is None else Bins(*as_range(range), bins)
     counts, outside = edges.histograms(sizes, rows.frame, len(rows.t))

@@ -65,7 +65,7 @@ class ModeTrack:
 
 
 def track_modes(
-    times: ArrayLike,
+    t: ArrayLike,
     points: ArrayLike,
     *,
     window: float | str = "one-step",
@@ -85,7 +85,7 @@ def track_modes(
         capacity: by default, room for eight frames as large as the first.
         progress: called now and then with the number of times done, and the number of all.
     """
-    rows = gather(times, points)
+    rows = gather(t, points)
     if rows.values.ndim > 2:
         raise InputError(f"The points must be rows of coordinates, but have shape {rows.values.shape}.")
     rows = rows._replace(values=rows.values.reshape(len(rows.frame), -1))

@@ -104,10 +104,14 @@ class Chart(NamedTuple):
         return (z @ self.precision * z).sum(-1)
 
 
-def calibrate(start_up: list[Reading], false_alarm: float) -> Chart:
+def require_false_alarm(rate: float) -> None:
+    if not 0 < rate < 0.5:
+        raise InputError(f"The false-alarm rate must lie between 0 and 0.5, but is {rate!r}.")
+
+
+def fit_chart(start_up: list[Reading], false_alarm: float) -> Chart:
     """Hotelling's chart, with a limit that allows for the start-up's length. Without frames, trust the model."""
-    if not 0 < false_alarm < 0.5:
-        raise InputError(f"The false-alarm rate must lie between 0 and 0.5, but is {false_alarm!r}.")
+    require_false_alarm(false_alarm)
     ones = np.ones(CONTRASTS)
     chart = Chart(ones, ones, np.eye(CONTRASTS), stats.chi2.isf(false_alarm, CONTRASTS))
     stacked = np.array([reading for reading in start_up if np.isfinite(reading.average).all()])

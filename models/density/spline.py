@@ -13,7 +13,7 @@ from numpyro import distributions as dist
 from statespace.core import compiled
 from statespace.core.data import Data, Step
 from statespace.core.errors import InputError
-from statespace.core.method import count, require_count
+from statespace.core.method import count, number, require_count
 from statespace.core.model import Params, StateSpaceModel
 from statespace.inference.filters.fast_laplace import FastLaplaceFilter
 from statespace.inference.mcmc.blocks import ConditionalBlock, StateWalkBlock
@@ -42,7 +42,7 @@ class PoissonSpline(StateSpaceModel):
     bins: int = count(21)
     splines: int = count(20)
     walk: str = "smooth"
-    interval: Any = eqx.field(default=1.0, converter=lambda x: np.asarray(x, float))
+    interval: Any = number(1.0)
 
     def __check_init__(self) -> None:
         require_count(self.bins, "The number of bins", 2)

@@ -16,10 +16,10 @@ from statespace.core.seeds import Seed
 from statespace.inference.choose import require_level
 from statespace.inference.streaming import Stream, online
 from statespace.models.density.curves import Densities
+from statespace.models.density.filtering import learn, lost
 from statespace.models.density.frames import Bins, Sizes, as_range, usual_interval
-from statespace.models.density.monitor import Monitor, Reading, calibrate
+from statespace.models.density.monitor import Monitor, Reading, fit_chart
 from statespace.models.density.spline import PoissonSpline
-from statespace.models.density.track import learn, lost
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class DensityStream:
         require_count(startup, "The number of start-up frames")
         self.model, self.sizes = PoissonSpline(bins, splines, walk), Sizes(areas, normalize)
         self.bins = None if range is None else Bins(*as_range(range), bins)
-        self.params, self.chart = self.model.usual_params(), calibrate([], false_alarm)
+        self.params, self.chart = self.model.usual_params(), fit_chart([], false_alarm)
         self.fit: Fit | None = None
         self.count, self.t = 0, -1.0
         self._startup, self._false_alarm, self._level = startup, false_alarm, require_level(level)
@@ -103,7 +103,7 @@ class DensityStream:
         t, counts = map(np.array, zip(*self._early, strict=True))
         self.fit = learn(self._timed_model(), counts, t, self._engine, self._seed)
         results = self._refilter(self.fit.params)
-        self.chart, self._early = calibrate([reading for _, _, reading in results], self._false_alarm), []
+        self.chart, self._early = fit_chart([reading for _, _, reading in results], self._false_alarm), []
         return results[-1]
 
     def restart(self) -> None:

@@ -11,7 +11,7 @@ from statespace.models.diffusion import smoothing, tracking
 from statespace.models.diffusion.gradients import Gradients, choose_shell, to_world
 from statespace.models.diffusion.grid import Grid
 from statespace.models.diffusion.voxel import MOST_FIBERS
-from statespace.models.diffusion.voxelwise import LEAST_FA, Voxels, estimate_noise, fit_shell
+from statespace.models.diffusion.voxelwise import MIN_FA, Voxels, estimate_noise, fit_shell
 from statespace.numerics import axes
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ def fit_volume(
     bvec_frame: str = "fsl",
     shell: float | None = None,
     noise_sd: float | None = None,
-    least_fa: float = LEAST_FA,
+    min_fa: float = MIN_FA,
     max_fibers: int = MOST_FIBERS,
     bandwidth: float | str = "median",
 ) -> Fibers:
@@ -112,7 +112,7 @@ def fit_volume(
     if mask is None:
         mask, noise_sd = _lit(dwi, gradients, noise_sd)
     mask = as_region(mask, dwi.shape[:3], "mask")
-    grid, voxels = Grid.of(mask, affine), fit_shell(dwi[mask], gradients, noise_sd, least_fa, max_fibers)
+    grid, voxels = Grid.of(mask, affine), fit_shell(dwi[mask], gradients, noise_sd, min_fa, max_fibers)
     if (axis := better_flip(voxels.directions, grid)) is not None:
         remedy = "try the other --bvec-frame" if axis == 0 and np.linalg.det(affine) > 0 else "check their signs"
         message = f"Neighboring voxels agree much better with the b-vectors' {'xyz'[axis]} reversed: {remedy}."

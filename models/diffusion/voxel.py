@@ -98,10 +98,7 @@ def climb(directions: Array, y: Array, s0: Array, shell: Shell) -> tuple[Array, 
         tried, fibers, best, score, information, damping, _, turn = state
         value, *slopes = _expand(tried, y, s0, shell)
         better = value > best
-        fibers, best, score, information = (
-            jnp.where(better, new, old)
-            for new, old in zip((tried, value, *slopes), (fibers, best, score, information), strict=True)
-        )
+        fibers, best, score, information = choose(better, (tried, value, *slopes), (fibers, best, score, information))
         damping = jnp.where(better, damping / 4, damping * 8)
         damped = information + jnp.eye(len(score)) * (damping * jnp.trace(information) / len(score) + 1e-9)
         move = small.solve_cholesky(small.cholesky(damped), score)
@@ -144,12 +141,7 @@ def _chosen(fibers: Array, tensors: Array, level: Array, s0: Array, shell: Shell
     signal = jnp.where(tensors > 0, s0 * attenuations(fibers, shell.vectors, shell.ratios).sum(0), level)
     least = jnp.maximum(LEAST_STRENGTH / np.sqrt(len(signal)), LEAST_SHARE * strength.max())
     ordered = fibers[(ranks == np.arange(MOST_FIBERS)[:, None]).argmax(1)]
-    return Voxel(
-        ordered,
-        tensors,
-        (strength > least).sum(),
-        signal,
-    )
+    return Voxel(ordered, tensors, (strength > least).sum(), signal)
 
 
 def _sharpness(fibers: Array) -> Array:

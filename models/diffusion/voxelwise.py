@@ -14,7 +14,7 @@ from statespace.models.diffusion.tensor import fit_tensors
 from statespace.models.diffusion.voxel import MOST_FIBERS, Shell, Voxel, fit_voxel
 from statespace.numerics.axes import unit
 
-LEAST_FA = 0.05
+MIN_FA = 0.05
 NOISE_SAMPLE = 512
 LEAST_NOISE = 1e-3
 """As a share of S0, for data without noise."""
@@ -44,7 +44,7 @@ def fit_voxels(
     bvecs: Any,
     *,
     noise_sd: float | None = None,
-    least_fa: float = LEAST_FA,
+    min_fa: float = MIN_FA,
     max_fibers: int = MOST_FIBERS,
     shell: float | None = None,
 ) -> Voxels:
@@ -52,23 +52,23 @@ def fit_voxels(
 
     Args:
         noise_sd: σ. By default it comes from the b0 volumes, or from the residuals if there is only one.
-        least_fa: a voxel whose single tensor is less anisotropic has no fiber.
+        min_fa: a voxel whose single tensor is less anisotropic has no fiber.
     """
     signals = np.atleast_2d(as_array(signals, "The signals", float))
     gradients = choose_shell(bvals, bvecs, signals.shape[-1], shell)
-    return fit_shell(signals, gradients, noise_sd, least_fa, max_fibers)
+    return fit_shell(signals, gradients, noise_sd, min_fa, max_fibers)
 
 
-def fit_shell(signals: np.ndarray, gradients: Gradients, noise_sd: float | None, least_fa: float, most: int) -> Voxels:
-    if most not in range(1, MOST_FIBERS + 1) or not 0 <= least_fa <= 1:
-        raise InputError(f"The most fibers must be 1 to 4, and the least FA 0 to 1, but are {most} and {least_fa}.")
+def fit_shell(signals: np.ndarray, gradients: Gradients, noise_sd: float | None, min_fa: float, most: int) -> Voxels:
+    if most not in range(1, MOST_FIBERS + 1) or not 0 <= min_fa <= 1:
+        raise InputError(f"The most fibers must be 1 to 4, and the least FA 0 to 1, but are {most} and {min_fa}.")
     if noise_sd is not None and not 0 < noise_sd < np.inf:
         raise InputError(f"The noise's standard deviation must be positive, but is {noise_sd!r}.")
     noise_sd = noise_sd or estimate_noise(signals, gradients, most)
     y, s0 = _parts(signals, gradients, noise_sd)
     fa, principal = fit_tensors(y, s0, gradients.bvals, gradients.bvecs)
     fibers, count = np.zeros((len(y), MOST_FIBERS, 4)), np.zeros(len(y), int)
-    if len(passed := np.flatnonzero(fa >= least_fa)):
+    if len(passed := np.flatnonzero(fa >= min_fa)):
         found = _fit(y[passed], s0[passed], noise_sd, gradients, most)
         fibers[passed], count[passed] = found.fibers, found.count
     real = np.arange(MOST_FIBERS) < count[:, None]

@@ -12,7 +12,6 @@ from statespace.models.emulator.optimum import Optimum
 from statespace.models.emulator.problems import branin, simulate_calibration
 from statespace.models.emulator.search import Search, minimize
 from statespace.models.emulator.surface import Surface
-from statespace.models.emulator.tuning import Tune
 
 __all__ = [
     "Calibration",
@@ -26,7 +25,6 @@ __all__ = [
     "SelectTerms",
     "SplineANOVA",
     "Surface",
-    "Tune",
     "branin",
     "calibrate",
     "emulate",

@@ -13,8 +13,8 @@ from statespace.core.data import Data
 from statespace.core.engine import Engine
 from statespace.core.errors import InputError
 from statespace.core.model import Params
+from statespace.inference.optimize.tune import Tune
 from statespace.models.emulator.base import Emulator, Scales
-from statespace.models.emulator.tuning import Tune
 
 ROUGH, WHOLE = 1 / 360, 1 / 12 + 1 / 360
 """The mean variance of the Sobolev kernel on the unit interval, without its linear part and with it."""

@@ -15,7 +15,8 @@ from statespace.core.data import Data
 from statespace.core.engine import Engine
 from statespace.core.errors import InputError
 from statespace.core.model import Chooser, Model, Params, walk
-from statespace.numerics.gaussian import LOG_TWO_PI
+from statespace.inference.optimize.tune import Tune
+from statespace.numerics.gaussian import LOG_TWO_PI, masked
 
 if TYPE_CHECKING:
     from statespace.models.emulator.surface import Surface
@@ -76,7 +77,7 @@ class Solved(NamedTuple):
 def solve(cov: Array, basis: Array, y: Array, spread: Any) -> Solved:
     """Factor a covariance. A row whose ``y`` is NaN counts for nothing, and so can pad a design to a fixed size."""
     seen = ~jnp.isnan(y)
-    chol = jnp.linalg.cholesky(jnp.where(seen[:, None] & seen, cov, jnp.eye(len(y))), symmetrize_input=False)
+    chol = jnp.linalg.cholesky(masked(cov, seen), symmetrize_input=False)
     whitened = solve_triangular(chol, basis * seen[:, None], lower=True) if basis.size else basis
     normal = whitened.T @ whitened
     ridge = 1e-12 * (jnp.diagonal(normal) + spread**-2)  # for an input that is constant, or a copy of another
@@ -116,8 +117,6 @@ class Emulator(Model):
         return Surface.of(self, params, data)
 
     def default_engine(self) -> Engine:
-        from statespace.models.emulator.tuning import Tune
-
         return Tune()
 
     def scales_for(self, data: Data) -> Scales:
@@ -150,6 +149,15 @@ class Emulator(Model):
         return _log_marginal(
             self.covariance(p, scales, x), data.y - self.level(p, scales), self.basis(scales, x), scales.spread
         )
+
+    def gcv(self, p: Params, data: Data) -> Array:
+        """The log of generalised cross-validation, on the scale of a log likelihood.
+
+        It sets only the ratios of the variances, so a second term ties the noise to that of the residuals.
+        """
+        found, seen = self.solved(p, data), ~jnp.isnan(data.y)
+        squares, trace = found.weights @ found.weights + 1e-300, jnp.diagonal(found.precision()) @ seen
+        return seen.sum() / 2 * jnp.log(squares / trace**2) + jnp.log(squares / trace) ** 2
 
     def simulate(self, p: Params, design: Data, key: Array) -> Array:
         scales, x = self.scales_for(design), inputs_of(design)

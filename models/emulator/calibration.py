@@ -165,22 +165,34 @@ def calibrate(
     weights = np.ones((1 + replicates, len(y)))
     if resample_design:
         weights[1:] = random.multinomial(len(y), np.full(len(y), 1 / len(y)), replicates)
-    theta = _estimates(response, x, y[None], weights[:1], limits)
-    simulated = response.each(x, theta, np.zeros(1, int))[0]
-    smooth = emulate(_or_constant(x), y - simulated, discrepancy)
+    thetas, discrepancies = _bootstrap(response, x, y, weights, limits, discrepancy, undersmooth, random)
+    found = Calibration(settings, limits, thetas, field, output, surface, response, discrepancies, level)
+    if found.on_bound:
+        message = f"The estimate of {listing(found.on_bound)} sits on its bound: the best value may lie beyond it."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return found
+
+
+def _bootstrap(
+    response: Response,
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    limits: pd.DataFrame,
+    discrepancy: str | Emulator,
+    undersmooth: float,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, Surface]:
+    """The parameters and the discrepancy, for each row of weights: from the field itself, and then each replicate."""
+    theta, replicates = _estimates(response, x, y[None], weights[:1], limits), len(weights) - 1
+    smooth = emulate(_or_constant(x), y - response.each(x, theta, np.zeros(1, int))[0], discrepancy)
     errors = resampled_errors(smooth, replicates, random).T - residuals(smooth)
     targets = np.vstack([y, y + errors[:, : len(y)]])
     thetas = _estimates(response, x, targets, weights, limits)
     left = np.pad((targets - response.each(x, thetas, np.arange(len(thetas)))).T, [(0, len(smooth.y) - len(y)), (0, 0)])
     # Like the emulator's, these replicates are centred on the first fit, and carry its smoothing bias.
     left[:, 1:] += residuals(smooth)[:, None] + smoothing_errors(smooth, replicates, random)
-    found = Calibration(
-        settings, limits, thetas, field, output, surface, response, refitted(smooth, left, undersmooth), level
-    )
-    if found.on_bound:
-        message = f"The estimate of {listing(found.on_bound)} sits on its bound: the best value may lie beyond it."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return found
+    return thetas, refitted(smooth, left, undersmooth)
 
 
 def _estimates(

@@ -1,4 +1,7 @@
-"""Global least squares within bounds, for many replicates at once, through a function with no gradient."""
+"""Global least squares within bounds, for many replicates at once, through a function with no gradient.
+
+The engines cannot do this, since a simulator may be any Python function; and SciPy would take one replicate at a time.
+"""
 
 from collections.abc import Callable
 

@@ -65,16 +65,15 @@ class Search:
         )
         self._result: Optimum | None = None
         if path is not None and Path(path).exists():
-            saved = storage.read(path, "search")[1]["search"]
-            if not np.array_equal(saved["bounds"], self.bounds):
-                raise InputError(f"{path} holds a search with other bounds: {saved['bounds'].tolist()}.")
-            self.runs, self.values, self.pending = saved["runs"], saved["values"], saved["pending"]
+            self._restore(storage.read(path, "search")[1]["search"], path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Search":
         """Go on with a saved search, with its own settings."""
         settings, groups = storage.read(path, "search")
-        return cls(groups["search"]["bounds"], **settings, path=path)
+        search = cls(groups["search"]["bounds"], **settings)
+        search._restore(groups["search"], path)
+        return search
 
     def save(self, path: PathLike) -> None:
         settings = {name: getattr(self, name) for name in ("initial", "batch_size", "seed", "select")}
@@ -173,6 +172,11 @@ class Search:
 
     def _unit(self, x: np.ndarray) -> np.ndarray:
         return (x - self.bounds[:, 0]) / np.ptp(self.bounds, axis=1)
+
+    def _restore(self, saved: dict[str, np.ndarray], path: PathLike) -> None:
+        if not np.array_equal(saved["bounds"], self.bounds):
+            raise InputError(f"{path} holds a search with other bounds: {saved['bounds'].tolist()}.")
+        self.runs, self.values, self.pending, self.path = saved["runs"], saved["values"], saved["pending"], path
 
     def _keep(self) -> None:
         if self.path is not None:

@@ -16,7 +16,7 @@ from statespace.core.method import Need, count
 from statespace.core.model import Model, Params
 from statespace.core.target import Target
 from statespace.models.flux import segments
-from statespace.models.flux.model import TRIES, PowerLaw
+from statespace.models.flux.law import TRIES, PowerLaw
 from statespace.models.flux.pareto import BrokenPareto
 
 UNSEEN_ROUNDS = 60
@@ -56,8 +56,7 @@ class KnownFluxes(PowerLaw, Model):
     def simulate(self, p: Params, design: Data, key: Array) -> Array:
         draw_key, keep_key = jax.random.split(key)
         z = self.law(p).sample(draw_key, (1 if self.completeness is None else TRIES, len(design)))
-        found = jnp.log(jax.random.uniform(keep_key, z.shape)) < self.log_found(jnp.log(z))
-        return z[jnp.where(found.any(0), found.argmax(0), z.argmax(0)), jnp.arange(len(design))]
+        return z[self.first_found(z, True, z, keep_key)]
 
     def check(self, data: Data) -> None:
         super().check(data)
@@ -91,7 +90,7 @@ class BestBreaks(Engine):
         least = data.y.min() if model.limit is None else jnp.asarray(model.limit, float)
         u, ones = jnp.log(data.y / least), jnp.ones(len(data))
         edges = segments.candidates(u, jnp.zeros(()), self.candidates if model.completeness is None else 128)
-        found = segments.best_pieces(u, ones, edges, model.pieces)
+        found = segments.best_pieces(u, jnp.exp(-model.log_found(jnp.log(data.y))), edges, model.pieces)
         if model.completeness is not None:
             reach = jnp.maximum(jnp.log(model.completeness[-1, 0] / least), 1e-6)
             cells = reach * np.linspace(0, 1, 513)
@@ -104,7 +103,6 @@ class BestBreaks(Engine):
                 missed = len(u) * masses * (1 - shares) / (masses @ shares)
                 return segments.best_pieces(jnp.append(u, places), jnp.append(ones, missed), edges, model.pieces)
 
-            weights = jnp.exp(-model.log_found(jnp.log(data.y)))
-            found = lax.fori_loop(0, UNSEEN_ROUNDS, refit, segments.best_pieces(u, weights, edges, model.pieces))
+            found = lax.fori_loop(0, UNSEEN_ROUNDS, refit, found)
         # A break that lies at a flux must stay on its side of it, whatever the rounding.
         return model.params_of(found[0], least * jnp.exp(found[1] * (1 - 1e-12)))

@@ -11,17 +11,18 @@ from jax.scipy.special import gammainc, gammaln
 from numpyro import distributions as dist
 
 from statespace.core import compiled
-from statespace.core.data import Data, as_array
+from statespace.core.data import Data
 from statespace.core.engine import Engine
 from statespace.core.errors import InputError
 from statespace.core.latent import LatentModel
-from statespace.core.method import count, require_count
-from statespace.core.model import BaseModel, Params
+from statespace.core.method import require_count
+from statespace.core.model import Params
 from statespace.inference.optimize.engines import MaximumLikelihood
 from statespace.models.flux import segments
+from statespace.models.flux.law import TRIES, PowerLaw
 from statespace.models.flux.pareto import BrokenPareto
-from statespace.models.flux.rule import log_marginal, poisson_rule, share_found
-from statespace.models.flux.segments import LEAST_RATIO, LEAST_SLOPE, MOST_SLOPE
+from statespace.models.flux.rule import log_marginal, poisson_rule
+from statespace.models.flux.segments import LEAST_RATIO
 
 NODES = 36
 """In each segment of a source's integral."""
@@ -30,72 +31,6 @@ CHUNK = 2048
 """Sources integrated at once, which keeps the memory flat."""
 
 STRAY = 1e-3
-
-TRIES = 200
-"""A simulated source is the first of this many that is detected."""
-
-
-def _as_curve(curve: Any) -> Any:
-    if curve is None or compiled.is_traced(curve):
-        return curve
-    points = as_array(curve, "The completeness", float)
-    shaped = points.ndim == 2 and points.shape[1] == 2 and len(points) > 1
-    if not shaped or not ((points > 0).all() and (points[:, 1] <= 1).all() and (np.diff(points[:, 0]) > 0).all()):
-        raise InputError(
-            "The completeness must be rows of a rising flux and the share found there, above 0 and up to 1."
-        )
-    return points
-
-
-class PowerLaw(BaseModel):
-    """The parameters are the ``slopes`` (β), the ``least_flux`` (τ₁) and the ``ratios`` of each threshold to the last.
-
-    ``thresholds`` (τ) is derived from them. Slopes lie between 0.05 and 10, and ratios above 1.5.
-
-    Attributes:
-        pieces: B.
-        completeness: rows of a flux and the share of the sources there that the catalogue holds. It is linear in log
-            flux between them, and constant beyond.
-    """
-
-    pieces: int = count(1)
-    completeness: Any = eqx.field(default=None, converter=_as_curve, kw_only=True)
-
-    def __check_init__(self) -> None:
-        require_count(self.pieces, "The number of pieces")
-
-    def prior(self) -> dict[str, Any]:
-        """The least flux's is vague enough for any unit."""
-        entries = {
-            "slopes": dist.Uniform(LEAST_SLOPE, jnp.full(self.pieces, MOST_SLOPE)),
-            "least_flux": dist.LogNormal(0.0, 40.0),
-        }
-        if self.pieces > 1:
-            entries["ratios"] = dist.Pareto(LEAST_RATIO, jnp.full(self.pieces - 1, 0.3))
-        return entries | {
-            "thresholds": lambda p: p["least_flux"] * jnp.append(1.0, p.get("ratios", jnp.ones(0))).cumprod()
-        }
-
-    def params_of(self, slopes: Any, thresholds: Any) -> Params:
-        """The parameters of the law with these slopes and thresholds."""
-        tau = jnp.atleast_1d(jnp.asarray(thresholds, float))
-        ratios = {"ratios": tau[1:] / tau[:-1]} if self.pieces > 1 else {}
-        return {"slopes": jnp.atleast_1d(jnp.asarray(slopes, float)), "least_flux": tau[0]} | ratios
-
-    def law(self, p: Params) -> BrokenPareto:
-        return BrokenPareto(p["slopes"], p["thresholds"], validate_args=False)
-
-    def log_found(self, u: Any) -> Array:
-        """The log completeness, at log fluxes."""
-        return jnp.log(share_found(self.completeness, u)) + jnp.zeros_like(u)
-
-    def log_share_found(self, law: BrokenPareto) -> Array:
-        """By parts: the curve's first value, plus the survival function summed against its rise."""
-        if self.completeness is None:
-            return jnp.zeros(())
-        knots, shares = jnp.log(self.completeness[:, 0]), self.completeness[:, 1]
-        u = knots[:-1] + jnp.diff(knots) * (np.arange(256)[:, None] + 0.5) / 256
-        return jnp.log(shares[0] + jnp.exp(-law.hazard(u)).mean(0) @ jnp.diff(shares))
 
 
 class SourceCounts(PowerLaw, LatentModel):
@@ -201,8 +136,7 @@ class SourceCounts(PowerLaw, LatentModel):
             return LatentModel.simulate(self, p, design, key)
         draw_key, keep_key = jax.random.split(key)
         y, z = jax.vmap(lambda key: LatentModel.simulate(self, p, design, key))(jax.random.split(draw_key, TRIES))
-        found = (y >= self.limit) & (jnp.log(jax.random.uniform(keep_key, z.shape)) < self.log_found(jnp.log(z)))
-        first = jnp.where(found.any(0), found.argmax(0), y.argmax(0)), jnp.arange(len(design))
+        first = self.first_found(z, y >= self.limit, y, keep_key)
         return y[first].clip(self.limit), z[first]
 
     def check(self, data: Data) -> None:

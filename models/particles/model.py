@@ -14,7 +14,7 @@ from statespace.core.components import ComponentModel, Group
 from statespace.core.data import Data
 from statespace.core.engine import Engine
 from statespace.core.errors import InputError
-from statespace.core.method import count
+from statespace.core.method import count, number
 from statespace.core.model import Params
 from statespace.inference.jump.engine import ReversibleJump
 from statespace.inference.jump.moves import BirthDeath, Move, Update
@@ -29,11 +29,6 @@ LEAST_SEEN = 0.1
 """The share of an object's area that must lie on observed pixels."""
 
 _SPIRAL = np.sqrt((np.arange(32) + 0.5) / 32) * np.exp(2.39996j * np.arange(32))
-
-
-def _number(default: float) -> Any:
-    """A field that is an array, so that another image's value compiles nothing."""
-    return eqx.field(default=default, converter=lambda x: x if isinstance(x, Array) else np.asarray(x, float))
 
 
 class Particles(ComponentModel):
@@ -62,15 +57,15 @@ class Particles(ComponentModel):
     templates: tuple[Template, ...] = eqx.field(default=TEMPLATES, converter=tuple)
     max_components: int = count(32)
     longest: int = count(96)
-    size: Any = _number(15.0)
-    size_spread: Any = _number(0.25)
-    darkness: Any = _number(1.0)
-    darkness_spread: Any = _number(0.25)
-    texture_sd: Any = _number(0.1)
-    noise_sd: Any = _number(0.1)
-    clutter: Any = _number(0.0)
-    texture_area: Any = _number(1.0)
-    outline_area: Any = _number(1.0)
+    size: Any = number(15.0)
+    size_spread: Any = number(0.25)
+    darkness: Any = number(1.0)
+    darkness_spread: Any = number(0.25)
+    texture_sd: Any = number(0.1)
+    noise_sd: Any = number(0.1)
+    clutter: Any = number(0.0)
+    texture_area: Any = number(1.0)
+    outline_area: Any = number(1.0)
 
     def prior(self) -> dict[str, Any]:
         return {

@@ -49,7 +49,7 @@ def smooth_axes(model: MotionModel, data: Data, p: Params) -> Knots:
     engine: Any = model.axis_filter()
 
     def smooth(system: System, readings: Data) -> tuple[Array, Array, Array]:
-        beliefs = engine.scan(system, readings, jax.random.key(0), lambda belief, _: belief)[2]
+        beliefs = engine.beliefs(system, readings, jax.random.key(0))
         return engine.smooth_pairs(system, beliefs, readings.steps())
 
     return Knots(*(x.swapaxes(0, 1) for x in model.over_axes(smooth, data, p)))

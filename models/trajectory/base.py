@@ -4,7 +4,6 @@ import dataclasses
 from abc import abstractmethod
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,16 +13,12 @@ from numpyro import distributions as dist
 from statespace.core.data import Data, Step, require_observations
 from statespace.core.errors import InputError
 from statespace.core.filter import Filter
-from statespace.core.method import count, require_count
+from statespace.core.method import count, number, require_count
 from statespace.core.model import Params, StateSpaceModel
 from statespace.core.system import System
 
 FLOOR = 1e-3
 """No parameter falls below this share of its typical size. Identical readings would send the noise to zero."""
-
-
-def array_field(default: float) -> Any:
-    return eqx.field(default=default, converter=lambda x: x if isinstance(x, jax.Array) else np.asarray(x, float))
 
 
 def round_about(typical: Array, floor: float = FLOOR) -> dist.Distribution:
@@ -55,9 +50,9 @@ class MotionModel(StateSpaceModel):
 
     dimensions: int = count(2)
     measured_velocity: bool = True
-    length_scale: Any = array_field(10.0)
-    time_scale: Any = array_field(10.0)
-    origin: Any = array_field(0.0)
+    length_scale: Any = number(10.0)
+    time_scale: Any = number(10.0)
+    origin: Any = number(0.0)
     degrees_of_freedom: float | None = None
 
     def __check_init__(self) -> None:

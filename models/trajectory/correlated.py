@@ -1,6 +1,7 @@
 """The V-spline under errors of known correlation (§3.5 of the thesis). Dense correlations cost the cube of the rows."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -44,6 +45,37 @@ class _Solution(NamedTuple):
     log_likelihood: float
 
 
+class _Problem(NamedTuple):
+    """``y`` holds the positions, from the origin, and the velocities in turn."""
+
+    model: VSpline
+    data: Data
+    y: np.ndarray
+    precisions: list[np.ndarray]
+
+    def information(self, p: Params) -> np.ndarray:
+        matrix = np.zeros((len(self.y), len(self.y)))
+        matrix[::2, ::2] = self.precisions[0] / p["position_sd"] ** 2
+        matrix[1::2, 1::2] = self.precisions[1] / p.get("velocity_sd", np.inf) ** 2
+        return matrix
+
+    def solve(self, p: Params) -> _Solution:
+        y, noise, (penalty, log_det) = self.y, self.information(p), _penalty(self.model, self.data, p)
+        factor = linalg.cho_factor(noise + penalty)
+        mean, log_noise = linalg.cho_solve(factor, noise @ y), np.log(p["position_sd"] * p.get("velocity_sd", 1.0))
+        log_det -= 2 * (len(self.data) * log_noise + np.log(factor[0].diagonal()).sum())
+        squares = ((y - mean) * (noise @ (y - mean)) + mean * (penalty @ mean)).sum()
+        return _Solution(mean, factor, (self.model.dimensions * log_det - squares) / 2)
+
+    def gcv(self, p: Params, roots: list[np.ndarray]) -> float:
+        """(3.64), on the scale of a log likelihood. ``roots`` are the square roots of the precisions."""
+        rows, (mean, factor, _) = len(self.data), self.solve(p)
+        hat = linalg.cho_solve(factor, self.information(p))
+        s, t, u, v = (np.trace(hat[i::2, j::2]) / rows for i in range(2) for j in range(2))
+        miss = roots[0] @ (self.y - mean)[::2] + t / (1 - v) * roots[1] @ (self.y - mean)[1::2]
+        return rows / 2 * np.log((miss**2).sum() / (1 - s - t / (1 - v) * u) ** 2)
+
+
 def fit(
     model: VSpline, data: Data, precisions: list[np.ndarray], criterion: str, given: Params | None
 ) -> tuple[Params, Knots]:
@@ -51,39 +83,14 @@ def fit(
     y[::2] = data.y[:, : model.dimensions] - model.origin
     if model.measured_velocity:
         y[1::2] = data.y[:, model.dimensions :]
-    roots = [linalg.sqrtm(matrix) for matrix in precisions] if criterion == "gcv" else []
-
-    def information(p: Params) -> np.ndarray:
-        matrix = np.zeros((2 * rows, 2 * rows))
-        matrix[::2, ::2] = precisions[0] / p["position_sd"] ** 2
-        matrix[1::2, 1::2] = precisions[1] / p.get("velocity_sd", np.inf) ** 2
-        return matrix
-
-    def solve(p: Params) -> _Solution:
-        noise, (penalty, log_det) = information(p), _penalty(model, data, p)
-        factor = linalg.cho_factor(noise + penalty)
-        mean = linalg.cho_solve(factor, noise @ y)
-        log_det -= 2 * (
-            rows * np.log(p["position_sd"] * p.get("velocity_sd", 1.0)) + np.log(factor[0].diagonal()).sum()
-        )
-        squares = ((y - mean) * (noise @ (y - mean)) + mean * (penalty @ mean)).sum()
-        return _Solution(mean, factor, (model.dimensions * log_det - squares) / 2)
-
-    def gcv(p: Params) -> float:
-        """(3.64), on the scale of a log likelihood."""
-        mean, factor, _ = solve(p)
-        hat = linalg.cho_solve(factor, information(p))
-        s, t, u, v = (np.trace(hat[i::2, j::2]) / rows for i in range(2) for j in range(2))
-        miss = roots[0] @ (y - mean)[::2] + t / (1 - v) * roots[1] @ (y - mean)[1::2]
-        return rows / 2 * np.log((miss**2).sum() / (1 - s - t / (1 - v) * u) ** 2)
-
-    p = given or _search(fit_model(model, data).params, lambda p: -solve(p).log_likelihood)
+    problem = _Problem(model, data, y, precisions)
+    p = given or _search(fit_model(model, data).params, lambda p: -problem.solve(p).log_likelihood)
     if criterion == "gcv" and not given:
-        p = _search(p, gcv)
-    mean, factor, _ = solve(p)
+        p = _search(p, functools.partial(problem.gcv, roots=[linalg.sqrtm(matrix) for matrix in precisions]))
+    mean, factor, _ = problem.solve(p)
     cov = linalg.cho_solve(factor, np.eye(2 * rows))
     if given or criterion == "gcv":
-        miss, noise = (y - mean)[::2], information(p)[::2, ::2]
+        miss, noise = (y - mean)[::2], problem.information(p)[::2, ::2]
         scale = (miss * (noise @ miss)).sum() / model.dimensions / (rows - (cov[::2, ::2] * noise).sum())
         p, cov = {name: value * (scale**0.5 if name.endswith("_sd") else 1) for name, value in p.items()}, cov * scale
     index, blocks = np.arange(rows), cov.reshape(rows, 2, rows, 2)

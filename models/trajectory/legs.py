@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace.core.errors import InputError, listing
 from statespace.io import GpsLog
 from statespace.io.source import counted
 from statespace.models.trajectory.projection import Plane
-from statespace.models.trajectory.speed_unit import METRES_A_SECOND, infer_speed_unit
+from statespace.models.trajectory.speed_unit import METERS_A_SECOND, infer_speed_unit, require_speed_unit
 
 FEW_FIXES = 10
 
@@ -35,8 +34,7 @@ class Leg:
 
 def legs_of(log: GpsLog, speed_unit: str | None, notes: list[str]) -> tuple[list[Leg], str | None]:
     """The log's tracks, with velocities in m/s, and the unit of its speeds if they are used."""
-    if speed_unit not in (None, *METRES_A_SECOND):
-        raise InputError(f"--speed-unit takes {listing(METRES_A_SECOND, 'or')}, not {speed_unit!r}.")
+    require_speed_unit(speed_unit)
     fixes = log.fixes.drop_duplicates()
     if repeats := len(log.fixes) - len(fixes):
         notes.append(f"Left out {counted(repeats, 'row')} repeated exactly.")
@@ -53,7 +51,7 @@ def legs_of(log: GpsLog, speed_unit: str | None, notes: list[str]) -> tuple[list
         notes.append(f"Estimated the position in {counted(empty, 'row')} without one.")
     unit = _unit(fixes, legs, speed_unit or log.speed_unit, notes)
     for leg in legs:
-        leg.velocities *= METRES_A_SECOND[unit] if unit else np.nan
+        leg.velocities *= METERS_A_SECOND[unit] if unit else np.nan
     return legs, unit
 
 

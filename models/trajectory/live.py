@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from statespace.core.data import as_times
-from statespace.core.errors import InputError, listing
+from statespace.core.errors import InputError
 from statespace.core.fit import Fit
 from statespace.core.seeds import Seed
 from statespace.inference.sequential.sliding import SlidingWindow
@@ -13,7 +13,7 @@ from statespace.inference.streaming import online
 from statespace.models.trajectory import outliers
 from statespace.models.trajectory.ou import IntegratedOU
 from statespace.models.trajectory.projection import Plane
-from statespace.models.trajectory.speed_unit import METRES_A_SECOND
+from statespace.models.trajectory.speed_unit import METERS_A_SECOND, require_speed_unit
 
 ENGINE = SlidingWindow(iterations=2000, components=40, gap=300.0)
 MOST_SET_ASIDE = 3
@@ -49,7 +49,8 @@ class Tracker:
     @property
     def fit(self) -> Fit:
         """The posterior given the last window."""
-        draws, engine = {name: self.stream.draws[name] for name in self._last.params}, self.stream.engine
+        drawn, engine = self.stream.draws, self.stream.engine
+        draws = {name: drawn[name] for name in self._last.params}
         lower, upper = ({name: np.quantile(x, q) for name, x in draws.items()} for q in (0.025, 0.975))
         facts = {"converged": True, "message": "converged", "filter": "Kalman", "rows": self.stream.count}
         parts = self._last.params, self._last.sd, lower, upper, {name: x[None] for name, x in draws.items()}
@@ -67,9 +68,8 @@ class TrackStream:
     def __init__(
         self, speed_unit: str = "m/s", robust: bool = True, seed: Seed = 0, engine: SlidingWindow = ENGINE
     ) -> None:
-        if speed_unit not in METRES_A_SECOND:
-            raise InputError(f"--speed-unit takes {listing(METRES_A_SECOND, 'or')}, not {speed_unit!r}.")
-        self.tracker, self._factor = Tracker(robust, seed, engine), METRES_A_SECOND[speed_unit]
+        require_speed_unit(speed_unit)
+        self.tracker, self._factor = Tracker(robust, seed, engine), METERS_A_SECOND[speed_unit or "m/s"]
         self.plane: Plane | None = None
 
     def update(

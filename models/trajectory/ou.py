@@ -10,11 +10,12 @@ from numpyro import distributions as dist
 from statespace.core.data import Data, Step, require_observations
 from statespace.core.engine import Engine
 from statespace.core.filter import Filter
+from statespace.core.method import number
 from statespace.core.model import Params, StateSpaceModel
 from statespace.inference.filters.kalman import Kalman
 from statespace.inference.optimize.engines import Laplace
 from statespace.models.trajectory.axes import KalmanByAxis
-from statespace.models.trajectory.base import MotionModel, array_field, round_about, typical_step
+from statespace.models.trajectory.base import MotionModel, round_about, typical_step
 from statespace.models.trajectory.motion import mean_decay, motion
 from statespace.numerics import small
 
@@ -29,9 +30,9 @@ class OrnsteinUhlenbeck(StateSpaceModel):
             rows. The priors are weak ones round these; ``from_data`` sets them.
     """
 
-    center: Any = array_field(0.0)
-    length_scale: Any = array_field(1.0)
-    time_scale: Any = array_field(1.0)
+    center: Any = number(0.0)
+    length_scale: Any = number(1.0)
+    time_scale: Any = number(1.0)
 
     @classmethod
     def from_data(cls, data: Data) -> Self:

@@ -55,7 +55,7 @@ def plot_track(table: pd.DataFrame, fixes: pd.DataFrame, group: str | None) -> F
     return figure
 
 
-def _draw_path(axis: Any, rows: pd.DataFrame, color: str, labelled: bool) -> None:
+def _draw_path(axis: Any, rows: pd.DataFrame, color: str, labeled: bool) -> None:
     some = rows[:: 1 + len(rows) // MOST_REGIONS]
     width, height = 2 * 2.4477 * some[["sd_east", "sd_north"]].to_numpy().T
     pale = 1 - 0.22 * (1 - np.array(to_rgb(color)))
@@ -70,7 +70,7 @@ def _draw_path(axis: Any, rows: pd.DataFrame, color: str, labelled: bool) -> Non
         zorder=0,
     )
     axis.add_collection(regions, autolim=False)
-    axis.plot(rows["east"], rows["north"], color=color, linewidth=1, label="path" if labelled else None)
+    axis.plot(rows["east"], rows["north"], color=color, linewidth=1, label="path" if labeled else None)
 
 
 def _frame(axis: Any, rows: pd.DataFrame) -> None:

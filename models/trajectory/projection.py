@@ -21,8 +21,8 @@ class Plane:
 
     def positions(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         """Metres east and north, a row each; NaN where the position is."""
-        metres = np.column_stack(self._map(lon.tolist(), lat.tolist()))
-        return np.where(np.isfinite(metres), metres, np.nan)
+        meters = np.column_stack(self._map(lon.tolist(), lat.tolist()))
+        return np.where(np.isfinite(meters), meters, np.nan)
 
     def degrees(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Latitudes and longitudes."""
@@ -46,5 +46,5 @@ class Plane:
         size = np.hypot(*velocities.T)
         heading = velocities / np.where(size > 0, size, 1.0)[:, None]
         (lat, lon), (ahead_lat, ahead_lon) = self.degrees(positions), self.degrees(positions + heading)
-        bearing, _, metres = self._earth.inv(*(x.tolist() for x in (lon, lat, ahead_lon, ahead_lat)))
-        return size * metres, np.where(size > 0, np.array(bearing) % 360, 0.0)
+        bearing, _, meters = self._earth.inv(*(x.tolist() for x in (lon, lat, ahead_lon, ahead_lat)))
+        return size * meters, np.where(size > 0, np.array(bearing) % 360, 0.0)

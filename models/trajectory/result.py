@@ -62,7 +62,7 @@ class Track:
         ]
         return pd.concat(kept, ignore_index=True)
 
-    def overview(self) -> pd.DataFrame:
+    def summary(self) -> pd.DataFrame:
         """A row for each track: its size, duration and length, and how well a position is typically known."""
         parts = dict(iter(self.table.groupby(self.group, sort=False))) if self.group else {"all": self.table}
         rows = {label: _overview(part) for label, part in parts.items()}

@@ -4,9 +4,9 @@ import numpy as np
 
 from statespace.core.errors import InputError, listing
 
-METRES_A_SECOND = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704}
+METERS_A_SECOND = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704}
 
-STILL_METRES = 30.0
+STILL_METERS = 30.0
 """A track that stays within this distance may be nothing but a receiver's noise."""
 
 EVIDENCE = 12.0
@@ -16,20 +16,25 @@ Fixes = tuple[np.ndarray, np.ndarray, np.ndarray]
 """One track's times, positions and reported velocities."""
 
 
+def require_speed_unit(unit: str | None) -> None:
+    if unit not in (None, *METERS_A_SECOND):
+        raise InputError(f"--speed-unit takes {listing(METERS_A_SECOND, 'or')}, not {unit!r}.")
+
+
 def infer_speed_unit(tracks: list[Fixes]) -> str | None:
     """The unit in which the speeds match the distances; ``None`` if the tracks stand still, so that none does."""
     whole = [np.isfinite(np.hstack([positions, velocities])).all(1) for _, positions, velocities in tracks]
     complete = [(t[rows], p[rows], v[rows]) for (t, p, v), rows in zip(tracks, whole, strict=True)]
     estimates = [_median(np.concatenate([_ratios(*track, span) for track in complete])) for span in (1, 3, 9)]
     error, ratio = min(estimates)
-    (nearest, unit), (second, _) = sorted((abs(ratio - factor), unit) for unit, factor in METRES_A_SECOND.items())[:2]
-    if nearest < 0.15 * METRES_A_SECOND[unit] + 2 * error and second**2 - nearest**2 > EVIDENCE * error**2:
+    (nearest, unit), (second, _) = sorted((abs(ratio - factor), unit) for unit, factor in METERS_A_SECOND.items())[:2]
+    if nearest < 0.15 * METERS_A_SECOND[unit] + 2 * error and second**2 - nearest**2 > EVIDENCE * error**2:
         return unit
-    if all(np.hypot(*(np.nanmax(p, 0) - np.nanmin(p, 0))) < STILL_METRES for _, p, _ in tracks):
+    if all(np.hypot(*(np.nanmax(p, 0) - np.nanmin(p, 0))) < STILL_METERS for _, p, _ in tracks):
         return None
     raise InputError(
         "The distances between the fixes do not show the unit of their speeds: "
-        f"give it with --speed-unit, as {listing(METRES_A_SECOND, 'or')}."
+        f"give it with --speed-unit, as {listing(METERS_A_SECOND, 'or')}."
     )
 
 

@@ -19,7 +19,7 @@ from statespace.models.trajectory.projection import Plane
 from statespace.models.trajectory.result import COLUMNS, Track, doubts, stacked
 
 MOST_RESAMPLED_ROWS = 2_000_000
-SCATTER_METRES = 50.0
+SCATTER_METERS = 50.0
 """No receiver is this noisy, so fixes that scatter by more are probably of several vehicles."""
 
 
@@ -140,7 +140,7 @@ def _doubts(legs: list[Leg], paths: list[Path]) -> list[str]:
         notes.append(f"The fit did not converge for {listed(failed)}.")
     misses = np.concatenate([path.misses[path.doubtful[:, 0]] for path in paths])
     many = len(misses) > sum(map(_fix_count, legs)) / 5 and np.isfinite(misses).all()
-    if (scatter := np.median(misses) if many else max(f.params["position_sd"] for f in fits)) > SCATTER_METRES:
+    if (scatter := np.median(misses) if many else max(f.params["position_sd"] for f in fits)) > SCATTER_METERS:
         notes.append(f"The fixes scatter by {scatter:,.0f} m, which looks like several tracks: part them with --group.")
     return notes
 

@@ -14,7 +14,7 @@ def demo(
         str | None,
         typer.Argument(metavar="[NAME]", help="trajectory, density, flux, particles, diffusion or emulator."),
     ] = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")] = Path("demo"),
+    out: Annotated[Path, options.flag("DIR", "The folder for the results.")] = Path("demo"),
     seed: options.Seed = 0,
 ) -> None:
     """Show a family on simulated files; or with no name, one model under three engines and a study."""

@@ -11,14 +11,13 @@ if TYPE_CHECKING:
     from statespace.io import TableFormat
 
 
-def _tracker_flag(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="The tracker")
+_tracker_flag = options.panel("The tracker")
 
 
 @options.reads_tables
 def density(
-    time: Annotated[str, typer.Option(metavar="COLUMN", help="Rows with the same time are one frame.")],
-    value: Annotated[str, typer.Option(metavar="COLUMN", help="What is measured, such as a particle's radius.")],
+    time: Annotated[str, options.flag("COLUMN", "Rows with the same time are one frame.")],
+    value: Annotated[str, options.flag("COLUMN", "What is measured, such as a particle's radius.")],
     file: Annotated[
         Path | None, typer.Argument(metavar="FILE", help="A table; with --follow, an optional start-up stretch.")
     ] = None,
@@ -26,7 +25,7 @@ def density(
     normalize: Annotated[bool, typer.Option("--normalize", help="Divide each size by its frame's mean.")] = False,
     areas: Annotated[bool, typer.Option("--areas", help="The values are areas: track the radii.")] = False,
     range: Annotated[
-        tuple[float, float] | None, typer.Option(metavar="A B", help="The sizes to cover; by default, as found.")
+        tuple[float, float] | None, options.flag("A B", "The sizes to cover; by default, as found.")
     ] = None,
     smooth: Annotated[bool, typer.Option("--smooth", help="Use later frames too for each density.")] = False,
     follow: Annotated[bool, typer.Option("--follow", help="Answer frames from standard input as they end.")] = False,
@@ -50,20 +49,9 @@ def density(
         raise InputError("Give a FILE, or --follow to read standard input.")
     if smooth and follow:
         raise InputError("--smooth needs the later frames, so it cannot go with --follow.")
-    settings: dict[str, Any] = {
-        "range": range,
-        "normalize": normalize,
-        "areas": areas,
-        "bins": bins,
-        "splines": splines,
-        "walk": walk,
-    }
-    settings |= {
-        "startup": startup,
-        "engine": engine and named_engine(engine),
-        "false_alarm": false_alarm,
-        "seed": seed,
-    }
+    settings: dict[str, Any] = {"range": range, "normalize": normalize, "areas": areas, "startup": startup}
+    settings |= {"bins": bins, "splines": splines, "walk": walk, "false_alarm": false_alarm}
+    settings |= {"engine": engine and named_engine(engine), "seed": seed}
     run = density_run.DensityRun(file, out, time, value, written)
     if follow:
         run.follow(settings)

@@ -19,7 +19,7 @@ from statespace.io.source import counted
 from statespace.models.density import Densities, DensityStream, bin_frames, plots, track_density
 from statespace.models.density.frames import gather, outside_note
 from statespace.models.density.stream import Answer
-from statespace.models.density.track import density_table, shape_table
+from statespace.models.density.tables import density_table, shape_table
 
 TABLES = ("density.csv", "changes.csv", "shapes.csv")
 MOST_DRAWN = 1000

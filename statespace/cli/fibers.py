@@ -18,7 +18,7 @@ def fibers(
     bvec_frame: Annotated[str, flag("fsl|voxel", "The axes of the gradients.")] = "fsl",
     shell: Annotated[float | None, flag("B", "The shell to use; by default that with most volumes.")] = None,
     noise_sd: Annotated[float | None, flag("X", "The noise, if you know it.")] = None,
-    least_fa: Annotated[float, flag("X", "A voxel of lower FA has no fiber.")] = 0.05,
+    min_fa: Annotated[float, flag("X", "A voxel of lower FA has no fiber.")] = 0.05,
     max_fibers: Annotated[int, flag("N", "The most to try in a voxel.", min=1, max=4)] = 4,
     bandwidth: Annotated[str, flag("MM|KIND", "A length, or ordinary, trimmed or median cross-validation.")] = "median",
     seeds: Annotated[Path | None, flag("FILE", "The region to track from; by default everywhere.")] = None,
@@ -26,9 +26,9 @@ def fibers(
     skip: Annotated[int, flag("N", "The voxels that a tract may cross without a direction.", min=0)] = 1,
 ) -> None:
     """Find the crossing fibers in a diffusion MRI scan, smooth their directions, and track them."""
-    from statespace.cli.fibers_run import run
+    from statespace.cli.fibers_run import run_fibers
 
-    fitting: dict[str, object] = {"bvec_frame": bvec_frame, "shell": shell, "noise_sd": noise_sd, "least_fa": least_fa}
+    fitting: dict[str, object] = {"bvec_frame": bvec_frame, "shell": shell, "noise_sd": noise_sd, "min_fa": min_fa}
     fitting |= {"max_fibers": max_fibers, "bandwidth": options.number_or_word(bandwidth)}
     folder = out or options.default_folder(Path(dwi.name.removesuffix(".gz")), "fibers")
-    run(dwi, bval, bvec, mask, seeds, folder, fitting, max_angle, skip)
+    run_fibers(dwi, bval, bvec, mask, seeds, folder, fitting, max_angle, skip)

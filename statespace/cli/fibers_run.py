@@ -19,7 +19,7 @@ from statespace.models.diffusion.volume import as_region
 VOLUMES, TRACTS = ("peaks", "peaks_raw", "count", "fa"), ("tracts.trk", "tracts.tck")
 
 
-def run(
+def run_fibers(
     dwi: Path,
     bval: Path,
     bvec: Path,

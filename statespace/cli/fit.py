@@ -1,7 +1,7 @@
 """``statespace fit``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,8 +12,7 @@ if TYPE_CHECKING:
     from statespace.io import TableFormat
 
 
-def _engine_flag(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="The engine")
+_engine_flag = options.panel("The engine")
 
 
 @options.reads_tables

@@ -10,7 +10,7 @@ from statespace.cli.job import Job
 from statespace.io import TableFormat, read_table
 from statespace.io.source import counted
 from statespace.models.flux import Selection, select_pieces
-from statespace.models.flux.catalogue import read_completeness, sources_of
+from statespace.models.flux.catalog import read_completeness, sources_of
 from statespace.models.flux.segments import LEAST_SLOPE
 from statespace.studies.resampling import Bootstrap, bootstrap
 

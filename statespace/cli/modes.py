@@ -1,7 +1,7 @@
 """``statespace modes``."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -11,15 +11,14 @@ if TYPE_CHECKING:
     from statespace.io import TableFormat
 
 
-def _estimator_flag(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="The estimator")
+_estimator_flag = options.panel("The estimator")
 
 
 @options.reads_tables
 def modes(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A table, with a point a row.")],
-    time: Annotated[str, typer.Option(metavar="COLUMN", help="Each point's time, as a number or a date.")],
-    columns: Annotated[list[str], typer.Option(metavar="X Y ...", help="The coordinates, as many as there are.")],
+    time: Annotated[str, options.flag("COLUMN", "Each point's time, as a number or a date.")],
+    columns: Annotated[list[str], options.flag("X Y ...", "The coordinates, as many as there are.")],
     out: options.Out = None,
     window: Annotated[
         str, _estimator_flag("W", "one-step, cross-validation, or a length of time; for dates, in seconds.")

@@ -14,9 +14,12 @@ def flag(metavar: str, text: str, **settings: Any) -> Any:
     return typer.Option(metavar=metavar, help=text, **settings)
 
 
-def column_flag(text: str) -> Any:
-    """A flag that names a column of the input."""
-    return typer.Option(metavar="COLUMN", help=text, rich_help_panel="Columns (found by their names if not given)")
+def panel(title: str) -> Callable[..., Any]:
+    """As :func:`flag`, for the flags that ``--help`` shows under one title."""
+    return functools.partial(flag, rich_help_panel=title)
+
+
+column_flag = functools.partial(panel("Columns (found by their names if not given)"), "COLUMN")
 
 
 def default_folder(file: Path, command: str) -> Path:

@@ -19,9 +19,9 @@ def particles(
     seed: options.Seed = 0,
 ) -> None:
     """Count, measure and classify the particles in a micrograph."""
-    from statespace.cli.particles_run import parse_crop, parse_shapes, run
+    from statespace.cli.particles_run import parse_crop, parse_shapes, run_particles
 
-    run(
+    run_particles(
         images,
         out or options.default_folder(images[0], "particles"),
         pixel_size,

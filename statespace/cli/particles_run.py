@@ -17,6 +17,7 @@ from statespace.io.source import counted
 from statespace.models.particles import TEMPLATES, Census, find_particles
 from statespace.models.particles.plots import SURE, plot_histograms
 from statespace.models.particles.templates import Template
+from statespace.report import Report
 
 MOST_PICTURES = 4
 
@@ -37,7 +38,7 @@ def parse_shapes(text: str | None) -> Sequence[Template]:
     return [known[name] for name in names]
 
 
-def run(files: list[Path], out: Path, pixel_size: float | None, **settings: Any) -> None:
+def run_particles(files: list[Path], out: Path, pixel_size: float | None, **settings: Any) -> None:
     frames = sum(map(count_frames, files))
     pictures = ["labels.png"] if frames == 1 else [f"labels_{number:04}.png" for number in range(1, frames + 1)]
     job = Job("particles", out, files, ["particles.csv", "count.csv", *["sizes.csv"] * (frames > 1), *pictures])
@@ -58,13 +59,8 @@ def run(files: list[Path], out: Path, pixel_size: float | None, **settings: Any)
         where = files[0].name if frames == 1 else counted(frames, "frame")
         headline = f"Found {counted(len(table), 'particle')} in {where}, {table['on_edge'].sum()} of them on the edge."
         unit = "pixels" if pixel_size is None else "the unit of --pixel-size"
-        by_shape = table.groupby("shape").agg(
-            particles=("area", "size"), median_radius=("radius", "median"), median_aspect=("aspect_ratio", "median")
-        )
-        report = job.report(f"The particles in {where}", headline)
-        for number, figure in figures.items():
-            caption = f"Outlines by shape. Dashed ones are in under {SURE:.0%} of the draws."
-            report.figure(figure, f"Frame {number}. {caption}" if frames > 1 else caption)
+        by_shape, report = _by_shape(table), job.report(f"The particles in {where}", headline)
+        _draw(report, figures, frames > 1)
         if len(table):
             names = [template.name for template in settings["templates"]]
             report.figure(plot_histograms(table, names, unit), "The sizes leave out particles on the edge.")
@@ -78,6 +74,17 @@ def run(files: list[Path], out: Path, pixel_size: float | None, **settings: Any)
         facts |= {"count": count.reset_index().to_dict("records"), "pixel_size": pixel_size}
         job.write(census.fit, report, written | outputs, **facts, binning=census.survey.binning)
     job.show(headline, *[by_shape] * bool(len(table)))
+
+
+def _by_shape(table: pd.DataFrame) -> pd.DataFrame:
+    medians = {"median_radius": ("radius", "median"), "median_aspect": ("aspect_ratio", "median")}
+    return table.groupby("shape").agg(particles=("area", "size"), **medians)
+
+
+def _draw(report: Report, figures: dict[int, Any], numbered: bool) -> None:
+    caption = f"Outlines by shape. Dashed ones are in under {SURE:.0%} of the draws."
+    for number, figure in figures.items():
+        report.figure(figure, f"Frame {number}. " * numbered + caption)
 
 
 def _kept_small(labels: np.ndarray) -> Callable[[Path], None]:

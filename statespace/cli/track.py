@@ -18,25 +18,23 @@ if TYPE_CHECKING:
 def track(
     file: Annotated[Path | None, typer.Argument(metavar="FILE", help="A GPX file, an NMEA log or a table.")] = None,
     method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="vspline, ou or online; by default, what predicts best.")
+        str | None, options.flag("NAME", "vspline, ou or online; by default, what predicts best.")
     ] = None,
     out: options.Out = None,
-    every: Annotated[float | None, typer.Option(metavar="SECONDS", help="Give the path at even times.")] = None,
+    every: Annotated[float | None, options.flag("SECONDS", "Give the path at even times.")] = None,
     group: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Fit a track for each value; in GPX, track or segment.")
+        str | None, options.flag("COLUMN", "Fit a track for each value; in GPX, track or segment.")
     ] = None,
-    state: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The operating state; each gets its own smoothing.")
-    ] = None,
+    state: Annotated[str | None, options.flag("COLUMN", "The operating state; each gets its own smoothing.")] = None,
     robust: Annotated[
         bool | None, typer.Option(help="Heavy-tailed noise; by default, if a position looks wild.", show_default=False)
     ] = None,
     simplify: Annotated[bool, typer.Option("--simplify", help="Also write the path with fewer points.")] = False,
-    tolerance: Annotated[float, typer.Option(metavar="METRES", min=0, help="The miss that --simplify allows.")] = 2.0,
+    tolerance: Annotated[float, typer.Option(metavar="METERS", min=0, help="The miss that --simplify allows.")] = 2.0,
     follow: Annotated[bool, typer.Option("--follow", help="Answer fixes from standard input as they come.")] = False,
     seed: options.Seed = 0,
     speed_unit: Annotated[
-        str | None, typer.Option(metavar="UNIT", help="m/s, km/h, knots or mph; by default as stated, or inferred.")
+        str | None, options.flag("UNIT", "m/s, km/h, knots or mph; by default as stated, or inferred.")
     ] = None,
     time: Annotated[str | None, column_flag("Dates and times, or seconds.")] = None,
     lat: Annotated[str | None, column_flag("Latitude, in degrees.")] = None,

@@ -13,6 +13,7 @@ from statespace.io.output import CsvSpool, csv_text, in_zone
 from statespace.io.source import counted
 from statespace.models.trajectory import Track, TrackStream
 from statespace.models.trajectory.result import COLUMNS, doubts
+from statespace.models.trajectory.speed_unit import require_speed_unit
 
 FILES = ["track.csv", "parameters.csv", "doubtful.csv", "track.gpx", "track.geojson"]
 
@@ -20,7 +21,7 @@ FILES = ["track.csv", "parameters.csv", "doubtful.csv", "track.gpx", "track.geoj
 def write_track(job: Job, track: Track, name: str, tolerance: float | None) -> tuple[str, list[pd.DataFrame]]:
     """Write everything, and return what is to be printed. With a tolerance, the maps get the simplified path."""
     job.notes[:0] = track.notes
-    overview, parameters, shown = track.overview(), track.parameters(), track.table
+    overview, parameters, shown = track.summary(), track.parameters(), track.table
     files: dict[str, Any] = {
         "track.csv": shown,
         "parameters.csv": parameters.reset_index(),
@@ -53,7 +54,7 @@ def write_track(job: Job, track: Track, name: str, tolerance: float | None) -> t
 def follow(fixes: GpsFollower, speed_unit: str | None, robust: bool, seed: int) -> tuple[Track, Exception | None]:
     """Answer each fix on standard output. Return the track however the stream ends, and the error that ended it."""
     spool, stream, failure, unit = CsvSpool(), None, None, speed_unit
-    TrackStream(speed_unit or "m/s")
+    require_speed_unit(speed_unit)
     try:
         for fix in fixes:
             if first := stream is None:

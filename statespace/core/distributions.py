@@ -90,6 +90,13 @@ def log_density(d: Distribution, value: Array) -> Array:
     return log_terms(d, value).sum()
 
 
+def constrained(d: Distribution, u: Array) -> tuple[Array, Array]:
+    """The point of the support that a real number stands for, and the log density of that number."""
+    transform = dist.biject_to(d.support)
+    value = transform(u)
+    return value, d.log_prob(value) + transform.log_abs_det_jacobian(u, value)
+
+
 def log_inside(d: Distribution, value: Array) -> Array:
     """The total log density, which is minus infinity outside the support."""
     return jnp.where(jnp.all(d.support(value)), d.log_prob(value).sum(), -jnp.inf)

@@ -83,6 +83,10 @@ class Filter(Method):
         """Run through the data: the last belief, the log likelihood, and what ``keep`` picks from each step."""
         return self.advance(system, self.init(system, key), data.rows(), keep)
 
+    def beliefs(self, system: System, data: Data, key: Array) -> Belief:
+        """The belief after each row, stacked, as ``smooth`` and ``sample_paths`` take them."""
+        return self.scan(system, data, key, lambda belief, _: belief)[2]
+
     def advance(
         self, system: System, belief: Belief, rows: tuple[Array, Step], keep: Keep | None = None
     ) -> tuple[Belief, Array, Any]:

@@ -14,6 +14,7 @@ from statespace.core.model import Params, StateSpaceModel
 from statespace.core.sampler import Info
 from statespace.core.system import structure
 from statespace.core.target import Target
+from statespace.numerics.weights import weighted_moments
 
 DRAWS = 2000
 FEWEST_DISTINCT = 20
@@ -33,8 +34,7 @@ class Mixture(NamedTuple):
 
     @property
     def cov(self) -> Array:
-        offsets = self.means - self.mean
-        return (self.weights[:, None, None] * self.covs).sum(0) + offsets.T * self.weights @ offsets
+        return (self.weights[:, None, None] * self.covs).sum(0) + weighted_moments(self.means, self.weights)[1]
 
     def parameters(self, target: Target) -> tuple[Params, Params]:
         """Each parameter's mean and standard deviation."""

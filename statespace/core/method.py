@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import numpy as np
+from jax import Array
 
 from statespace.core.errors import EngineError, InputError, listing
 
@@ -67,6 +69,11 @@ def count(default: int) -> Any:
     return eqx.field(default=default, converter=lambda n: int(n) if isinstance(n, numbers.Integral) else n)
 
 
+def number(default: float) -> Any:
+    """A field for a number that is held as an array, so that another value compiles nothing."""
+    return eqx.field(default=default, converter=lambda x: x if isinstance(x, Array) else np.asarray(x, float))
+
+
 def require_count(value: Any, what: str, least: int = 1) -> None:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, but is {value!r}.")
@@ -80,9 +87,9 @@ def with_defaults(kind: type[Method]) -> Iterator[Any]:
         yield from with_defaults(subclass)
 
 
-def refuse(problem: str, kind: type[Method], subject: Any) -> EngineError:
-    """An error that names the problem, and the engines of this kind that would work."""
-    working = sorted({method.name for method in with_defaults(kind) if not method.unmet(subject)})
+def refuse(problem: str, kind: type[Method], subject: Any, own: Method | None = None) -> EngineError:
+    """An error that names the problem, and the engines of this kind that would work, with the model's ``own``."""
+    working = sorted({method.name for method in (*with_defaults(kind), own) if method and not method.unmet(subject)})
     return EngineError(f"{problem}; {listing(working, 'or')} would work.")
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 from statespace.core.errors import InputError
 from statespace.io.source import Source, quoted
 
-MAX_CELLS = 100_000_000
-MAX_COLUMNS = 20_000
+MOST_CELLS = 100_000_000
+MOST_COLUMNS = 20_000
 
 _NOTHING = ["", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>", "n.d."]
 _NOTHING += ["-", "--", "---", "–", "—", ".", "..", "?", "\\n", "#n/a", "#nv", "#div/0!", "#value!", "#num!"]
@@ -63,10 +63,10 @@ class Grid:
             widths.append(len(row))
             lines.append(line)
             width = max(width, len(row))
-            if width > MAX_COLUMNS:
-                raise source.error(f"the row has more than the limit of {MAX_COLUMNS:,} columns", line)
-            if width * len(lines) > MAX_CELLS:
-                raise source.error(f"has more than the limit of {MAX_CELLS:,} cells")
+            if width > MOST_COLUMNS:
+                raise source.error(f"the row has more than the limit of {MOST_COLUMNS:,} columns", line)
+            if width * len(lines) > MOST_CELLS:
+                raise source.error(f"has more than the limit of {MOST_CELLS:,} cells")
         cells = np.full((len(lines), width), "", dtype=object)
         cells[np.arange(width) < np.array(widths)[:, None]] = np.array(flat, dtype=object)
         return cls(cells, np.array(widths), np.array(lines), separator)

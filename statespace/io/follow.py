@@ -14,7 +14,7 @@ from statespace.io.delimited import split_at_spaces
 from statespace.io.format import TableFormat
 from statespace.io.names import listed, matches, resolve
 from statespace.io.numbers import parse_numbers
-from statespace.io.source import MAX_LINE_LENGTH, Source, marked_encoding
+from statespace.io.source import MOST_LINE_CHARACTERS, Source, marked_encoding
 from statespace.io.times import parse_times
 
 MOST_TITLE_LINES = 20
@@ -150,9 +150,9 @@ def stream_lines(stream: Any, source: Source) -> Iterator[tuple[int, str]]:
     stream = stream if hasattr(stream, "peek") else io.BufferedReader(stream)
     encoding = source.format.encoding or marked_encoding(stream.peek(64)) or "utf-8"
     text = io.TextIOWrapper(stream, encoding, errors="surrogateescape" if encoding == "utf-8" else "replace")
-    for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 1), ""), start=1):
-        if len(line) > MAX_LINE_LENGTH:
-            raise source.error(f"the line is longer than the limit of {MAX_LINE_LENGTH:,} characters", number)
+    for number, line in enumerate(iter(lambda: text.readline(MOST_LINE_CHARACTERS + 1), ""), start=1):
+        if len(line) > MOST_LINE_CHARACTERS:
+            raise source.error(f"the line is longer than the limit of {MOST_LINE_CHARACTERS:,} characters", number)
         if not line.isascii() and any("\udc80" <= character <= "\udcff" for character in line):
             line = line.encode(errors="surrogateescape").decode("cp1252", "replace")
         yield number, line.strip("\ufeff\n\0\x1a")

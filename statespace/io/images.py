@@ -11,8 +11,8 @@ import numpy as np
 from statespace.core.errors import InputError, import_extra
 from statespace.core.files import PathLike
 
-MAX_PIXELS = 150_000_000
-MAX_FRAMES = 10_000
+MOST_PIXELS = 150_000_000
+MOST_FRAMES = 10_000
 
 _LUMA = np.array([0.299, 0.587, 0.114])
 _SUBFILE, _BITS, _PHOTOMETRIC = 254, 258, 262
@@ -61,21 +61,21 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _too_large(path: Path) -> InputError:
-    return InputError(f"{path.name} is too large: a frame may have up to {MAX_PIXELS:,} pixels.")
+    return InputError(f"{path.name} is too large: a frame may have up to {MOST_PIXELS:,} pixels.")
 
 
 def _frames(file: Any, path: Path) -> list[int]:
     """The pages that are not previews."""
     pages: list[int] = []
     with suppress(EOFError):
-        for index in range(1 if file.format in ("JPEG", "MPO") else MAX_FRAMES + 1):
+        for index in range(1 if file.format in ("JPEG", "MPO") else MOST_FRAMES + 1):
             file.seek(index)
-            if file.width * file.height > MAX_PIXELS:
+            if file.width * file.height > MOST_PIXELS:
                 raise _too_large(path)
             if not _tag(file, _SUBFILE, 0) & 1:
                 pages.append(index)
-    if len(pages) > MAX_FRAMES:
-        raise InputError(f"{path.name} has over {MAX_FRAMES:,} frames: split it.")
+    if len(pages) > MOST_FRAMES:
+        raise InputError(f"{path.name} has over {MOST_FRAMES:,} frames: split it.")
     return pages or [0]
 
 

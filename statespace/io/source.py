@@ -9,8 +9,8 @@ from statespace.core.errors import InputError
 from statespace.core.files import PathLike
 from statespace.io.format import TableFormat
 
-MAX_FILE_BYTES = 500_000_000
-MAX_LINE_LENGTH = 1_000_000
+MOST_FILE_BYTES = 500_000_000
+MOST_LINE_CHARACTERS = 1_000_000
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
@@ -66,20 +66,20 @@ def quoted(text: object) -> str:
 def load(path: PathLike, format: TableFormat | None) -> tuple[bytes, Source]:
     """A file's content, unless it is missing, empty or past the limit."""
     file, source = Path(path), Source(str(path), format or TableFormat())
-    too_large = source.error(f"is larger than the limit of {MAX_FILE_BYTES / 1e6:,.0f} MB")
+    too_large = source.error(f"is larger than the limit of {MOST_FILE_BYTES / 1e6:,.0f} MB")
     try:
         if file.is_dir():
             raise source.error("is a folder, not a file")
         size = file.stat().st_size
-        if size > MAX_FILE_BYTES:
+        if size > MOST_FILE_BYTES:
             raise too_large
         with file.open("rb") as stream:
-            content = stream.read(size or MAX_FILE_BYTES + 1)  # a pipe reports no size
+            content = stream.read(size or MOST_FILE_BYTES + 1)  # a pipe reports no size
     except FileNotFoundError:
         raise source.error("does not exist") from None
     except OSError as error:
         raise source.error(f"cannot be read: {error.strerror or error}") from error
-    if len(content) > MAX_FILE_BYTES:
+    if len(content) > MOST_FILE_BYTES:
         raise too_large
     return content, source
 
@@ -137,7 +137,7 @@ def split_lines(text: str, source: Source) -> list[str]:
     """The lines of decoded text, unless one is past the limit."""
     lines = text.removesuffix("\n").split("\n")
     longest = max(lines, key=len)
-    if len(longest) > MAX_LINE_LENGTH:
-        problem = f"the line is longer than the limit of {MAX_LINE_LENGTH:,} characters"
+    if len(longest) > MOST_LINE_CHARACTERS:
+        problem = f"the line is longer than the limit of {MOST_LINE_CHARACTERS:,} characters"
         raise source.error(problem, lines.index(longest) + 1)
     return lines

@@ -13,8 +13,8 @@ from statespace.core.errors import InputError, import_extra
 from statespace.core.files import PathLike
 from statespace.io.source import decode, load, quoted, split_lines
 
-MAX_VALUES = 2_500_000_000
-MAX_GRADIENT_BYTES = 5_000_000
+MOST_VALUES = 2_500_000_000
+MOST_GRADIENT_BYTES = 5_000_000
 _MOST_COMPRESSION = 1100
 
 
@@ -56,8 +56,8 @@ def read_volume(path: PathLike) -> Volume:
 
 
 def _require_size(image: Any, file: Path) -> None:
-    if (count := math.prod(map(int, image.shape))) > MAX_VALUES:
-        raise InputError(f"{file.name} claims {count:,} values, and the limit is {MAX_VALUES:,}.")
+    if (count := math.prod(map(int, image.shape))) > MOST_VALUES:
+        raise InputError(f"{file.name} claims {count:,} values, and the limit is {MOST_VALUES:,}.")
     held = Path(image.file_map["image"].filename).stat().st_size * (_MOST_COMPRESSION if file.suffix != ".nii" else 1)
     if count * image.get_data_dtype().itemsize > held:
         raise InputError(f"{file.name} is damaged: it is far too short for the {count:,} values that it claims.")
@@ -83,8 +83,8 @@ def read_region(path: PathLike, like: Volume) -> np.ndarray:
 
 def read_numbers(path: PathLike) -> np.ndarray:
     """A b-value or b-vector file: rows of numbers apart by spaces, commas or semicolons, under any lines of words."""
-    if Path(path).is_file() and Path(path).stat().st_size > MAX_GRADIENT_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_GRADIENT_BYTES // 10**6} MB for a gradient table.")
+    if Path(path).is_file() and Path(path).stat().st_size > MOST_GRADIENT_BYTES:
+        raise InputError(f"{path} is larger than the limit of {MOST_GRADIENT_BYTES // 10**6} MB for a gradient table.")
     content, source = load(path, None)
     text = re.sub(r"[#%].*", "", decode(content, source)).replace("\u2212", "-").replace('"', "")
     decimal_commas = "." not in text and re.search(r"[^,\s;][ \t;\xa0]+[-+\d]", text)

@@ -11,8 +11,8 @@ from statespace.core.errors import StateSpaceError, import_extra, listing
 from statespace.io.cells import Grid
 from statespace.io.source import Source, quoted
 
-MAX_UNPACKED_BYTES = 1_000_000_000
-_MAX_ROWS = 1_048_576  # the format's own limit
+MOST_UNPACKED_BYTES = 1_000_000_000
+_MOST_ROWS = 1_048_576  # the format's own limit
 
 
 def is_workbook(content: bytes) -> bool:
@@ -38,8 +38,8 @@ def read_sheet(content: bytes, source: Source) -> Grid:
 
 def _check_archive(content: bytes, source: Source) -> None:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
-            raise source.error(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES / 1e6:,.0f} MB")
+        if sum(part.file_size for part in archive.infolist()) > MOST_UNPACKED_BYTES:
+            raise source.error(f"unpacks to more than the limit of {MOST_UNPACKED_BYTES / 1e6:,.0f} MB")
         if "[Content_Types].xml" not in archive.namelist():
             raise source.error("is an archive but not an xlsx workbook: unpack it, or save it as xlsx or CSV")
 
@@ -69,8 +69,8 @@ def _holds_table(sheet: Any) -> bool:
 
 def _rows(sheet: Any, source: Source) -> Iterator[tuple[int, list[str]]]:
     for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
-        if number > _MAX_ROWS:
-            raise source.error(f"has more than the limit of {_MAX_ROWS:,} rows in a sheet")
+        if number > _MOST_ROWS:
+            raise source.error(f"has more than the limit of {_MOST_ROWS:,} rows in a sheet")
         yield number, [_text(cell, source.format.decimal) for cell in row]
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from statespace.numerics import sweep
+from statespace.numerics.trees import choose
 
 MOST_STEPS = 60
 """With one Hessian, counting those that are shortened and tried again."""
@@ -93,7 +94,7 @@ def _descend(objective: Penalized, metric: Array, walk: _Walk, tolerance: float)
         better = ((value <= walk.value) | (walk.gain < 1e-4)) & jnp.isfinite(value + gain)
         onward = (gain < walk.gain / 4) & (gain > tolerance)
         taken = _Walk(point, value, gradient, step, gain, onward * 1.0, walk.tries)
-        walk = jax.tree.map(lambda a, b: jnp.where(better, a, b), taken, walk._replace(length=walk.length / 4))
+        walk = choose(better, taken, walk._replace(length=walk.length / 4))
         return walk._replace(tries=walk.tries + 1)
 
     return lax.while_loop(lambda walk: (walk.length > 0) & (walk.tries < MOST_STEPS), advance, walk)

@@ -46,6 +46,16 @@ def as_matrix(cov: Array) -> Array:
     return jnp.diag(cov) if cov.ndim == 1 else cov
 
 
+def masked(cov: Array, observed: Array) -> Array:
+    """The matrix in which each coordinate that is missing is independent of the rest, with unit variance."""
+    return jnp.where(observed[:, None] & observed, as_matrix(cov), jnp.eye(len(observed)))
+
+
+def log_kernel(offset: Array, chol_cov: Array) -> Array:
+    """The log density at this offset from the mean, less its value at the mean."""
+    return -small.total(small.solve_lower(chol_cov, offset) ** 2) / 2
+
+
 def decorrelate(cov: Array, observed: Array, rows: Array) -> tuple[Array, Array]:
     """Turn ``rows``, one for each coordinate, into rows with independent noise; also give its variances."""
     if cov.ndim == 1:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from statespace.numerics import small
+from statespace.numerics.trees import choose
 
 Objective = Callable[[Array], Array]
 
@@ -49,7 +50,7 @@ def minimize(objective: Objective, start: Array, max_iterations: int, tolerance:
         tried = expand(objective, search.trial)
         # Close to the minimum, rounding in the value exceeds the gain, and the step is taken on trust.
         better = ((tried.value <= search.best.value) | (search.gain < 1e-4)) & jnp.isfinite(tried.value)
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), tried, search.best)
+        best = choose(better, tried, search.best)
         eased = jnp.where(search.damping > 0.05, search.damping / 10, 0.0)
         damping = jnp.where(better, eased, jnp.maximum(10 * search.damping, 0.1))
         ridge = damping * jnp.maximum(jnp.abs(jnp.diagonal(best.hessian)), 1.0)

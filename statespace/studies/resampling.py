@@ -181,9 +181,7 @@ def _from_innovations(system: System, data: Data, key: Array) -> Array:
     def one_row(belief: Any, row: tuple[Any, ...]) -> tuple[Any, Array]:
         y, step, noise = row
         innovation, observed = engine.step(system, belief, y, step)[1], ~jnp.isnan(y)
-        root = small.cholesky(
-            jnp.where(observed[:, None] & observed, gaussian.as_matrix(innovation.cov), jnp.eye(len(y)))
-        )
+        root = small.cholesky(gaussian.masked(innovation.cov, observed))
         y = jnp.where(step.index == 0, y, y - innovation.residual + small.matvec(root, noise))
         return engine.step(system, belief, y, step)[0], y
 

@@ -18,7 +18,7 @@ from statespace.studies.grid import Grid, crossed
 from statespace.studies.methods import Function
 from statespace.studies.plan import Plan
 from statespace.studies.result import Study
-from statespace.studies.schedule import Report, reporting, run_pieces
+from statespace.studies.schedule import OnProgress, reporting, run_pieces
 from statespace.studies.workers import cluster, threads, worker_count
 
 MEMORY = 1e9
@@ -33,7 +33,7 @@ class Options(NamedTuple):
     workers: int | None = None
     memory: float = MEMORY
     batch_size: int | None = None
-    progress: bool | Report = False
+    progress: bool | OnProgress = False
 
 
 def study(
@@ -52,7 +52,7 @@ def study(
     workers: int | None = None,
     memory: float = MEMORY,
     batch_size: int | None = None,
-    progress: bool | Report = False,
+    progress: bool | OnProgress = False,
 ) -> Study:
     """Simulate data sets from ``truth``, fit each, and see how well the truth is recovered. No fit is told it.
 

@@ -14,7 +14,7 @@ from statespace.studies import rows
 from statespace.studies.plan import Plan, unpacked
 from statespace.studies.workers import Workers
 
-Report = Callable[[int, int], object]
+OnProgress = Callable[[int, int], object]
 """Is told how many replicates are done, and how many there are, over all the cells."""
 
 
@@ -25,7 +25,7 @@ class Span(NamedTuple):
 
 
 def run_pieces(
-    plan: Plan, replicates: int, workers: Workers, folder: Checkpoint | None, report: Report
+    plan: Plan, replicates: int, workers: Workers, folder: Checkpoint | None, report: OnProgress
 ) -> list[list[Piece]]:
     """Each cell's pieces: those that the folder has, and new ones for the gaps between them."""
     cells = range(len(plan.sources))
@@ -69,7 +69,7 @@ def assembled(pieces: Iterable[Piece], method: int, replicates: int | None) -> r
 
 
 @contextmanager
-def reporting(progress: bool | Report) -> Iterator[Report]:
+def reporting(progress: bool | OnProgress) -> Iterator[OnProgress]:
     if not isinstance(progress, bool):
         yield progress
         return

@@ -125,7 +125,7 @@ def test_a_users_latent_model_runs_on_every_engine():
         ss.NUTS(300, 300),
         ss.AdaptiveMH(1500, 600),
     ]
-    engines += [ss.PowerPosterior(1000, 400, rungs=10, **small), ss.TemperedSMC(300, moves=6, **small), ss.Laplace()]
+    engines += [ss.PowerPosterior(1000, 400, rungs=10, **small), ss.TemperedSMC(300, steps=6, **small), ss.Laplace()]
     fits = [ss.fit(model, data, engine) for engine in engines]
     assert all(abs(fit.params["mean"] - fits[0].params["mean"]) < 0.3 * fits[0].sd["mean"] for fit in fits)
     assert np.ptp([fit.log_evidence for fit in fits[-3:]]) < 0.5

@@ -12,7 +12,7 @@ from statespace.io import gps_from_frame
 from statespace.models.trajectory import simulate_gps
 from statespace.models.trajectory.legs import legs_of
 from statespace.models.trajectory.projection import Plane
-from statespace.models.trajectory.speed_unit import METRES_A_SECOND
+from statespace.models.trajectory.speed_unit import METERS_A_SECOND
 
 PLACES = {"date line": (-17.0, 179.0, 80.0), "pole": (88.5, 30.0, 1.0), "north": (68.0, 10.0, 70.0)}
 
@@ -49,23 +49,23 @@ def test_zero_speed_needs_no_bearing():
     assert "no velocity from 1 row" in notes
 
 
-@pytest.mark.parametrize("unit", METRES_A_SECOND)
+@pytest.mark.parametrize("unit", METERS_A_SECOND)
 @pytest.mark.parametrize("seed", range(4))
 def test_the_unit_is_inferred(unit, seed):
     frame = simulate_gps(params={"acceleration_sd": 2.0}, seed=seed)
-    leg, found, notes = prepared(frame.assign(speed=frame["speed"] / METRES_A_SECOND[unit]))
+    leg, found, notes = prepared(frame.assign(speed=frame["speed"] / METERS_A_SECOND[unit]))
     assert found == unit
     assert f"taken to be in {unit}" in notes
     np.testing.assert_allclose(np.hypot(*leg.velocities.T), frame["speed"], rtol=1e-4)
 
 
-@pytest.mark.parametrize("unit", METRES_A_SECOND)
+@pytest.mark.parametrize("unit", METERS_A_SECOND)
 def test_a_slow_noisy_track_gives_the_right_unit_or_none(unit):
     found = []
     for seed in range(25):
         frame = simulate_gps(seed=seed)
         with contextlib.suppress(ss.InputError):
-            found.append(prepared(frame.assign(speed=frame["speed"] / METRES_A_SECOND[unit]))[1])
+            found.append(prepared(frame.assign(speed=frame["speed"] / METERS_A_SECOND[unit]))[1])
     assert set(found) <= {unit}
     assert len(found) > 20 or unit in ("knots", "mph")  # which are only 15% apart
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import statespace as ss
 from benchmarks.density_peers import algorithm_1
 from statespace.models.density import DensityStream, PoissonSpline, bin_frames, simulate_growth, track_density
-from statespace.models.density.track import filter_frames
+from statespace.models.density.filtering import filter_frames
 
 PARAMS = {"trend_variance": 0.04, "bend_variance": 0.0004}
 

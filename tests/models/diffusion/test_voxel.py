@@ -73,7 +73,7 @@ def test_the_fit_is_the_maximum_of_the_likelihood_whatever_the_units_and_with_un
 def test_no_fiber_three_fibers_and_the_noise_from_residuals():
     shares = np.repeat([[0.0, 0, 0], [1, 0, 0], [0.34, 0.33, 0.33]], 80, 0)
     scan = diffusion.simulate_scan(shares, np.linalg.qr(np.vstack([TWO, [1, 1, 1]]))[0], snr=60, b0s=1)
-    found = diffusion.fit_voxels(*scan[:3], least_fa=0.0)
+    found = diffusion.fit_voxels(*scan[:3], min_fa=0.0)
     assert found.noise_sd == pytest.approx(scan.noise_sd, rel=0.08)
     assert ((found.count == (shares > 0).sum(1)).reshape(3, -1).mean(1) > 0.85).all()
     assert np.median(found.fa[80:160]) == pytest.approx(0.9, abs=0.02)

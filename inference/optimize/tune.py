@@ -1,0 +1,54 @@
+"""Choosing parameters quickly, with no standard errors."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from statespace.core.calls import number_from
+from statespace.core.engine import GRADIENT, Engine, Estimate, Status
+from statespace.core.method import Need
+from statespace.core.start import Start, find_start
+from statespace.core.target import Target
+from statespace.inference.optimize.minimize import scout
+
+ROUNDS, SETTLED = 8, 0.05
+
+PRIOR_SHARE = 0.01
+"""Of the log prior, under a loss of the model's own. It keeps finite a parameter that the loss has no use for."""
+
+
+class Tune(Engine):
+    """A rough mode by L-BFGS, without the Hessians that the optimisers take. It suits many hyperparameters.
+
+    Attributes:
+        criterion: ``"likelihood"``, for the posterior of the unconstrained parameters; or the name of a method
+            ``(p, data)`` of the model that gives a loss on the scale of a log likelihood, as an emulator's ``"gcv"``.
+    """
+
+    needs = (GRADIENT,)
+
+    criterion: str = "likelihood"
+
+    def all_needs(self) -> tuple[Need, ...]:
+        def lack(target: Target) -> str | None:
+            return None if hasattr(target.model, self.criterion) else f"{target.model.model_name} has none"
+
+        own = Need(f"the criterion likelihood, or a method {self.criterion}(p, data)", lack)
+        return self.needs if self.criterion == "likelihood" else (own,)
+
+    def run(self, target: Target, key: Array) -> Estimate:
+        def objective(position: Array) -> Array:
+            if self.criterion == "likelihood":
+                return -target.log_density(position)
+            loss = number_from(target.model, self.criterion, target.constrain(position), target.data)
+            return loss - PRIOR_SHARE * target.log_prior(position)
+
+        def descend(carry: tuple[Start, Array, Array]) -> tuple[Start, Array, Array]:
+            start = scout(objective, carry[0], target.bounded, 0.3)
+            return start, start.log_density - carry[0].log_density, carry[2] + 1
+
+        start = find_start(target, key, judged=False)._replace(log_density=jnp.asarray(-jnp.inf))
+        first = start, jnp.asarray(jnp.inf), jnp.zeros((), int)
+        end, _, _ = lax.while_loop(lambda carry: (carry[1] > SETTLED) & (carry[2] < ROUNDS), descend, first)
+        status = jnp.where(jnp.isfinite(end.log_density), Status.OK, Status.NOT_FINITE)
+        value = end.log_density - target.log_prior(end.position) if self.criterion == "likelihood" else None
+        return Estimate(target.constrain(end.position), status=status, log_likelihood=value)
