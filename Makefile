@@ -26,7 +26,7 @@ lint: $(VENV)/.ready
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.bench $(VENV)-particles/.ready
-	$(BIN)/python -m benchmarks --particles-python $(VENV)-particles/bin/python
+	$(BIN)/python -m benchmarks --write --particles-python $(VENV)-particles/bin/python
 
 $(VENV)/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'

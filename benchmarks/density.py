@@ -5,7 +5,8 @@ import pandas as pd
 
 import statespace as ss
 from benchmarks.density_peers import algorithm_1
-from benchmarks.timing import race, show_ratio
+from benchmarks.table import against, show, within
+from benchmarks.timing import race
 from benchmarks.tracks import FOLDER
 from statespace.models.density import PoissonSpline, bin_frames, simulate_growth, track_density
 from statespace.models.density.filtering import filter_frames
@@ -18,6 +19,7 @@ def binned(frames):
 
 
 def speed():
+    """1,149 frames with 20 splines and 21 bins, against the paper's Algorithm 1 in NumPy; the best of 15."""
     model, frames, longer = PoissonSpline(), binned(1149), binned(11_490)
     p, data = ss.fit(model, binned(300).data).params, frames.data
     stream, rows = ss.online(model, p), frames.counts.astype(float)
@@ -26,25 +28,26 @@ def speed():
         for row, total in zip(rows, rows.sum(1), strict=True):
             stream.update(row, total=total)
 
-    results, seconds, first = race(
+    results, seconds, _ = race(
         {
             "NumPy": lambda: algorithm_1(model, p, frames.counts, frames.t),
             "the tracker's filter": lambda: filter_frames(model, p, frames.counts, frames.t),
-            "ss.filter, with its innovations": lambda: ss.filter(model, data, p),
-            "update": update,
+            "`ss.filter`, with its innovations": lambda: ss.filter(model, data, p),
+            "one `update` of `ss.online`": update,
             "longer": lambda: filter_frames(model, p, longer.counts, longer.t),
         }
     )
     for ours, theirs in zip(results["the tracker's filter"], results["NumPy"], strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-6, rtol=1e-6)
-    print(f"  NumPy: {seconds['NumPy'] / 1149 * 1e6:.0f} µs a frame")
-    for name, target in [("the tracker's filter", 10), ("ss.filter, with its innovations", None), ("update", 2)]:
-        print(f"  {name}: {seconds[name] / 1149 * 1e6:.1f} µs a frame; {first[name]:.1f} s more the first time")
-        show_ratio("  against NumPy", seconds["NumPy"] / seconds[name], target)
-    show_ratio("ten times the frames", seconds["longer"] / seconds["the tracker's filter"])
+    each = {name: show(taken / 1149 * 1e6, "µs") for name, taken in seconds.items()}
+    for name, target in zip(list(seconds)[1:4], (10, None, 2), strict=True):
+        yield against(
+            f"{name}, a frame", each[name], f"NumPy, {each['NumPy']}", seconds["NumPy"] / seconds[name], target
+        )
+    yield within("ten times the frames", seconds["longer"] / seconds["the tracker's filter"], "×")
 
 
-def held_out(name, t, radius, particle):
+def in_folds(name, t, radius, particle):
     """Ten folds, each of which holds a tenth of the particles out of every frame that they are in."""
     rows = []
     for fold in np.array_split(np.random.default_rng(0).permutation(particle.unique()), 10):
@@ -66,14 +69,8 @@ def changes(runs=100):
     )
 
 
-def main():
-    speed()
+def held_out():
     print(ss.reproduce("density"))
     if (file := FOLDER / "distributions" / "pt_acac_insitu.csv").is_file():
         table = pd.read_csv(file)
-        held_out(file.name, table["time_s"], table["radius_nm"], table["particle"])
-    changes()
-
-
-if __name__ == "__main__":
-    main()
+        in_folds(file.name, table["time_s"], table["radius_nm"], table["particle"])

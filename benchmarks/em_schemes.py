@@ -13,7 +13,7 @@ from statespace.models.flux import SourceCounts, simulate_sources
 START = {"slopes": [2.0], "least_flux": 2e-17}
 
 
-def main():
+def paths():
     warnings.simplefilter("ignore", ss.ConvergenceWarning)  # two of the schemes are too slow to finish
     figure, (axes,) = panels(1, 2, height=2.8, sharey=True)
     for seed, axis in enumerate(axes):
@@ -29,7 +29,3 @@ def main():
     axes[0].set_ylabel("log likelihood below the maximum")
     figure.legend(*axes[0].get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=4)
     figure.savefig(Path(__file__).parents[1] / "docs" / "em_schemes.png", dpi=100)
-
-
-if __name__ == "__main__":
-    main()

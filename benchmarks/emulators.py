@@ -1,12 +1,11 @@
 """Emulators: chapters 3 and 4 of Wong's thesis, a search beside scikit-optimize's, and a large calibration."""
 
-import sys
-
 import numpy as np
 import pandas as pd
 
 import statespace as ss
-from benchmarks.timing import once, peak_gb, show_ratio
+from benchmarks.table import against, show, within
+from benchmarks.timing import once, peak_gb
 from statespace.models.emulator import branin, calibrate, minimize
 from statespace.models.emulator.problems import BRANIN_MINIMUM
 from statespace.studies.papers.emulator import INPUTS, NOISE_SD
@@ -34,12 +33,13 @@ def peer():
 
 
 def speed():
+    """A noisy Branin function in 13 inputs, by 100 runs and then 5 batches of 10 on each side."""
     (first, cold), (_, warm) = (once(lambda seed=seed: minimize(noisy(seed), BOX, seed=seed).value) for seed in (0, 1))
     value, seconds = once(peer)
-    print(f"  ours: {cold:.1f} s with compiling, then {warm:.1f} s; minimum off by {first - BRANIN_MINIMUM:.2f}")
-    print(f"  scikit-optimize: {seconds:.0f} s; minimum off by {value - BRANIN_MINIMUM:.2f}")
-    show_ratio("a first run", seconds / cold, 5)
-    show_ratio("a later run", seconds / warm, 5)
+    ours = f"{show(cold, 's')}, minimum off by {abs(first - BRANIN_MINIMUM):.1f}"
+    theirs = f"scikit-optimize, {show(seconds, 's')}, off by {abs(value - BRANIN_MINIMUM):.1f}"
+    yield against("a search, compiling included", ours, theirs, seconds / cold, 5)
+    yield against("a later one in the same process", show(warm, "s"), "the same", seconds / warm, 5)
 
 
 def search():
@@ -51,6 +51,8 @@ def calibration():
 
 
 def large():
+    """`calibrate` at its defaults, with 200 field measurements and 4 parameters. "A few minutes" is taken as five."""
+
     def simulator(x):
         return (np.sin(3 * x[:, :6] + x[:, [6, 7, 8, 9, 6, 7]] * 2) * np.arange(1, 7)).sum(1) + x[:, 8] * x[:, 9]
 
@@ -60,9 +62,5 @@ def large():
     tables = pd.DataFrame(settings).assign(y=measured), pd.DataFrame(design).assign(y=simulator(design))
     found, seconds = once(lambda: calibrate(*tables, "y"))
     print(found.summary().assign(truth=truth))
-    print(f"  5,000 runs of 10 inputs: {seconds:.0f} s (target a few minutes), {peak_gb():.1f} GB (target 4)")
-
-
-if __name__ == "__main__":
-    for part in sys.argv[1:] or ("speed", "search", "calibration", "large"):
-        globals()[part]()
+    yield within("calibrating to 5,000 runs of 10 inputs", seconds, "s", 300)
+    yield within("its peak memory", peak_gb(), "GB", 4)

@@ -1,5 +1,6 @@
 """Diffusion MRI: Tables A.1 and 2.1 of Wong's thesis beside dipy, a brain-sized volume, and the Fibercup phantom."""
 
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -11,7 +12,8 @@ import nibabel
 import numpy as np
 
 import statespace as ss
-from benchmarks.timing import once, peak_gb, show_ratio
+from benchmarks.table import against, within
+from benchmarks.timing import once, peak_gb
 from statespace.io.volumes import read_numbers, read_volume
 from statespace.models import diffusion
 from statespace.models.diffusion.simulate import MAJOR, MINOR, S0
@@ -30,6 +32,7 @@ def deconvolve(signals, bvals, bvecs, response=TRUE_RESPONSE, order=8):
     from dipy.direction import peaks_from_model
     from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel
 
+    warnings.filterwarnings("ignore", module="dipy")
     model = ConstrainedSphericalDeconvModel(gradient_table(bvals, bvecs=bvecs), response, sh_order_max=order)
     return peaks_from_model(model, signals, default_sphere, 0.25, 25, npeaks=4, return_sh=False).peak_dirs
 
@@ -43,6 +46,7 @@ def voxels():
 
 
 def speed():
+    """6,000 voxels of Table A.1's three settings, against constrained deconvolution, which uses one core."""
     spent = np.zeros(3)
     for setting in (1, 2, 3):
         scan = diffusion.simulate_voxels(setting, 2000)
@@ -52,9 +56,9 @@ def speed():
         used = time.process_time() - used
         _, peer_seconds = once(lambda scan=scan: deconvolve(*scan[:3]))
         spent += [seconds, used, peer_seconds]
-    print("  voxels a second: {:,.0f}, or {:,.0f} a core; dipy {:,.0f}".format(*6000 / spent))
-    show_ratio("against dipy, core for core", spent[2] / spent[1], 1)
-    show_ratio("against dipy, on all cores", spent[2] / spent[0], 2)
+    ours, each, peer = (f"{rate:,.0f}" for rate in 6000 / spent)
+    yield against("voxels a second, on each core", each, f"dipy, {peer}", spent[2] / spent[1], 2)
+    yield against("on all cores", ours, "the same", spent[2] / spent[0])
 
 
 def crossing():
@@ -64,7 +68,7 @@ def crossing():
 
 
 def brain():
-    """200,000 voxels that all hold fibers, through the command, in a process of its own."""
+    """A simulated scan whose voxels all hold fibers, through the command."""
     scan = diffusion.simulate_crossing(shape=(100, 100, 38))
     mask = scan.directions.any((-1, -2))
     with tempfile.TemporaryDirectory() as folder:
@@ -72,20 +76,10 @@ def brain():
             nibabel.save(nibabel.Nifti1Image(values.astype(np.int16), np.diag([2, 2, 2, 1])), f"{folder}/{name}.nii.gz")
         np.savetxt(f"{folder}/bval", scan.bvals)
         np.savetxt(f"{folder}/bvec", scan.bvecs)
-        line = [
-            "fibers",
-            "dwi.nii.gz",
-            "--bval",
-            "bval",
-            "--bvec",
-            "bvec",
-            "--mask",
-            "mask.nii.gz",
-            "--bvec-frame",
-            "voxel",
-        ]
+        line = shlex.split("fibers dwi.nii.gz --bval bval --bvec bvec --mask mask.nii.gz --bvec-frame voxel")
         _, seconds = once(lambda: subprocess.run([sys.executable, "-m", "statespace", *line], cwd=folder, check=True))
-    print(f"  {mask.sum():,} voxels: {seconds:.0f} s (target 600), {peak_gb(children=True):.1f} GB (target 4)")
+    yield within(f"{mask.sum():,} voxels, from file to tracts", seconds, "s", 600)
+    yield within("its peak memory", peak_gb(children=True), "GB", 4)
 
 
 def fibercup():
@@ -107,9 +101,3 @@ def fibercup():
         both = first[:, 0].any(-1) & second[:, 0].any(-1)
         median = np.degrees(np.median(angle(first[both, 0], second[both, 0])))
         print(f"  {name}: the halves differ by a median of {median:.1f}° (target 7), in {both.mean():.0%} of the mask")
-
-
-if __name__ == "__main__":
-    warnings.filterwarnings("ignore", module="dipy")
-    for part in sys.argv[1:] or ("voxels", "speed", "crossing", "brain", "fibercup"):
-        globals()[part]()

@@ -6,7 +6,8 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import statespace as ss
 from benchmarks.problems import LOOK, TRUTH, TwoByTwo, dynamax_log_likelihood, move, two_by_two_data
-from benchmarks.timing import race, show_ratio
+from benchmarks.table import against, show
+from benchmarks.timing import race
 
 
 def statsmodels_filter(y, **options):
@@ -18,7 +19,9 @@ def statsmodels_filter(y, **options):
     return peer.loglike
 
 
-def main():
+def speed():
+    """A model of 2 states, 2 observations and 10,000 steps, written through the public interface. The best of 30 calls
+    under `jax.jit`, in turns with the peers. The steady-state shortcut holds only for even times and no gaps."""
     model, data = TwoByTwo(), two_by_two_data()
 
     def ours(p, data):
@@ -28,7 +31,7 @@ def main():
         function = jax.jit(function)
         return lambda: function(TRUTH, argument)
 
-    results, seconds, first = race(
+    results, seconds, _ = race(
         {
             "ours": compiled(ours, data),
             "ours, called without jit": lambda: ours(TRUTH, data),
@@ -43,12 +46,12 @@ def main():
     for name, result in results.items():
         reference = results["our gradient" if "gradient" in name else "ours"]
         np.testing.assert_allclose(jax.tree.leaves(result), jax.tree.leaves(reference), rtol=1e-5)
-        print(f"  {name}: {seconds[name] / len(data) * 1e9:,.0f} ns a step; {first[name]:.1f} s more the first time")
-    show_ratio("against statsmodels", seconds["statsmodels"] / seconds["ours"], 15)
-    show_ratio("against its steady-state default", seconds["statsmodels, steady state"] / seconds["ours"])
-    show_ratio("against dynamax", seconds["dynamax"] / seconds["ours"], 30)
-    show_ratio("gradient against dynamax", seconds["dynamax's gradient"] / seconds["our gradient"], 30)
-
-
-if __name__ == "__main__":
-    main()
+    each = {name: show(taken / len(data) * 1e9, "ns") for name, taken in seconds.items()}
+    for what, name, peer, target in [
+        ("Kalman log likelihood, a step", "ours", "statsmodels", 15),
+        ("the same", "ours", "statsmodels, steady state", None),
+        ("the same", "ours", "dynamax", 30),
+        ("the same, called without `jit`", "ours, called without jit", "statsmodels", None),
+        ("its gradient, a step", "our gradient", "dynamax's gradient", 30),
+    ]:
+        yield against(what, each[name], f"{peer}, {each[peer]}", seconds[peer] / seconds[name], target)

@@ -5,7 +5,8 @@ import functools
 import numpy as np
 
 import statespace as ss
-from benchmarks.timing import race, show_ratio
+from benchmarks.table import within
+from benchmarks.timing import race
 from statespace.models.density import simulate_path, track_modes
 from statespace.studies.papers.catalog import paper
 from statespace.studies.papers.density import follow_mode
@@ -24,16 +25,16 @@ def second_cluster(truth, design, seed):
     return table.assign(x=table["x"] + 2.5 * moved, y=table["y"] + 1.5 * moved)
 
 
-def main():
+def speed():
+    """`track_modes` at its defaults, on the paper's ellipse."""
     tables = {points: simulate_path(points=points) for points in (1500, 15_000)}
-    _, seconds, first = race({n: lambda d=d: track_modes(d["time"], d[["x", "y"]]).mode for n, d in tables.items()}, 1)
-    print(f"  1,500 points: {seconds[1500]:.1f} s; {first[1500]:.1f} s more the first time")
-    show_ratio("ten times the points", seconds[15_000] / seconds[1500])
+    _, seconds, _ = race({n: lambda d=d: track_modes(d["time"], d[["x", "y"]]).mode for n, d in tables.items()}, 1)
+    yield within("the mode of 1,500 points", seconds[1500], "s")
+    yield within("ten times the points", seconds[15_000] / seconds[1500], "×")
+
+
+def errors():
     print(ss.reproduce("modes"), "Targets: 0.035 and 0.085, with no track lost.", sep="\n")
     validated = functools.partial(follow_mode, drift=False, window="cross-validation")
     print(ss.study(**paper("modes").study | {"engine": {"cross-validated": validated}, "replicates": 10}))
     print(ss.study(engine=follow_mode, simulator=[skewed, second_cluster], replicates=10))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,8 +1,6 @@
 """Nanoparticles: §6 of Konomi et al., real micrographs beside a watershed, and how a move's cost grows."""
 
 import dataclasses
-import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +8,9 @@ from scipy import ndimage
 from skimage import feature, filters, segmentation
 
 import statespace as ss
+from benchmarks.table import within
 from benchmarks.timing import once, peak_gb
+from statespace.inference.fitting import quiet_fit
 from statespace.io import read_images
 from statespace.models.particles import f1_score, find_particles, simulate_micrograph, survey
 
@@ -22,12 +22,11 @@ def simulation():
 
 
 def sweeps():
+    """Ten objects in 200 × 200 pixels. A sweep is 40 moves and one exchange."""
     found = survey(simulate_micrograph().image)
     engine = ss.ReversibleJump(draws=1000, thin=10, warmup=2000, chains=1, sweep=40, exchange=ss.Exchange(steps=64))
-    fit, seconds = once(lambda: ss.fit(found.model, found.data, engine))
-    print(
-        f"  12,000 sweeps: {seconds:.0f} s (target 60), of which {fit.diagnostics['compile_seconds']:.0f} s compiling"
-    )
+    _, seconds = once(lambda: quiet_fit(found.model, found.data, engine))
+    yield within("12,000 sweeps, compiling included", seconds, "s", 60)
 
 
 def peers(image, truth):
@@ -42,36 +41,37 @@ def peers(image, truth):
 
 
 def real():
+    """Six TEM images, if they lie beside the checkout. It also prints F1, beside a threshold's and a watershed's."""
     if not TEM.is_dir():
         print("  The real images are not beside this checkout.")
         return
-    scores = []
+    scores, times = [], []
     for mask in sorted(TEM.glob("*_mask.png")):
         image, truth = (next(read_images(path)) for path in (str(mask).replace("_mask", ""), mask))
         census, seconds = once(lambda image=image: find_particles(image))
         scores.append([f1_score(truth, labels) for labels in (census.labels, *peers(image, truth))])
-        print(f"  {mask.stem[:-5]}: F1 {scores[-1][0]:.3f} in {seconds:.0f} s (target 120)", flush=True)
+        times.append(seconds)
+        print(f"  {mask.stem[:-5]}: F1 {scores[-1][0]:.3f}", flush=True)
     print("  mean F1: {:.3f} (target 0.90); thresholding {:.2f}; watershed {:.2f}".format(*np.mean(scores, 0)))
 
+    yield within("the slowest real image, compiling included", max(times), "s", 120)
 
-def scaling():
+
+def moves():
+    """200,000 moves on copies of one tile of 16 particles, with the setting up of the tables."""
     for side, count in ((256, 16), (2048, 1000)):
         truth = simulate_micrograph(16, (256, 256))
         tiles = side // 256
         found = survey(np.tile(truth.image, (tiles, tiles)))
         model = dataclasses.replace(found.model, longest=128)
         engine = ss.ReversibleJump(draws=4, warmup=0, chains=1, sweep=50_000, exchange=ss.Exchange(steps=1))
-        micros = 5 * ss.fit(model, found.data, engine).diagnostics["seconds"]  # with the tables' set-up
-        print(f"  {side} × {side}, about {count} particles: {micros:.0f} µs a move", flush=True)
+        micros = 5 * quiet_fit(model, found.data, engine).diagnostics["seconds"]
+        yield within(f"a move among about {count:,} particles, in {side:,}² pixels", micros, "µs")
 
 
 def large():
+    """`find_particles` at its defaults, on 64 of those tiles."""
     image = np.tile(simulate_micrograph(16, (256, 256)).image, (8, 8))
     census, seconds = once(lambda: find_particles(image))
-    print(f"  the whole run: {len(census.table)} of 1,024 particles, {seconds:.0f} s, {peak_gb():.1f} GB (target 4)")
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", ss.ConvergenceWarning)
-    for part in sys.argv[1:] or ("simulation", "sweeps", "real", "scaling", "large"):
-        globals()[part]()
+    yield within(f"2,048² pixels, finding {len(census.table):,} of 1,024 particles", seconds, "s")
+    yield within("its peak memory", peak_gb(), "GB", 4)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 import statespace as ss
+from benchmarks.table import within
 from benchmarks.timing import peak_gb
 from statespace.core.compiled import on_all_cores
 from statespace.models.trajectory import IntegratedOU
@@ -17,19 +18,20 @@ def track(seed, fixes):
 
 
 def speed(fixes=600):
-    stream, y, seconds, memory = (
-        ss.online(IntegratedOU(), engine=ss.SlidingWindow()),
-        np.asarray(track(0, fixes).y),
-        [],
-        [],
-    )
+    """`IntegratedOU` under a `SlidingWindow` of 100 rows and 10,000 iterations, once the window is full."""
+    stream, y = ss.online(IntegratedOU(), engine=ss.SlidingWindow()), np.asarray(track(0, fixes).y)
+    seconds, memory = [], []
     for row in range(fixes):
         started = time.perf_counter()
         stream.update(y[row], row / 10)
         seconds.append(time.perf_counter() - started)
         memory.append(peak_gb())
-    print(f"  a fix: {np.mean(seconds[100:]) * 1e3:.0f} ms (target 100), at most {max(seconds[1:]) * 1e3:.0f} ms")
-    print(f"  {seconds[0]:.0f} s for the first; {memory[150]:.3f} GB at the 150th, and {memory[-1]:.3f} GB at the last")
+    yield within("a GPS fix, learning the parameters", np.mean(seconds[100:]) * 1e3, "ms", 100)
+    yield within("the memory gained from the 150th fix to the 600th", (memory[-1] - memory[150]) * 1e3, "MB")
+
+
+def errors():
+    print(ss.reproduce("online"))
 
 
 def coverage(tracks=16, fixes=250):
@@ -46,9 +48,3 @@ def coverage(tracks=16, fixes=250):
     shares = np.array(on_all_cores(covered, range(tracks)))
     for what, share in zip(("position", "velocity"), shares.T, strict=True):
         print(f"  95% regions cover the {what} {share.mean():.1%} ± {stats.sem(share):.1%} (target 93–97%)")
-
-
-if __name__ == "__main__":
-    speed()
-    coverage()
-    print(ss.reproduce("online"))

@@ -1,7 +1,4 @@
-"""A bootstrap filter of 1,000 particles on the 2 × 2 model with 10,000 steps, against the particles package.
-
-Both resample systematically when the effective share falls below a half.
-"""
+"""The particle filter, against the particles package."""
 
 import json
 import os
@@ -13,12 +10,14 @@ import numpy as np
 
 import statespace as ss
 from benchmarks.problems import LOOK, TRUTH, TwoByTwo, move, two_by_two_data
-from benchmarks.timing import once, show_ratio
+from benchmarks.table import against, show
+from benchmarks.timing import once
 
 ROUNDS = 5
 
 
-def main():
+def speed():
+    """On that model; the best of five. Both resample systematically when the effective share falls below a half."""
     model, data, eye = TwoByTwo(), two_by_two_data(), np.eye(2)
     problem = {"y": data.y, "F": move(TRUTH), "G": LOOK, "mu0": np.zeros(2), "cov0": eye}
     problem |= {"covX": TRUTH["state_sd"] ** 2 * eye, "covY": TRUTH["noise_sd"] ** 2 * eye}
@@ -33,11 +32,6 @@ def main():
     (our_values, our_times), (their_values, their_times) = np.array(ours).T, np.array(theirs).T
     error = np.sqrt((our_values.var(ddof=1) + their_values.var(ddof=1)) / ROUNDS)
     assert abs(our_values.mean() - their_values.mean()) < 5 * error
-    for name, times in (("ours", our_times), ("particles", their_times)):
-        best = times.min()
-        print(f"  {name}: {best / len(data) * 1e6:.0f} µs a step; {times[0] - best:.1f} s more the first time")
-    show_ratio("against particles", their_times.min() / our_times.min(), 3)
-
-
-if __name__ == "__main__":
-    main()
+    ours, theirs = (show(times.min() / len(data) * 1e6, "µs") for times in (our_times, their_times))
+    ratio = their_times.min() / our_times.min()
+    yield against("a bootstrap filter of 1,000 particles, a step", ours, f"the `particles` package, {theirs}", ratio, 3)

@@ -4,7 +4,8 @@ import os
 import subprocess
 import sys
 
-from benchmarks.timing import peak_gb, show_ratio
+from benchmarks.table import against, show, within
+from benchmarks.timing import peak_gb
 
 
 def measure(engine, replicates):
@@ -23,28 +24,34 @@ def measure(engine, replicates):
 
 
 def apart(engine, replicates, *groups):
-    """Seconds a replicate, with one process on each group of cores at the same time."""
+    """Seconds a replicate and the peak memory, with one process on each group of cores at the same time."""
     line = [sys.executable, "-W", "ignore", "-m", "benchmarks.study_scale", engine, str(replicates)]
     pinned = [
         subprocess.Popen(line, preexec_fn=lambda cores=cores: os.sched_setaffinity(0, cores), stdout=subprocess.PIPE)
         for cores in groups
     ]
     seconds, memory = max(tuple(map(float, process.communicate()[0].split())) for process in pinned)
-    print(f"  {engine}, {replicates:,} on cores {groups}: {seconds:.1f} s; {memory:.2f} GB", flush=True)
-    return seconds / replicates / len(groups)
+    return seconds / replicates / len(groups), memory
 
 
-def main():
+def cores():
+    """Studies of that model in pinned processes. The machine's own limit is what two gain that share nothing."""
     first, second = sorted(os.sched_getaffinity(0))[:2]
-    for engine, replicates in (("AdaptiveMH", 200), ("MaximumLikelihood", 100_000)):
+    for engine, replicates in (("AdaptiveMH", 100), ("MaximumLikelihood", 50_000)):
         one, two, unshared = (
-            apart(engine, replicates, *x) for x in ([[first]], [[first, second]], [[first], [second]])
+            apart(engine, replicates, *x)[0] * replicates for x in ([[first]], [[first, second]], [[first], [second]])
         )
-        show_ratio("two cores against one", one / two, 1.7)
-        show_ratio("the machine's own limit, by two processes that share nothing", one / unshared)
-    million = apart("MaximumLikelihood", 1_000_000, [first, second])
-    print(f"  each of a million costs {million / two:.2f} of each of 100,000 (target 1, under 2 GB)")
+        peer = f"one core, {show(one, 's')}; the machine's limit, {one / unshared:.2f}×"
+        yield against(f"{replicates:,} fits by `{engine}` on two cores", show(two, "s"), peer, one / two, 1.7)
+
+
+def million():
+    """The same study by maximum likelihood, on all cores."""
+    (small, _), (large, memory) = (apart("MaximumLikelihood", n, os.sched_getaffinity(0)) for n in (10**5, 10**6))
+    yield within("a million fits", large * 10**6, "s")
+    yield within("each one's cost, over that among 100,000", large / small, "×")
+    yield within("the peak memory", memory, "GB", 2)
 
 
 if __name__ == "__main__":
-    measure(sys.argv[1], int(sys.argv[2])) if sys.argv[1:] else main()
+    measure(sys.argv[1], int(sys.argv[2]))

@@ -1,4 +1,4 @@
-"""Timing and printing."""
+"""Time and memory."""
 
 import resource
 import sys
@@ -29,8 +29,3 @@ def peak_gb(children=False):
     return resource.getrusage(resource.RUSAGE_CHILDREN if children else resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e9 / 1024
     )
-
-
-def show_ratio(what, ratio, target=None):
-    verdict = "" if target is None else f"  (target {target}×: {'met' if ratio >= target else 'MISSED'})"
-    print(f"  {what}: {ratio:.1f}×{verdict}", flush=True)

@@ -48,7 +48,11 @@ def main(data_folder=None, method=None):
     return mean
 
 
-if __name__ == "__main__":
+def held_out(folder=None):
     for label, name in (("the default", None), ("--method ou", "ou")):
         print(f"  {label}")
-        main(*sys.argv[1:], method=name)
+        main(folder, method=name)
+
+
+if __name__ == "__main__":
+    held_out(*sys.argv[1:])

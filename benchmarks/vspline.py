@@ -3,21 +3,27 @@
 import functools
 
 import statespace as ss
-from benchmarks.timing import once, peak_gb, race, show_ratio
+from benchmarks.table import against, show, within
+from benchmarks.timing import once, peak_gb, race
 from statespace.models.trajectory import simulate_signal
 from statespace.studies.papers.trajectory import by_scipy, by_vspline
 
 
-def main():
+def speed():
+    """The HeaviSine signal, with the parameters chosen on both sides; the best of five."""
     table = simulate_signal("heavisine")
-    _, seconds, first = race({"ours": lambda: by_vspline(table), "scipy": lambda: by_scipy(table)}, rounds=5)
-    print(f"  ours {seconds['ours']:.3f} s, and {first['ours']:.1f} s to compile; SciPy {seconds['scipy']:.3f} s")
-    show_ratio("against SciPy", seconds["scipy"] / seconds["ours"], 10)
+    ours, theirs = race({"ours": lambda: by_vspline(table), "scipy": lambda: by_scipy(table)}, rounds=5)[1].values()
+    peer = f"SciPy's smoothing spline, {show(theirs * 1e3, 'ms')}"
+    yield against("a V-spline of 1,024 points", show(ours * 1e3, "ms"), peer, theirs / ours, 10)
+
+
+def large():
+    """The same signal, compiling included."""
     for points in (100_000, 1_000_000):
         fit = functools.partial(by_vspline, simulate_signal("heavisine", points))
-        print(f"  {points:,} points: {min(once(fit)[1] for _ in range(2)):.1f} s; peak {peak_gb():.2f} GB (target 2)")
+        yield within(f"a V-spline of {points:,} points", once(fit)[1], "s")
+    yield within("its peak memory", peak_gb(), "GB", 2)
+
+
+def errors():
     print(ss.reproduce("vspline"), "Targets: at most 0.3 of SciPy's error, and never worse than it.", sep="\n")
-
-
-if __name__ == "__main__":
-    main()

@@ -3,9 +3,11 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from statespace.core.data import Data, as_array, next_time
+from statespace.core.data import Data, Step, as_array, next_time
 from statespace.core.errors import InputError
 from statespace.core.files import PathLike
 from statespace.core.model import StateSpaceModel
@@ -14,7 +16,7 @@ from statespace.core.system import require_whole_rows, structure
 from statespace.inference.choose import require_state_space
 
 CLOCK = 4
-"""A row is sent as one vector: t, dt, its number and the log likelihood so far, and then ``y``."""
+"""A row is sent as one vector: t, dt, its number and the log likelihood so far, then ``y`` and the real inputs."""
 
 
 class Feed(ABC):
@@ -63,23 +65,25 @@ class Feed(ABC):
         """Check the engine, and set the first belief."""
 
     def _row(self, y: Any, t: Any, inputs: dict[str, Any]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The row's vector, and the inputs that are not in it."""
         y, time = as_array(y, "y", float), next_time(t, self.t, self.count == 0)
         inputs = {name: as_array(value, f"The input {name!r}") for name, value in inputs.items()}
         if self.count == 0:
             self._meet(y, inputs)
         if y.size != self._size:
             raise InputError(f"y has shape {y.shape}, but the first row's had {self._first.y.shape[1:]}.")
-        if np.isinf(y).any():
+        if np.count_nonzero(np.isinf(y)):
             raise InputError("y is infinite: write a missing value as NaN.")
         if (given := {name: value.shape for name, value in inputs.items()}) != (wanted := self._input_shapes):
             raise InputError(f"The inputs have the names and shapes {given}, but the first row's had {wanted}.")
         if self._whole_rows:
             require_whole_rows(self.model, self._first.replace(y=y.reshape(self._first.y.shape)))
         clock = [time, time - self.t if self.count else 0.0, self.count, self.log_likelihood]
-        return np.concatenate([clock, y.ravel()]), inputs
+        return np.concatenate([clock, y, *map(inputs.pop, self._reals)], axis=None), inputs
 
     def _meet(self, y: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
         first = Data(y[None], **{name: value[None] for name, value in inputs.items()})
+        self._reals = _reals(first)
         self._begin(first)
         self._first, self._whole_rows = first, not structure(self.model, first).observation.has_marginals
         self._size, self._input_shapes = y.size, {name: value.shape for name, value in inputs.items()}
@@ -87,3 +91,15 @@ class Feed(ABC):
     def _require_started(self) -> None:
         if self.count == 0:
             raise InputError("The stream has no state yet: call update first.")
+
+
+def unpacked(first: Data, row: Array, others: dict[str, Array]) -> tuple[Array, Step]:
+    """``y`` and the step, from a row as it is sent."""
+    names = _reals(first)
+    y, *reals = jnp.split(row[CLOCK:], np.cumsum([first.y.size, *(first.inputs[name].size for name in names)])[:-1])
+    inputs = {name: x.reshape(first.inputs[name].shape[1:]) for name, x in zip(names, reals, strict=True)}
+    return y, Step(row[0], row[1], row[2].astype(int), inputs | others)
+
+
+def _reals(first: Data) -> list[str]:
+    return sorted(name for name, x in first.inputs.items() if x.dtype.kind == "f")

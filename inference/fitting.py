@@ -18,7 +18,6 @@ from statespace.core.seeds import Seed, as_key
 from statespace.core.start import find_start
 from statespace.core.target import Target, why_no_likelihood
 from statespace.inference.choose import choose_engine, require_fit_inputs
-from statespace.inference.mcmc.resumable import run_resumable
 
 
 def fit(
@@ -63,7 +62,12 @@ def quiet_fit(
     key = as_key(seed)
     stopwatch = compiled.Stopwatch()
     engine.check(target, key)
-    found = engine.run_alone(target, key) if checkpoint is None else run_resumable(engine, target, key, checkpoint)
+    if checkpoint is None:
+        found = engine.run_alone(target, key)
+    else:
+        from statespace.inference.mcmc.resumable import run_resumable  # late, since it imports xarray
+
+        found = run_resumable(engine, target, key, checkpoint)
     batch = jax.tree.map(lambda x: np.asarray(x)[None], found)
     timings = stopwatch.read()
     estimate = jax.tree.map(lambda x: x[0], conclude(batch, target))

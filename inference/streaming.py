@@ -22,7 +22,7 @@ from statespace.core.results import States
 from statespace.core.seeds import Seed
 from statespace.core.system import System
 from statespace.inference.choose import choose_filter, require_state_space
-from statespace.inference.feed import CLOCK, Feed
+from statespace.inference.feed import CLOCK, Feed, unpacked
 from statespace.inference.filtering import as_states, warn_if_lost
 from statespace.inference.sequential.stream import LearningStream
 
@@ -60,9 +60,8 @@ class Stream(Feed):
         self._given, self.engine = checked(self.model, first, self._given), engine
         fixed = self.model, first, self._given, engine
         self._belief = compiled.run(_init, *fixed, self._key)
-        self._advance = compiled.bind(_advance_packed, *fixed)
-        row, inputs = np.zeros(CLOCK + first.y.size), {name: np.asarray(x)[0] for name, x in first.inputs.items()}
-        self._form, self._parts = compiled.inspect(_packing, *fixed, self._belief, row, inputs)
+        self._advance = compiled.bind(_advance_packed, *fixed, hoist=False)
+        self._form, self._parts = compiled.inspect(_packing, *fixed, self._belief)
 
     def _moments(self) -> tuple[Array, Array]:
         self._require_started()
@@ -134,12 +133,10 @@ def _init(model: StateSpaceModel, first: Data, p: Params, engine: Filter, key: A
 
 
 def _advance(
-    model: StateSpaceModel, first: Data, p: Params, engine: Filter, belief: Belief, row: Array, inputs: dict[str, Array]
+    model: StateSpaceModel, first: Data, p: Params, engine: Filter, belief: Belief, y: Array, step: Step, total: Array
 ) -> tuple[Belief, States]:
-    t, dt, index, total = row[:CLOCK]
-    step = Step(t, dt, index.astype(int), inputs)
-    belief, innovation = engine.step(System(model, first, p), belief, row[CLOCK:], step)
-    return belief, as_states(engine, t, engine.moments(belief), total + innovation.log_likelihood, innovation)
+    belief, innovation = engine.step(System(model, first, p), belief, y, step)
+    return belief, as_states(engine, step.t, engine.moments(belief), total + innovation.log_likelihood, innovation)
 
 
 def _advance_packed(*arguments: Any) -> tuple[Belief, Array]:
@@ -148,7 +145,7 @@ def _advance_packed(*arguments: Any) -> tuple[Belief, Array]:
 
     def advance(zero: Array) -> tuple[Belief, Array]:
         tied, numbers = jax.lax.optimization_barrier((belief, row + zero))
-        later, states = _advance(model, first, p, engine, tied, numbers, inputs)
+        later, states = _advance(model, first, p, engine, tied, *unpacked(first, numbers, inputs), numbers[CLOCK - 1])
         return later, jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(states)], dtype=float)
 
     return compiled.as_one_kernel(advance, 0.0 * row[0])
@@ -156,6 +153,7 @@ def _advance_packed(*arguments: Any) -> tuple[Belief, Array]:
 
 def _packing(*arguments: Any) -> tuple[Any, list[tuple[slice, tuple[int, ...]]]]:
     """The form of an update's result, and each array's place and shape in the packed vector."""
-    leaves, form = jax.tree.flatten(_advance(*arguments)[1])
+    y, step = jax.tree.map(lambda x: x[0], arguments[1].rows())
+    leaves, form = jax.tree.flatten(_advance(*arguments, y, step, step.t)[1])
     ends = np.cumsum([x.size for x in leaves]).tolist()
     return form, [(slice(end - x.size, end), x.shape) for x, end in zip(leaves, ends, strict=True)]

@@ -2,6 +2,7 @@
 from . import inference as inference
 from . import io as io
 from . import models as models
+from .core.cache import use_cache as use_cache
 from .core.comparison import compare as compare
 from .core.components import ComponentModel as ComponentModel
 from .core.components import Group as Group

@@ -25,8 +25,12 @@ def configure() -> None:
         sys.modules["jax"].config.update("jax_enable_x64", True)
     else:
         os.environ["JAX_ENABLE_X64"] = "1"
-    if needs_loop_option() and os.environ.get("STATESPACE_FAST_LOOPS") != "0":
+    if needs_loop_option() and fast_loops_wanted():
         os.environ["XLA_FLAGS"] = with_fast_loops(os.environ.get("XLA_FLAGS", ""))
+
+
+def fast_loops_wanted() -> bool:
+    return os.environ.get("STATESPACE_FAST_LOOPS") != "0"
 
 
 def needs_loop_option() -> bool:

@@ -66,18 +66,18 @@ def _absorb(
     prior: tuple[Array, ...], rows: Array, residuals: Array, noise: Array, used: Array
 ) -> tuple[Array, Array, Array]:
     """Condition on a few coordinates. All their covariances come first, so that no product waits for a division."""
-    mean, cov, total = prior
+    (mean, cov, total), determinant = prior, jnp.ones(())
     with_state = small.matmul(rows, cov.T)
     with_rest = small.matmul(with_state, rows.T) + jnp.diag(noise)
     for j in range(len(rows)):
         variance = jnp.where(used[j], with_rest[j, j], 1.0)
         precision, state, rest = used[j] / variance, with_state[j], with_rest[j]
         shift = precision * residuals[j]
-        total -= (used[j] * gaussian.LOG_TWO_PI + jnp.log(variance) + residuals[j] * shift) / 2
+        total, determinant = total - (used[j] * gaussian.LOG_TWO_PI + residuals[j] * shift) / 2, determinant * variance
         mean, cov = mean + state * shift, cov - state[:, None] * state * precision
         residuals -= rest * shift
         with_state, with_rest = (x - rest[:, None] * x[j] * precision for x in (with_state, with_rest))
-    return mean, cov, total
+    return mean, cov, total - jnp.log(determinant) / 2
 
 
 @jax.custom_batching.custom_vmap

@@ -6,7 +6,7 @@ The time is counted in evaluations and not read from a clock, so that a seed giv
 import functools
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 SURROGATE_COST = 0.25
 """Of one iteration that stops at the surrogate, in rows of a filter."""
@@ -19,7 +19,7 @@ FEWEST = 1 / 60
 def best_step(parameters: int, window: int) -> float:
     """For a normal target, as a multiple of its Cholesky factor."""
     steps = np.geomspace(0.5, 100, 120)[:, None] / parameters**0.5
-    jumps = steps * stats.chi.ppf((np.arange(4000) + 0.5) / 4000, parameters)
+    jumps = steps * np.sqrt(special.chdtri(parameters, (np.arange(4000) + 0.5) / 4000))
     passing = 2 * special.ndtr(-jumps / 2)
     squared_jump = (jumps**2 * passing).mean(1) / parameters
     effective = squared_jump / (4 - squared_jump)

@@ -16,7 +16,7 @@ from statespace.core.model import Params
 from statespace.core.system import structure
 from statespace.core.target import Target
 from statespace.inference.choose import choose_engine
-from statespace.inference.feed import CLOCK, Feed
+from statespace.inference.feed import Feed, unpacked
 from statespace.inference.filters.covariance_form import predict
 
 
@@ -85,8 +85,8 @@ class LearningStream(Feed):
 
 
 def _update(engine: Learner, target: Target, state: Any, row: Array, inputs: dict[str, Array], key: Array) -> Any:
-    step = Step(row[0], row[1], row[2].astype(int), inputs)
-    state, info = engine.update(target, state, row[CLOCK:], step, row_key(key, step.index))
+    y, step = unpacked(target.data, row, inputs)
+    state, info = engine.update(target, state, y, step, row_key(key, step.index))
     now = engine.mixture(target, state)
     return state, (now.mean, now.cov, *now.parameters(target), info)
 

@@ -22,7 +22,7 @@ def doctor() -> None:
     """Print the versions and devices, and whether loops run by the fast path."""
     import jax
 
-    from statespace.cli.cache import cache_folder
+    from statespace.core.cache import cache_folder
     from statespace.core.compiled import core_count
 
     facts = {"statespace": __version__, "Python": f"{platform.python_version()} on {platform.platform()}"}

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from statespace import __version__
-from statespace.cli.cache import use_cache
+from statespace.core.cache import use_cache
 from statespace.core.errors import ConvergenceWarning, listing
 from statespace.core.fit import Fit
 from statespace.io import OutputFolder

@@ -10,9 +10,9 @@ from typing import Any
 
 import typer
 
-from statespace.cli.cache import use_cache
 from statespace.cli.job import Job
 from statespace.cli.script import running
+from statespace.core.cache import use_cache
 from statespace.core.errors import InputError, import_extra
 from statespace.io.source import counted
 from statespace.report import Report

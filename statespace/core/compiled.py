@@ -1,6 +1,7 @@
 """Compiling a function once for each shape of its arguments, and running it on every core."""
 
 import functools
+import gc
 import importlib
 import os
 import threading
@@ -16,12 +17,17 @@ import numpy as np
 from jax import Array, lax
 from threadpoolctl import ThreadpoolController
 
+from statespace._startup import fast_loops_wanted
 from statespace.core.errors import ModelError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
+
+if fast_loops_wanted():
+    # Handing a call to another thread takes longer than a filter's step, and every result is waited for at once.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
 class Signature(NamedTuple):
@@ -72,31 +78,59 @@ _compiling = threading.RLock()
 
 
 @functools.lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], signature: Signature, standalone: bool = False) -> Any:
+def _jitted(function: Callable[..., Any], signature: Signature, options: tuple[tuple[str, Any], ...] = ()) -> Any:
     def flat(arrays: list[Any], *rest: Any) -> Any:
         return function(*signature.fill(arrays), *rest)
 
     flat.__name__ = getattr(function, "__name__", "program")
-    return jax.jit(flat, compiler_options=_options() if standalone else None)
+    return jax.jit(flat, compiler_options=dict(options))
+
+
+_WANTED = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # handing small products to a library breaks up the loop's kernel
+    "xla_cpu_use_fusion_emitters": False,  # they take a third longer to compile, for code that is no faster
+}
 
 
 @functools.cache
-def _options() -> dict[str, str]:
-    """Keep XLA from handing small products to a threaded library, which breaks up the kernel of the loop round them."""
-    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+def _options() -> dict[str, Any]:
+    """Those of the wanted options that this version of XLA has."""
+
+    def known(name: str) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile({name: _WANTED[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _WANTED.items() if known(name)}
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many small objects, and looking for garbage among them would take a fifth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
     try:
-        jax.jit(lambda: None).lower().compile(dict(options))
-    except jax.errors.JaxRuntimeError:  # this version of XLA has no such option
-        return {}
-    return options
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @functools.lru_cache(maxsize=256)
 def _executable(function: Callable[..., Any], signature: Signature) -> Any:
     started = time.perf_counter()
-    executable = _jitted(function, signature).lower(signature.shapes).compile(dict(_options()))
+    with _without_collecting():
+        executable = _jitted(function, signature).lower(signature.shapes).compile(dict(_options()))
     Stopwatch.all_compile_seconds += time.perf_counter() - started
     return executable
+
+
+def traced_once(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call ``function`` inside other compiled code. However many places do so, it is traced only once."""
+    signature, arrays = split(arguments)
+    return _jitted(function, signature)(arrays)
 
 
 def run(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -141,10 +175,14 @@ def ready(function: Callable[..., Any], *arguments: Any) -> Call:
         return Call(_executable(function, signature), arrays)
 
 
-def bind(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:
-    """Fix the leading arguments, for a function that is called many times. The others must be trees of arrays."""
+def bind(function: Callable[..., Result], *fixed: Any, hoist: bool = True) -> Callable[..., Result]:
+    """Fix the leading arguments, for a function that is called many times. The others must be trees of arrays.
+
+    Unless it may ``hoist``, XLA moves no work out of loops, which keeps whole that of :func:`as_one_kernel`.
+    """
     signature, arrays = split(fixed)
-    return functools.partial(_jitted(function, signature, standalone=True), jax.device_put(arrays))
+    options = _options() | ({} if hoist else {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"})
+    return functools.partial(_jitted(function, signature, tuple(options.items())), jax.device_put(arrays))
 
 
 def as_one_kernel(function: Callable[[Array], Result], zero: Array) -> Result:

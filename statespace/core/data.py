@@ -109,6 +109,8 @@ def as_array(values: Any, name: str, dtype: type | None = None) -> Any:
     """Numbers as an array, with the missing-value marks of pandas and NumPy turned to NaN."""
     if type(values) in (np.ndarray, np.float64, np.int64) and values.dtype.kind in "fi":
         return np.array(values, dtype or (float if values.dtype.kind == "f" else None))
+    if type(values) is float:
+        return np.array(values, dtype)
     if is_traced(values):
         return jnp.asarray(values, dtype)
     try:

@@ -95,11 +95,9 @@ class Target(eqx.Module):
         return self.model.log_prior(p, self.data) + (log_jacobian if jacobian else 0.0)
 
     def log_likelihood(self, position: Array, key: Array | None = None) -> Array:
-        def at(position: Array) -> Array:
-            return log_likelihood(self.model, self.data, self.constrain(position), self.filter, key)
-
-        forward = isinstance(self.filter, Filter) and not self.random and self.size <= FEW_PARAMETERS
-        return _differentiated_forward(at)(position) if forward else at(position)
+        if isinstance(self.filter, Filter) and not self.random and self.size <= FEW_PARAMETERS:
+            return _differentiated_forward(self)(position)
+        return compiled.traced_once(_value, self, position, key)
 
     def log_density(self, position: Array, key: Array | None = None) -> Array:
         """The position's log posterior, up to the evidence."""
@@ -139,13 +137,21 @@ def log_likelihood(model: Any, data: Data, p: Params, filter: Any, key: Array | 
     return number_from(model, "log_likelihood", params.completed(model, data, p), data)
 
 
-def _differentiated_forward(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """The same function, with a gradient that is computed in forward mode however it is asked for."""
-    wrapped = jax.custom_jvp(function)
+def _value(target: Target, position: Array, key: Array | None = None) -> Array:
+    return log_likelihood(target.model, target.data, target.constrain(position), target.filter, key)
+
+
+def _gradient_and_value(target: Target, position: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda x: (compiled.traced_once(_value, target, x),) * 2, has_aux=True)(position)
+
+
+def _differentiated_forward(target: Target) -> Callable[[Array], Array]:
+    """The log likelihood, with a gradient that is computed in forward mode however it is asked for."""
+    wrapped = jax.custom_jvp(lambda position: compiled.traced_once(_value, target, position))
 
     @wrapped.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        gradient, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(*primals)
+        gradient, value = compiled.traced_once(_gradient_and_value, target, *primals)
         return value, jnp.sum(gradient * tangents[0])
 
     return wrapped

@@ -9,8 +9,8 @@ import pytest
 
 import statespace as ss
 from statespace._startup import with_fast_loops
-from statespace.cli.cache import cache_folder
 from statespace.cli.family_demos import FAMILIES
+from statespace.core.cache import cache_folder
 
 
 def test_help_imports_nothing_heavy():

@@ -1,4 +1,4 @@
-"""Keeping compiled code on disk, so that a command's second run starts sooner."""
+"""Keeping compiled code on disk, so that a second run starts sooner."""
 
 import os
 import sys
@@ -23,10 +23,11 @@ def cache_folder() -> Path | None:
 
 
 def use_cache() -> None:
+    """Keep compiled code in your cache folder, or in ``JAX_COMPILATION_CACHE_DIR``, as the commands do."""
     folder = cache_folder()
     jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 def _user_cache() -> Path:
