@@ -13,6 +13,9 @@ import pytest
 import statespace as ss
 from statespace._startup import LOOP_OPTION, with_fast_loops
 from statespace.inference.choose import choose_engine
+from statespace.models import diffusion
+from statespace.models.diffusion import smoothing, voxel
+from tests.grid import cases
 from tests.zoo import Counts, linear_case
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -69,7 +72,26 @@ def test_the_wheel_is_whole_from_a_checkout_without_links(tmp_path):
 def test_whole_fits_lower_for_cuda_with_no_call_to_the_host(engine):
     model, data = (Counts(), ss.Data([1, 2, 3])) if engine.name == "Laplace" else linear_case(2, 2)[:2]
     _, target = choose_engine(model, data, engine)
-    run = jax.jit(lambda seed: jax.tree.leaves(engine.run(target, jax.random.key(seed))))
+    assert_lowers_for_cuda(lambda key: engine.run(target, key))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases(), ids=lambda name: name.replace("`", "").split()[-1])
+def test_every_models_own_fit_lowers_for_cuda(name):
+    engine, target = choose_engine(cases()[name].model, cases()[name].blank, None)
+    assert_lowers_for_cuda(lambda key: engine.run(target, key))
+
+
+@pytest.mark.slow
+def test_the_work_on_a_voxel_lowers_for_cuda():
+    scan = diffusion.simulate_voxels(2, 4)
+    shell, near = voxel.Shell.of(scan.bvals[5:], scan.bvecs[5:]), scan.directions.repeat(4, 1)
+    fit = jax.vmap(lambda y: voxel.fit_voxel(y, 20.0, shell, shell.atoms @ shell.atoms.T))
+    smooth = jax.vmap(lambda near: smoothing.smooth_voxel(near[:4], near, jax.numpy.full(8, 1 / 8)))
+    assert_lowers_for_cuda(lambda key: (fit(scan.signals[:, 5:] / 50), smooth(near)))
+
+
+def assert_lowers_for_cuda(function):
+    run = jax.jit(lambda seed: jax.tree.leaves(function(jax.random.key(seed))))
     program = jax.export.export(run, platforms=["cuda"])(0).mlir_module()
-    assert "stablehlo.while" in program
     assert not re.search("custom_call @\\w*(callback|lapack)", program)

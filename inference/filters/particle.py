@@ -1,5 +1,6 @@
 """Particle filters, and smoothing by backward simulation."""
 
+import functools
 from typing import Literal, NamedTuple
 
 import jax
@@ -69,8 +70,7 @@ class ParticleFilter(Filter):
     def step(self, system: System, belief: Cloud, y: Array, step: Step) -> tuple[Cloud, Innovation]:
         resample_key, move_key, check_key = jax.random.split(jax.random.fold_in(belief.key, step.index), 3)
         cloud = self._resample(system, belief, y, step, resample_key)
-        propose = proposals.guided if self.method == "guided" else proposals.blind
-        particles, gains = propose(system, cloud.particles, y, step, move_key)
+        particles, gains = self._propose(system, cloud.particles, y, step, move_key)
         log_weights = cloud.log_weights + gains
         log_likelihood = jax.nn.logsumexp(log_weights)
         # If no particle survives, the log likelihood says so, and the resampler must still get valid weights.
@@ -108,6 +108,15 @@ class ParticleFilter(Filter):
         chosen = _pick(last, jax.random.fold_in(key, 0), count)
         rows = beliefs, steps.following()
         return lax.scan(retreat, (last.particles[chosen], chosen), rows, reverse=True)[1].swapaxes(0, 1)
+
+    def _propose(self, system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
+        """The first row is taken in exactly where it can be, since a vague start would leave one particle alive."""
+        if self.method == "guided":
+            return proposals.guided(system, particles, y, step, key)
+        blind = functools.partial(proposals.blind, system, particles, y, step, key)
+        if not (system.structure.initial.gaussian and system.structure.observation.linear_gaussian):
+            return blind()
+        return lax.cond(step.index == 0, lambda: proposals.first(system, len(particles), y, step, key), blind)
 
     def _resample(self, system: System, cloud: Cloud, y: Array, step: Step, key: Array) -> Cloud:
         log_chances = cloud.log_weights

@@ -54,6 +54,14 @@ def guided(system: System, particles: Array, y: Array, step: Step, key: Array) -
     return jax.vmap(move)(particles, jax.random.normal(key, particles.shape))
 
 
+def first(system: System, count: int, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
+    """Draw from the exact posterior of a Gaussian first state, under a linear-Gaussian observation."""
+    prior = distributions.as_gaussian(system.initial())
+    posterior, innovation = linear_update(prior, tangent(lambda x: system.observation(x, step), prior), y)
+    noise = jax.random.normal(key, (count, len(prior.mean)))
+    return jax.vmap(posterior.at)(noise), jnp.full(count, innovation.log_likelihood)
+
+
 def look_ahead(system: System, particles: Array, log_weights: Array, y: Array, step: Step) -> Array:
     """Log chances of being resampled that favour particles whose expected move fits ``y``.
 

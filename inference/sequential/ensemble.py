@@ -7,7 +7,7 @@ from jax import Array, lax
 from statespace.core import distributions
 from statespace.core.data import Step
 from statespace.core.learner import of_states
-from statespace.core.method import count
+from statespace.core.method import Need, count
 from statespace.core.sampler import Info
 from statespace.core.system import System
 from statespace.core.target import Target
@@ -20,6 +20,14 @@ from statespace.numerics.factored import factorize
 from statespace.numerics.gaussian import Gaussian
 
 
+def _cauchy_prior(target: Target) -> str | None:
+    heavy = (name for name, family in target.families.items() if "Cauchy" in family)
+    return next((f"that of {name!r} is Cauchy" for name in heavy), None)
+
+
+NO_CAUCHY = Need("priors with a variance, which it pools over the ensemble", _cauchy_prior)
+
+
 class EnsembleKalman(SwarmLearner):
     """An ensemble that is shifted, and never resampled, with a normal posterior for the parameters.
 
@@ -27,7 +35,11 @@ class EnsembleKalman(SwarmLearner):
     so that those of the transition's mean are learned too. It is approximate however large the ensemble.
     """
 
-    needs = (*map(of_states, (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.OBSERVATION_MOMENTS)), PROPER_PRIOR)
+    needs = (
+        *map(of_states, (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.OBSERVATION_MOMENTS)),
+        PROPER_PRIOR,
+        NO_CAUCHY,
+    )
     gives_evidence = False
 
     particles: int = count(1000)

@@ -14,7 +14,7 @@ from jax.scipy.special import i0e, i1e
 
 from statespace.models.diffusion.rician import log_kernel
 from statespace.models.diffusion.sphere import ICOSAHEDRON, tessellation
-from statespace.numerics import axes, small
+from statespace.numerics import axes, small, sweep
 from statespace.numerics.trees import choose
 
 MOST_FIBERS = 4
@@ -101,7 +101,7 @@ def climb(directions: Array, y: Array, s0: Array, shell: Shell) -> tuple[Array, 
         fibers, best, score, information = choose(better, (tried, value, *slopes), (fibers, best, score, information))
         damping = jnp.where(better, damping / 4, damping * 8)
         damped = information + jnp.eye(len(score)) * (damping * jnp.trace(information) / len(score) + 1e-9)
-        move = small.solve_cholesky(small.cholesky(damped), score)
+        move = small.matvec(sweep.invert(damped)[0], score)  # a call of LAPACK would halve the speed of the loop
         tried = fibers + jnp.clip(move, -1, 1).reshape(fibers.shape)
         shrink = jnp.sqrt(sharpest / jnp.maximum(_sharpness(tried), sharpest))
         tried = tried * jnp.where(np.arange(4) > 0, shrink[:, None], 1.0)

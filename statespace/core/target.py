@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, ImproperUniform, constraints
+from numpyro.distributions import Distribution, constraints
 
-from statespace.core import compiled, distributions, params
+from statespace.core import compiled, params
 from statespace.core.calls import number_from
 from statespace.core.components import ComponentModel
 from statespace.core.data import Data
@@ -72,9 +72,14 @@ class Target(eqx.Module):
         return jnp.concatenate([jnp.zeros(0), *parts], dtype=float)
 
     @property
+    def families(self) -> dict[str, str]:
+        """The name of each free parameter's prior distribution, under any truncation or transformation."""
+        return compiled.inspect(_families, self.model, self.data)
+
+    @property
     def proper(self) -> bool:
         """Whether the prior can be drawn from."""
-        return compiled.inspect(_is_proper, self)
+        return "ImproperUniform" not in self.families.values()
 
     def draw(self, key: Array) -> Array:
         """A position from the prior."""
@@ -157,15 +162,18 @@ def _differentiated_forward(target: Target) -> Callable[[Array], Array]:
     return wrapped
 
 
-def _is_proper(target: Target) -> bool:
-    improper = []
+def _families(model: BaseModel, data: Data) -> dict[str, str]:
+    found = {}
 
     def note(name: str, prior: Distribution) -> Array:
-        improper.append(isinstance(distributions.innermost(prior), ImproperUniform))
-        return params.unknown(target.data, prior.shape())
+        base: Any = prior
+        while hasattr(base, "base_dist"):
+            base = base.base_dist
+        found[name] = type(base).__name__
+        return params.unknown(data, prior.shape())
 
-    target.model.walk_prior(note, target.data)
-    return not any(improper)
+    model.walk_prior(note, data)
+    return found
 
 
 def _coordinates(model: BaseModel, data: Data) -> tuple[list[str], np.ndarray]:
