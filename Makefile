@@ -18,6 +18,7 @@ notebooks: $(VENV)/.ready
 
 docs: $(VENV)/.ready
 	$(BIN)/python -m docs.generate
+	$(BIN)/python -m docs.picture
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

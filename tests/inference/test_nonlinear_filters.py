@@ -7,6 +7,7 @@ from numpyro import distributions as dist
 from scipy import optimize, stats
 
 import statespace as ss
+from benchmarks.problems import LEVEL, LocalLevel
 from tests.zoo import LINEAR, Counts, linear_case
 
 
@@ -189,3 +190,15 @@ def test_losing_every_particle_is_minus_infinity_and_a_nan_stays_nan():
         assert ss.filter(Boxed(), ss.Data([1.0, 50.0, 1.0]), {"sd": 0.5}).log_likelihood == -np.inf
     broken = jax.jit(lambda sd: ss.log_likelihood(Counts(), ss.Data(COUNTS), {"sd": sd}, ss.ParticleFilter(10)))
     assert np.isnan(broken(np.nan))
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "auxiliary"])
+def test_a_particle_filter_survives_a_vague_start(method):
+    class Vague(LocalLevel):
+        def initial(self, p):
+            return dist.Normal(0.0, 1e9)
+
+    data = ss.simulate(Vague(), LEVEL, ss.Data(t=np.arange(20)))
+    ours, exact = (ss.filter(Vague(), data, LEVEL, engine) for engine in (ss.ParticleFilter(method=method), None))
+    assert (np.abs(ours.mean - exact.mean) < 0.5 * exact.sd).all()
+    assert ours.log_likelihood == pytest.approx(exact.log_likelihood, abs=1.0)
