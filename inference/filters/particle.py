@@ -110,13 +110,14 @@ class ParticleFilter(Filter):
         return lax.scan(retreat, (last.particles[chosen], chosen), rows, reverse=True)[1].swapaxes(0, 1)
 
     def _propose(self, system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
-        """The first row is taken in exactly where it can be, since a vague start would leave one particle alive."""
         if self.method == "guided":
             return proposals.guided(system, particles, y, step, key)
+
+        def aimed() -> tuple[Array, Array]:
+            return jax.vmap(lambda key: proposals.first(system, y, step, key))(jax.random.split(key, self.particles))
+
         blind = functools.partial(proposals.blind, system, particles, y, step, key)
-        if not (system.structure.initial.gaussian and system.structure.observation.linear_gaussian):
-            return blind()
-        return lax.cond(step.index == 0, lambda: proposals.first(system, len(particles), y, step, key), blind)
+        return lax.cond(step.index == 0, aimed, blind) if proposals.can_aim_first(system) else blind()
 
     def _resample(self, system: System, cloud: Cloud, y: Array, step: Step, key: Array) -> Cloud:
         log_chances = cloud.log_weights

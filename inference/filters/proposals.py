@@ -41,25 +41,35 @@ def guided(system: System, particles: Array, y: Array, step: Step, key: Array) -
             lambda: _ahead(system, x, step),
         )
         if system.structure.observation.linear_gaussian:
-            posterior, innovation = linear_update(prior, tangent(lambda x: system.observation(x, step), prior), y)
-            return posterior.at(noise), innovation.log_likelihood
-        mode = find_mode(prior, lambda x: system.log_observation(x, y, step), tolerance=1e-4)
-        # Where there is no mode the particle moves blind, which is as valid.
-        found = mode.reached & jnp.isfinite(mode.log_evidence)
-        chol_precision = jnp.where(found, mode.chol_precision, jnp.eye(len(x)))
-        u = jnp.where(found, mode.point, 0.0) + small.solve_upper(chol_precision.T, noise)
+            return _exactly(system, prior, y, step, noise)
+        center, chol_precision = _round_mode(system, prior, y, step)
+        u = center + small.solve_upper(chol_precision.T, noise)
         log_ratio = small.total((noise**2 - u**2) / 2 - jnp.log(jnp.diagonal(chol_precision)))
         return prior.at(u), system.log_observation(prior.at(u), y, step) + log_ratio
 
     return jax.vmap(move)(particles, jax.random.normal(key, particles.shape))
 
 
-def first(system: System, count: int, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
-    """Draw from the exact posterior of a Gaussian first state, under a linear-Gaussian observation."""
-    prior = distributions.as_gaussian(system.initial())
-    posterior, innovation = linear_update(prior, tangent(lambda x: system.observation(x, step), prior), y)
-    noise = jax.random.normal(key, (count, len(prior.mean)))
-    return jax.vmap(posterior.at)(noise), jnp.full(count, innovation.log_likelihood)
+def can_aim_first(system: System) -> bool:
+    initial, _, observation = system.structure
+    return initial.gaussian and (observation.smooth or observation.linear_gaussian)
+
+
+def first(system: System, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
+    """One draw of a Gaussian first state with the first row in view, since a vague start would leave few alive.
+
+    For a linear-Gaussian observation it is exact. Otherwise half of the draws are round the posterior's mode, and
+    half are blind, so that no other mode is lost.
+    """
+    prior, (noise_key, half_key) = distributions.as_gaussian(system.initial()), jax.random.split(key)
+    noise = jax.random.normal(noise_key, prior.mean.shape)
+    if system.structure.observation.linear_gaussian:
+        return _exactly(system, prior, y, step, noise)
+    center, chol_precision = _round_mode(system, prior, y, step)
+    u = jnp.where(jax.random.bernoulli(half_key), center + small.solve_upper(chol_precision.T, noise), noise)
+    offset = small.matvec(chol_precision.T, u - center)
+    log_aimed = small.total((u**2 - offset**2) / 2 + jnp.log(jnp.diagonal(chol_precision)))
+    return prior.at(u), system.log_observation(prior.at(u), y, step) + jnp.log(2.0) - jax.nn.softplus(log_aimed)
 
 
 def look_ahead(system: System, particles: Array, log_weights: Array, y: Array, step: Step) -> Array:
@@ -71,6 +81,18 @@ def look_ahead(system: System, particles: Array, log_weights: Array, y: Array, s
     fit = _each(lambda x: system.log_observation(_ahead(system, x, step).mean, y, step))(particles)
     favored = jax.nn.log_softmax(log_weights + fit)
     return jnp.where(jnp.isnan(favored).any(), log_weights, jnp.logaddexp(favored, log_weights) - jnp.log(2.0))
+
+
+def _exactly(system: System, prior: Gaussian, y: Array, step: Step, noise: Array) -> tuple[Array, Array]:
+    posterior, innovation = linear_update(prior, tangent(lambda x: system.observation(x, step), prior), y)
+    return posterior.at(noise), innovation.log_likelihood
+
+
+def _round_mode(system: System, prior: Gaussian, y: Array, step: Step) -> tuple[Array, Array]:
+    """The center and the precision's factor, where the prior is standard. With no mode, they are the prior's."""
+    mode = find_mode(prior, lambda x: system.log_observation(x, y, step), tolerance=1e-4)
+    found = mode.reached & jnp.isfinite(mode.log_evidence)
+    return jnp.where(found, mode.point, 0.0), jnp.where(found, mode.chol_precision, jnp.eye(len(prior.mean)))
 
 
 def _each(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -20,12 +20,11 @@ from statespace.numerics.factored import factorize
 from statespace.numerics.gaussian import Gaussian
 
 
-def _cauchy_prior(target: Target) -> str | None:
-    heavy = (name for name, family in target.families.items() if "Cauchy" in family)
-    return next((f"that of {name!r} is Cauchy" for name in heavy), None)
+def _heavy_prior(target: Target) -> str | None:
+    return next((f"that of {name!r} has none" for name in target.whose_prior(distributions.lacks_variance)), None)
 
 
-NO_CAUCHY = Need("priors with a variance, which it pools over the ensemble", _cauchy_prior)
+PRIOR_VARIANCE = Need("priors with a variance, which it pools over the ensemble", _heavy_prior)
 
 
 class EnsembleKalman(SwarmLearner):
@@ -38,7 +37,7 @@ class EnsembleKalman(SwarmLearner):
     needs = (
         *map(of_states, (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.OBSERVATION_MOMENTS)),
         PROPER_PRIOR,
-        NO_CAUCHY,
+        PRIOR_VARIANCE,
     )
     gives_evidence = False
 

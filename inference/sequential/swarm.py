@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from blackjax.smc.resampling import systematic
-from jax import Array
+from jax import Array, lax
 
 from statespace.core.data import Step
 from statespace.core.learner import Learner, Mixture
@@ -13,6 +13,7 @@ from statespace.core.method import Need, count
 from statespace.core.sampler import Info
 from statespace.core.system import System
 from statespace.core.target import Target
+from statespace.inference.filters import proposals
 from statespace.inference.filters.kalman import EKF
 from statespace.numerics import factored, small
 from statespace.numerics.gaussian import Gaussian
@@ -112,7 +113,13 @@ def propagate(target: Target, state: Swarm, y: Array, step: Step, key: Array) ->
         if is_adapted(system):
             belief, gain = look(system, x, y, step)
             return belief.sample(key), gain
-        x = system.move(x, step, key)
-        return x, system.log_observation(x, y, step)
+
+        def blind() -> tuple[Array, Array]:
+            moved = system.move(x, step, key)
+            return moved, system.log_observation(moved, y, step)
+
+        if not proposals.can_aim_first(system):
+            return blind()
+        return lax.cond(step.index == 0, lambda: proposals.first(system, y, step, key), blind)
 
     return jax.vmap(one)(state.positions, state.states, jax.random.split(key, len(state.positions)))

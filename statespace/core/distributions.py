@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 from numpyro.distributions import Distribution
 
+from statespace.core.compiled import is_traced
 from statespace.numerics import gaussian
 from statespace.numerics.factored import Factor, factorize
 
@@ -28,6 +30,17 @@ def name(d: Distribution) -> str:
 
 def is_gaussian(d: Distribution) -> bool:
     return isinstance(innermost(d), _GAUSSIAN)
+
+
+def is_improper(d: Distribution) -> bool:
+    return isinstance(innermost(d), dist.ImproperUniform)
+
+
+def lacks_variance(d: Any) -> bool:
+    """Whether it is known to have none, as a Cauchy, whole or cut, or an inverse gamma of a shape up to two."""
+    if isinstance(d, dist.InverseGamma) and not is_traced(d.base_dist.concentration):  # type: ignore[attr-defined]
+        return bool(np.min(d.base_dist.concentration) <= 2)  # type: ignore[attr-defined]
+    return isinstance(d, dist.Cauchy | dist.HalfCauchy) or (hasattr(d, "base_dist") and lacks_variance(d.base_dist))
 
 
 def has_kink(d: Distribution) -> bool:

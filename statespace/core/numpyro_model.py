@@ -120,7 +120,7 @@ class _Choose(Messenger):
         shape = site["kwargs"].get("sample_shape", ())
         self.seen.add(site["name"])
         site["value"] = self.choose(site["name"], prior.expand_by(shape) if shape else prior)
-        if site["value"] is None and isinstance(distributions.innermost(prior), dist.ImproperUniform):
+        if site["value"] is None and distributions.is_improper(prior):
             site["value"] = prior.support.feasible_like(jnp.zeros(prior.shape(shape)))
 
 

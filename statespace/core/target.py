@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from statespace.core import compiled, params
+from statespace.core import compiled, distributions, params
 from statespace.core.calls import number_from
 from statespace.core.components import ComponentModel
 from statespace.core.data import Data
@@ -71,15 +71,14 @@ class Target(eqx.Module):
         self.model.walk_prior(give, self.data)
         return jnp.concatenate([jnp.zeros(0), *parts], dtype=float)
 
-    @property
-    def families(self) -> dict[str, str]:
-        """The name of each free parameter's prior distribution, under any truncation or transformation."""
-        return compiled.inspect(_families, self.model, self.data)
+    def whose_prior(self, test: Callable[[Distribution], bool]) -> list[str]:
+        """The free parameters whose prior passes a test of its kind. No parameter's value is known to it."""
+        return compiled.inspect(_whose_prior, self.model, self.data, test)
 
     @property
     def proper(self) -> bool:
         """Whether the prior can be drawn from."""
-        return "ImproperUniform" not in self.families.values()
+        return not self.whose_prior(distributions.is_improper)
 
     def draw(self, key: Array) -> Array:
         """A position from the prior."""
@@ -162,14 +161,11 @@ def _differentiated_forward(target: Target) -> Callable[[Array], Array]:
     return wrapped
 
 
-def _families(model: BaseModel, data: Data) -> dict[str, str]:
-    found = {}
+def _whose_prior(model: BaseModel, data: Data, test: Callable[[Distribution], bool]) -> list[str]:
+    found = []
 
     def note(name: str, prior: Distribution) -> Array:
-        base: Any = prior
-        while hasattr(base, "base_dist"):
-            base = base.base_dist
-        found[name] = type(base).__name__
+        found.extend([name] * test(prior))
         return params.unknown(data, prior.shape())
 
     model.walk_prior(note, data)

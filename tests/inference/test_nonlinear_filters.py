@@ -202,3 +202,18 @@ def test_a_particle_filter_survives_a_vague_start(method):
     ours, exact = (ss.filter(Vague(), data, LEVEL, engine) for engine in (ss.ParticleFilter(method=method), None))
     assert (np.abs(ours.mean - exact.mean) < 0.5 * exact.sd).all()
     assert ours.log_likelihood == pytest.approx(exact.log_likelihood, abs=1.0)
+
+
+def test_the_first_row_keeps_both_modes_and_an_unbiased_likelihood():
+    class Squared(LocalLevel):
+        def initial(self, p):
+            return dist.Normal(0.5, 2.0)
+
+        def observation(self, p, x, step):
+            return dist.Normal(x**2, 0.5)
+
+    x = np.linspace(-8, 8, 4001)
+    joint = stats.norm.pdf(x, 0.5, 2) * stats.norm.pdf(4.0, x**2, 0.5)
+    found = ss.filter(Squared(), ss.Data([4.0]), LEVEL, ss.ParticleFilter(100_000))
+    assert found.log_likelihood == pytest.approx(np.log(np.trapezoid(joint, x)), abs=0.03)
+    assert found.mean[0, 0] == pytest.approx(np.average(x, weights=joint), abs=0.06)
