@@ -19,19 +19,22 @@ class LiuWest(SwarmLearner):
     That keeps them diverse, at the price of making their posterior more normal than it is.
 
     Attributes:
-        discount: δ; the nearer to one, the less the jitter.
+        discount: δ; the nearer to one, the less the jitter. By default 0.99 for one parameter, and 0.01 less for
+            each further one, down to 0.9: the particles lie further apart in more dimensions.
     """
 
     needs = (STATES, PROPER_PRIOR)
 
-    discount: float = 0.99
+    discount: float | None = None
 
     def __check_init__(self) -> None:
-        self.require_between("discount", 0.5, 1.0)
+        if self.discount is not None:
+            self.require_between("discount", 0.5, 1.0)
 
     def update(self, target: Target, state: Swarm, y: Array, step: Step, key: Array) -> tuple[Swarm, Info]:
         def rejuvenate() -> tuple[Swarm, Array]:
-            shrinkage = (3 * self.discount - 1) / (2 * self.discount)
+            discount = self.discount or max(1 - 0.01 * target.size, 0.9)
+            shrinkage = (3 * discount - 1) / (2 * discount)
             mean, root = swarm.fitted_normal(state.positions, state.log_weights)
             centers = mean + shrinkage * (state.positions - mean)
             ahead = jax.vmap(lambda center, x: self._look_ahead(target, center, x, y, step))(centers, state.states)

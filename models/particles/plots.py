@@ -39,7 +39,7 @@ def plot_outlines(census: "Census") -> Figure:
         Line2D([], [], color=color, label=plain(name)) for name, color in colors.items() if name in set(table["shape"])
     ]
     if keys:
-        figure.legend(handles=keys, loc="outside upper center", ncols=6, frameon=False)
+        figure.legend(handles=keys, loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 

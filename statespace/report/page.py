@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 MOST_ROWS = 200
+NARROW_INCHES = 5.2
 
 
 class Report:
@@ -50,20 +51,26 @@ class Report:
         )
 
     def figure(self, figure: Figure, caption: str) -> None:
-        """Embed a figure, and close it."""
-        picture = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing from")  # a label in a script that the font lacks
-            figure.savefig(picture, format="png", dpi=140)
+        """Embed a figure, and close it. A narrow screen gets it laid out again, so that its text stays legible."""
+        wide, (width, height) = _png(figure), figure.get_size_inches()
+        figure.set_size_inches(min(width, NARROW_INCHES), 0.85 * height)
+        narrow = _png(figure, bbox_inches="tight")
         plt.close(figure)
-        self._blocks.append(
-            {"kind": "figure", "caption": caption, "png": base64.b64encode(picture.getvalue()).decode()}
-        )
+        self._blocks.append({"kind": "figure", "caption": caption, "wide": wide, "narrow": narrow})
 
     def html(self) -> str:
         environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
         template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         return environment.from_string(template).render(title=self.title, blocks=self._blocks)
+
+
+def _png(figure: Figure, **options: Any) -> str:
+    picture = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # a label in a script that the font lacks
+        warnings.filterwarnings("ignore", "constrained_layout not applied")  # labels that leave the axes no room
+        figure.savefig(picture, format="png", dpi=140, **options)
+    return base64.b64encode(picture.getvalue()).decode()
 
 
 def readable(value: Any) -> str:
