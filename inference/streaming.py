@@ -151,9 +151,11 @@ def _advance_packed(*arguments: Any) -> tuple[Belief, Array]:
     return compiled.as_one_kernel(advance, 0.0 * row[0])
 
 
-def _packing(*arguments: Any) -> tuple[Any, list[tuple[slice, tuple[int, ...]]]]:
+def _packing(
+    model: StateSpaceModel, first: Data, p: Params, engine: Filter, belief: Belief
+) -> tuple[Any, list[tuple[slice, tuple[int, ...]]]]:
     """The form of an update's result, and each array's place and shape in the packed vector."""
-    y, step = jax.tree.map(lambda x: x[0], arguments[1].rows())
-    leaves, form = jax.tree.flatten(_advance(*arguments, y, step, step.t)[1])
+    y, step = jax.tree.map(lambda x: x[0], first.rows())
+    leaves, form = jax.tree.flatten(_advance(model, first, p, engine, belief, y, step, step.t)[1])
     ends = np.cumsum([x.size for x in leaves]).tolist()
     return form, [(slice(end - x.size, end), x.shape) for x, end in zip(leaves, ends, strict=True)]

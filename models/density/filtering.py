@@ -35,15 +35,15 @@ def learn(model: PoissonSpline, counts: np.ndarray, t: np.ndarray, engine: Engin
 def filter_frames(model: PoissonSpline, p: Params, counts: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's filtered mean and covariance, without the innovations that ``ss.filter`` adds."""
     fixed, gaps = (model, as_data(counts[:1], t[:1]), p), np.diff(t, prepend=t[0])
-    advance, belief, chunks = compiled.bind(_advance, *fixed), compiled.run(_init, *fixed), []
-    for first in np.arange(0, len(t), CHUNK):
-        rows = np.zeros((CHUNK, 1 + model.bins))  # the rest are empty frames, in which no time passes
-        rows[: len(t) - first] = np.c_[gaps[first : first + CHUNK], counts[first : first + CHUNK]]
+    advance, belief = compiled.bind(_advance, *fixed), compiled.run(_init, *fixed)
+    mean, cov = (np.empty((len(t), *x.shape)) for x in belief)
+    for first in range(0, len(t), CHUNK):
+        part, rows = slice(first, first + CHUNK), np.zeros((CHUNK, 1 + model.bins))
+        rows[: len(t) - first] = np.c_[gaps[part], counts[part]]  # the rest are empty frames, in which no time passes
         belief, kept = advance(belief, rows)
-        chunks.append(kept)
-    mean, cov, terms = (np.concatenate(parts)[: len(t)] for parts in zip(*chunks, strict=True))
-    if not np.isfinite(terms).all():
-        raise lost(t[np.argmin(np.isfinite(terms))])
+        mean[part], cov[part], terms = (np.asarray(x)[: len(t) - first] for x in kept)
+        if not np.isfinite(terms).all():
+            raise lost(t[first + np.argmin(np.isfinite(terms))])
     return mean, cov
 
 

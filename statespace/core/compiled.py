@@ -86,7 +86,7 @@ def _jitted(function: Callable[..., Any], signature: Signature, options: tuple[t
     return jax.jit(flat, compiler_options=dict(options))
 
 
-_WANTED = {
+_WANTED: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # handing small products to a library breaks up the loop's kernel
     "xla_cpu_use_fusion_emitters": False,  # they take a third longer to compile, for code that is no faster
 }

@@ -38,8 +38,8 @@ def is_improper(d: Distribution) -> bool:
 
 def lacks_variance(d: Any) -> bool:
     """Whether it is known to have none, as a Cauchy, whole or cut, or an inverse gamma of a shape up to two."""
-    if isinstance(d, dist.InverseGamma) and not is_traced(d.base_dist.concentration):  # type: ignore[attr-defined]
-        return bool(np.min(d.base_dist.concentration) <= 2)  # type: ignore[attr-defined]
+    if isinstance(d, dist.InverseGamma) and not is_traced(d.base_dist.concentration):
+        return bool(np.min(d.base_dist.concentration) <= 2)
     return isinstance(d, dist.Cauchy | dist.HalfCauchy) or (hasattr(d, "base_dist") and lacks_variance(d.base_dist))
 
 

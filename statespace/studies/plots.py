@@ -45,9 +45,11 @@ def _edges(values: pd.Series) -> np.ndarray:
 
 def plot_measures(summary: pd.DataFrame, level: float) -> Figure:
     """A row of panels for each parameter, with two Monte Carlo errors either side of each figure."""
-    groups = list(summary.groupby("parameter", sort=False))[:MOST_PARAMETERS]
+    constant = [name for name in summary.index.names[:-1] if summary.index.unique(name).size == 1]
+    constant = constant[: summary.index.nlevels - 2]
+    groups = list(summary.droplevel(constant).groupby("parameter", sort=False))[:MOST_PARAMETERS]
     shown = [[x for x in ("bias", "rmse", "coverage") if table[x].notna().any()] or ["mean"] for _, table in groups]
-    sizes = [min(len(table), MOST_ROWS) + 4 for _, table in groups]
+    sizes = [min(len(table), MOST_ROWS) + 5 for _, table in groups]
     figure, axes = panels(len(groups), max(map(len, shown)), 0.2 * np.mean(sizes), sharey="row", height_ratios=sizes)
     for row, (name, table), measures in zip(axes, groups, shown, strict=True):
         table = table[:MOST_ROWS].droplevel("parameter")
@@ -59,9 +61,10 @@ def plot_measures(summary: pd.DataFrame, level: float) -> Figure:
                 axis.errorbar(value, place, xerr=2 * error, fmt="o", markersize=4, color=f"C{color}")
             if measure in ("bias", "coverage"):
                 axis.axvline(0 if measure == "bias" else level, color="black", linewidth=0.6)
-            axis.set(xlabel=plain(f"{measure} of {name}"), ylim=(places[-1] - 0.6, 0.6))
-            axis.locator_params(axis="x", nbins=3)
+            axis.set(xlabel=plain(f"{measure} of\n{name}"), ylim=(places[-1] - 0.6, 0.6))
+            axis.locator_params(axis="x", nbins=2)
         row[0].set_yticks(places, [plain(", ".join(filter(None, np.atleast_1d(x)))) for x in table.index], fontsize=8)
+        row[0].set_ylabel(", ".join(table.index.names), fontsize=8)
         for axis in row[len(measures) :]:
             axis.set_axis_off()
     return figure
