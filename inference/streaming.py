@@ -60,7 +60,7 @@ class Stream(Feed):
         self._given, self.engine = checked(self.model, first, self._given), engine
         fixed = self.model, first, self._given, engine
         self._belief = compiled.run(_init, *fixed, self._key)
-        self._advance = compiled.bind(_advance_packed, *fixed, hoist=False)
+        self._advance = compiled.bind(_advance_packed, *fixed)
         self._form, self._parts = compiled.inspect(_packing, *fixed, self._belief)
 
     def _moments(self) -> tuple[Array, Array]:

@@ -78,12 +78,12 @@ _compiling = threading.RLock()
 
 
 @functools.lru_cache(maxsize=256)
-def _jitted(function: Callable[..., Any], signature: Signature, options: tuple[tuple[str, Any], ...] = ()) -> Any:
+def _jitted(function: Callable[..., Any], signature: Signature, standalone: bool = False) -> Any:
     def flat(arrays: list[Any], *rest: Any) -> Any:
         return function(*signature.fill(arrays), *rest)
 
     flat.__name__ = getattr(function, "__name__", "program")
-    return jax.jit(flat, compiler_options=dict(options))
+    return jax.jit(flat, compiler_options=_options() if standalone else None)
 
 
 _WANTED: dict[str, str | bool] = {
@@ -175,14 +175,10 @@ def ready(function: Callable[..., Any], *arguments: Any) -> Call:
         return Call(_executable(function, signature), arrays)
 
 
-def bind(function: Callable[..., Result], *fixed: Any, hoist: bool = True) -> Callable[..., Result]:
-    """Fix the leading arguments, for a function that is called many times. The others must be trees of arrays.
-
-    Unless it may ``hoist``, XLA moves no work out of loops, which keeps whole that of :func:`as_one_kernel`.
-    """
+def bind(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:
+    """Fix the leading arguments, for a function that is called many times. The others must be trees of arrays."""
     signature, arrays = split(fixed)
-    options = _options() | ({} if hoist else {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"})
-    return functools.partial(_jitted(function, signature, tuple(options.items())), jax.device_put(arrays))
+    return functools.partial(_jitted(function, signature, standalone=True), jax.device_put(arrays))
 
 
 def as_one_kernel(function: Callable[[Array], Result], zero: Array) -> Result:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from statespace.numerics import sweep
@@ -63,7 +64,8 @@ def minimize(
 
     def one_hessian(carry: tuple[Minimum, Array, Array, Array]) -> tuple[Minimum, Array, Array, Array]:
         (point, value, _, _), gradient, _, iteration = carry
-        hessian = jax.jacrev(jax.grad(objective.function))(point)  # its products suit XLA better than jax.hessian's
+        # The products of this form suit XLA better than jax.hessian's, and those with the identity are folded away.
+        (hessian,) = jax.vmap(jax.vjp(jax.grad(objective.function), point)[1])(np.eye(len(point)))
         inverse, log_det = sweep.invert(hessian + objective.precision)
         convex = jnp.isfinite(log_det)
         metric = jnp.where(convex, inverse, fallback)

@@ -47,6 +47,11 @@ def total(terms: Array) -> Array:
     return sum(rest, first)
 
 
+def diagonal(matrix: Array) -> Array:
+    """As a slice. ``jnp.diagonal`` works out its indices, in a kernel of their own on every call."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
 def matvec(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(-1)
 

@@ -14,7 +14,7 @@ BLOCK = 4
 @jax.custom_jvp
 def invert(matrix: Array) -> tuple[Array, Array]:
     """The inverse and the log determinant. The latter is NaN unless the matrix is positive definite."""
-    scale = lax.rsqrt(jnp.diagonal(matrix))
+    scale = lax.rsqrt(small.diagonal(matrix))
     outer = scale[:, None] * scale
     inverse, pivots, _ = _sweep(matrix * outer)
     return inverse * outer, jnp.log(pivots / scale**2).sum()
@@ -30,7 +30,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array
 
 def whiten(cov: Array, residual: Array) -> Array:
     """The residual made independent, in order, with unit variance."""
-    scale = lax.rsqrt(jnp.diagonal(cov))
+    scale = lax.rsqrt(small.diagonal(cov))
     edge = (residual * scale)[:, None]
     _, pivots, rest = _sweep(jnp.block([[cov * scale[:, None] * scale, edge], [edge.T, 1 + (edge**2).sum()[None]]]))
     return rest[:-1] * lax.rsqrt(pivots[:-1])
