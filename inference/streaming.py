@@ -50,9 +50,9 @@ class Stream(Feed):
         """Take in one row. NaN is missing, and ``t`` defaults to one after the last. A refused row changes nothing."""
         row, inputs = self._row(y, t, inputs)
         self._belief, packed = self._advance(self._belief, row, inputs)
-        numbers, was_finite = np.asarray(packed), math.isfinite(self.log_likelihood)
-        states = self._form.unflatten([numbers[part].reshape(shape) for part, shape in self._parts])
-        self.count, self.t, self.log_likelihood = self.count + 1, float(row[0]), float(states.log_likelihood)
+        was_finite = math.isfinite(self.log_likelihood)
+        states = self._form.unflatten(np.asarray(packed).view(self._record).item())
+        self.count, self.t, self.log_likelihood = self.count + 1, row.item(0), states.log_likelihood
         return warn_if_lost(states) if was_finite and not math.isfinite(self.log_likelihood) else states
 
     def _begin(self, first: Data) -> None:
@@ -61,7 +61,7 @@ class Stream(Feed):
         fixed = self.model, first, self._given, engine
         self._belief = compiled.run(_init, *fixed, self._key)
         self._advance = compiled.bind(_advance_packed, *fixed)
-        self._form, self._parts = compiled.inspect(_packing, *fixed, self._belief)
+        self._form, self._record = compiled.inspect(_packing, *fixed, self._belief)
 
     def _moments(self) -> tuple[Array, Array]:
         self._require_started()
@@ -151,11 +151,8 @@ def _advance_packed(*arguments: Any) -> tuple[Belief, Array]:
     return compiled.as_one_kernel(advance, 0.0 * row[0])
 
 
-def _packing(
-    model: StateSpaceModel, first: Data, p: Params, engine: Filter, belief: Belief
-) -> tuple[Any, list[tuple[slice, tuple[int, ...]]]]:
-    """The form of an update's result, and each array's place and shape in the packed vector."""
+def _packing(model: StateSpaceModel, first: Data, p: Params, engine: Filter, belief: Belief) -> tuple[Any, np.dtype]:
+    """The form of an update's result, and the packed vector as a record of its arrays."""
     y, step = jax.tree.map(lambda x: x[0], first.rows())
     leaves, form = jax.tree.flatten(_advance(model, first, p, engine, belief, y, step, step.t)[1])
-    ends = np.cumsum([x.size for x in leaves]).tolist()
-    return form, [(slice(end - x.size, end), x.shape) for x, end in zip(leaves, ends, strict=True)]
+    return form, np.dtype([("", float, x.shape) for x in leaves])

@@ -27,7 +27,7 @@ def advance(system: System, belief: Gaussian, rows: tuple[Array, Step]) -> tuple
     (mean, cov, total, lost), _ = lax.scan(recomputed, first, rows)
     factor = factorize(cov)
     # A variance far below those it was computed from, as under a start that is still vague, needs the factors.
-    squeezed = (MOST_CANCELLATION * factor.weights < jnp.diagonal(cov)).any()
+    squeezed = (MOST_CANCELLATION * factor.weights < small.diagonal(cov)).any()
     broken = ~jnp.isfinite(total + factor.weights.sum())
     return Gaussian(mean, factor), total, in_any_lane(lost | squeezed | broken)
 
@@ -48,7 +48,7 @@ def _update(system: System, prior: Carry, y: Array, step: Step) -> Carry:
     expected, jacobian, noise_cov = differentiate(lambda x: system.observation(x, step), predicted)
     residuals, noise = gaussian.decorrelate(noise_cov, observed, jnp.where(observed, y - expected, 0.0))
     rows, _ = gaussian.decorrelate(noise_cov, observed, jacobian)
-    sound = small.matvec(rows**2, jnp.diagonal(prior[1])) < MOST_CANCELLATION * noise
+    sound = small.matvec(rows**2, small.diagonal(prior[1])) < MOST_CANCELLATION * noise
 
     coordinates, lost = (rows, residuals, noise, observed & sound), prior[3] | (observed & ~sound).any()
     if len(y) <= small.UNROLLED:
@@ -68,7 +68,7 @@ def _absorb(
     """Condition on a few coordinates. All their covariances come first, so that no product waits for a division."""
     (mean, cov, total), determinant = prior, jnp.ones(())
     with_state = small.matmul(rows, cov.T)
-    with_rest = small.matmul(with_state, rows.T) + jnp.diag(noise)
+    with_rest = small.matmul(with_state, rows.T) + gaussian.as_matrix(noise)
     for j in range(len(rows)):
         variance = jnp.where(used[j], with_rest[j, j], 1.0)
         precision, state, rest = used[j] / variance, with_state[j], with_rest[j]

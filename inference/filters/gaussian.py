@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
@@ -39,12 +40,8 @@ class Backward(NamedTuple):
 def differentiate(conditional: Conditional, x: Array) -> tuple[Array, Array, Array]:
     """The conditional mean at ``x``, its Jacobian, and the covariance there."""
 
-    def mean_and_moments(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        moments = distributions.moments(conditional(x))
-        return moments[0], moments
-
-    jacobian, (mean, cov) = jax.jacfwd(mean_and_moments, has_aux=True)(x)
-    return mean, jacobian, cov
+    mean, linear, cov = jax.linearize(lambda x: distributions.moments(conditional(x)), x, has_aux=True)
+    return mean, jax.vmap(linear, out_axes=1)(np.eye(len(x))), cov
 
 
 def tangent(conditional: Conditional, belief: Gaussian) -> Linearization:

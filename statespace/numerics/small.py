@@ -79,7 +79,7 @@ def ldl(matrix: Array) -> tuple[Array, Array]:
     A singular matrix gives zeros in ``d``, and an indefinite one gives NaN.
     """
     index = np.arange(len(matrix))
-    size = jnp.abs(jnp.diagonal(matrix))
+    size = jnp.abs(diagonal(matrix))
 
     def eliminate(j: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, lower, weights = carry

@@ -68,7 +68,7 @@ def test_tables_and_the_plot(grid):
     cases = {(0.94812, 0.00703): "0.9481 (0.0070)", (6.41e-5, 8.2e-6): "6.41e-5 (0.82e-5)", (2.0, 0.0): "2"}
     assert [typeset.with_error(*pair) for pair in cases] == list(cases.values())
     figure = grid.plot()
-    assert figure.axes[0].get_xlabel() == "bias of mean"
+    assert figure.axes[0].get_xlabel() == "bias of\nmean"
     plt.close(figure)
 
 

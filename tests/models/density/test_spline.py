@@ -150,7 +150,7 @@ def test_extreme_frames_give_a_right_answer():
 )
 def test_bad_input_is_named(options, message):
     with pytest.raises(ss.InputError, match=message):
-        track_density(**{"times": [0, 0, 1], "values": [1.0, 2, 3]} | options)
+        track_density(**{"t": [0, 0, 1], "values": [1.0, 2, 3]} | options)
 
 
 def test_after_its_start_up_a_stream_gives_the_batch_answers_and_keeps_no_frames():
