@@ -78,7 +78,7 @@ def cases():
         "a `LatentModel`": Case(PoissonLogNormal(), {"mean": 1.0, "sd": 0.7}, rows(80, exposure=3.0)),
         "a `ComponentModel`": Case(Bumps(), {"noise_sd": 0.4}, ss.Data(t=np.linspace(0, 12, 150), count=np.array(2))),
         "an `UnnormalizedModel`": Case(Waits(), {"rate": 2.0}, rows(40)),
-        "`PoissonSpline`": Case(density.PoissonSpline(5, 4, "plain"), {"step_variance": 0.01}, rows(60, total=50.0)),
+        "`PoissonSpline`": Case(density.PoissonSpline(5, 4, "plain"), {"step_variance": 0.25}, rows(30, total=20.0)),
         "`TimeKDE`": Case(density.TimeKDE(capacity=64), {"window": 30.0, "bandwidth": 1.0}, rows(64)),
         "`OrnsteinUhlenbeck`": Case(
             trajectory.OrnsteinUhlenbeck(),

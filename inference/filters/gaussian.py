@@ -41,7 +41,7 @@ def differentiate(conditional: Conditional, x: Array) -> tuple[Array, Array, Arr
     """The conditional mean at ``x``, its Jacobian, and the covariance there."""
 
     mean, linear, cov = jax.linearize(lambda x: distributions.moments(conditional(x)), x, has_aux=True)
-    return mean, jax.vmap(linear, out_axes=1)(np.eye(len(x))), cov
+    return mean, jnp.asarray(jax.vmap(linear, out_axes=1)(np.eye(len(x)))), cov
 
 
 def tangent(conditional: Conditional, belief: Gaussian) -> Linearization:
