@@ -48,10 +48,11 @@ class Case(NamedTuple):
     model: Any
     truth: dict
     design: ss.Data
+    simulated: bool = True
 
     @property
     def data(self):
-        return ss.simulate(self.model, self.truth, self.design)
+        return ss.simulate(self.model, self.truth, self.design) if self.simulated else self.design
 
     @property
     def blank(self):
@@ -69,6 +70,7 @@ def cases():
     x = np.linspace(0, 1, 30)
     scan = diffusion.simulate_voxels(1, 1)
     voxel = diffusion.voxel_data(scan.signals[0], scan.bvals, scan.bvecs, scan.noise_sd)
+    one_fiber = voxel.replace(inputs=voxel.inputs | {"count": jnp.array(1)})
     law, motion = {"slopes": [1.0], "least_flux": 5.0}, {"acceleration_sd": 0.5, "position_sd": 0.6, "velocity_sd": 0.4}
     surface = {"signal_sd": 1.0, "length_scales": [0.2], "noise_sd": 0.1}
     spline = {"term_sd": [1.0], "noise_sd": 0.1}
@@ -96,9 +98,8 @@ def cases():
             ss.Data(np.zeros((64, 64)), count=np.array(3)),
         ),
         "`MultiTensor`": Case(diffusion.MultiTensor(), {"weights": [0.7], "axes": [[1.6, 0.8, 0.5]]}, voxel),
-        "`UnknownFibers`": Case(
-            diffusion.UnknownFibers(), {"isotropic": 0.01}, voxel.replace(inputs=voxel.inputs | {"count": jnp.array(1)})
-        ),
+        # A fiber from the prior may be too faint to see, so this one is the thesis's.
+        "`UnknownFibers`": Case(diffusion.UnknownFibers(), {"isotropic": 0.01}, one_fiber, simulated=False),
         "`GaussianProcess`": Case(emulator.GaussianProcess(), surface | {"mean": 0.5}, ss.Data(x=x)),
         "`SplineANOVA`": Case(emulator.SplineANOVA(), spline, ss.Data(x=x)),
         "`Cosso`": Case(emulator.Cosso(), spline, ss.Data(x=x)),
