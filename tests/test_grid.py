@@ -32,7 +32,7 @@ def data_of(name):
 @functools.cache
 def reference(name, walkers=40, steps=1500):
     """Posterior draws by differential evolution (ter Braak, 2006) in plain NumPy, and their best log likelihood."""
-    (model, truth, _), data, random = cases()[name], data_of(name), np.random.default_rng(0)
+    (model, truth, _), data, random = cases()[name][:3], data_of(name), np.random.default_rng(0)
     target = ss.Target(model, data, choose_filter(model, data, None))
     density = jax.jit(jax.vmap(lambda x: (target.log_prior(x), target.log_likelihood(x))))
     inside = {key: 0.999 * np.asarray(value) for key, value in truth.items()}
@@ -70,7 +70,7 @@ def refused(name, method):
 def test_a_fit(name, engine):
     if refused(name, engine):
         return
-    (model, truth, design), data = cases()[name], data_of(name)
+    (model, truth, design), data = cases()[name][:3], data_of(name)
     engine = dataclasses.replace(
         engine, **SMALLER.get(engine.name, {"chains": 2} if isinstance(engine, ss.Sampler) else {})
     )
@@ -104,7 +104,7 @@ def test_a_filter(name, filter):
     """After the start is forgotten, the states lie within a fraction of an sd of those of the model's own filter."""
     if refused(name, filter):
         return
-    (model, truth, _), data = cases()[name], data_of(name)
+    (model, truth, _), data = cases()[name][:3], data_of(name)
     filter = ss.ParticleFilter(10_000) if filter.random else filter
     ours, right = (ss.filter(model, data, truth, engine) for engine in (filter, None))
     assert np.sqrt(np.mean(((ours.mean - right.mean) / right.sd)[20:] ** 2)) < 0.5
