@@ -39,7 +39,7 @@ class Factor(NamedTuple):
 
 def factorize(cov: Array) -> Factor:
     """The triangular factor of a covariance matrix, or of a vector of variances."""
-    return Factor(jnp.asarray(np.eye(len(cov))), cov) if cov.ndim == 1 else Factor(*small.ldl(cov))
+    return Factor(jnp.asarray(small.identity(len(cov))), cov) if cov.ndim == 1 else Factor(*small.ldl(cov))
 
 
 def add(first: Factor, second: Factor) -> Factor:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from statespace.numerics import small
@@ -44,12 +43,12 @@ class Linearization(NamedTuple):
 
 
 def as_matrix(cov: Array) -> Array:
-    return jnp.where(np.eye(len(cov), dtype=bool), cov, 0.0) if cov.ndim == 1 else cov
+    return jnp.where(small.identity(len(cov)) > 0, cov, 0.0) if cov.ndim == 1 else cov
 
 
 def masked(cov: Array, observed: Array) -> Array:
     """The matrix in which each coordinate that is missing is independent of the rest, with unit variance."""
-    return jnp.where(observed[:, None] & observed, as_matrix(cov), np.eye(len(observed)))
+    return jnp.where(observed[:, None] & observed, as_matrix(cov), small.identity(len(observed)))
 
 
 def log_kernel(offset: Array, chol_cov: Array) -> Array:

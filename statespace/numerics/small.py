@@ -30,6 +30,11 @@ def sweep(body: Callable[[Any, Carry], Carry], carry: Carry, count: int) -> Carr
     return carry
 
 
+def identity(size: int) -> Any:
+    """A small one is a constant, which folds away. A large one is computed, so that the program does not hold it."""
+    return np.eye(size) if size <= 64 else jnp.eye(size)
+
+
 def put(array: Array, index: Any, value: Array) -> Array:
     """Set ``array[..., index]``. Unlike a scatter or a concatenation, a select fuses and has no branches."""
     return jnp.where(index == np.arange(array.shape[-1]), value[..., None], array)

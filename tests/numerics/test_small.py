@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from statespace.numerics import factored, small
+from statespace.numerics import factored, gaussian, small
 
 SIZES = [1, 3, small.SMALL + 2]
 
@@ -42,3 +42,10 @@ def test_factors_of_any_rank_and_scale_give_back_the_covariance(size, rank, seed
 @pytest.mark.parametrize("matrix", [[[1.0, 2.0], [2.0, 1.0]], [[-1.0, 0.0], [0.0, 1.0]], [[np.nan, 0.0], [0.0, 1.0]]])
 def test_what_is_no_covariance_gives_nan(matrix):
     assert np.isnan(factorize(np.array(matrix))).any()
+
+
+@pytest.mark.parametrize("function", [gaussian.as_matrix, factored.factorize, lambda x: gaussian.masked(x, x > 0)])
+def test_a_program_holds_no_large_identity(function):
+    variances = np.arange(1.0, 501)
+    assert sum(np.size(constant) for constant in jax.make_jaxpr(function)(variances).consts) <= len(variances)
+    assert_allclose(jax.jit(gaussian.as_matrix)(variances), np.diag(variances))
