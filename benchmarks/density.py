@@ -28,7 +28,7 @@ def speed():
         for row, total in zip(rows, rows.sum(1), strict=True):
             stream.update(row, total=total)
 
-    results, seconds, _ = race(
+    results, seconds = race(
         {
             "NumPy": lambda: algorithm_1(model, p, frames.counts, frames.t),
             "the tracker's filter": lambda: filter_frames(model, p, frames.counts, frames.t),

@@ -31,7 +31,7 @@ def speed():
         function = jax.jit(function)
         return lambda: function(TRUTH, argument)
 
-    results, seconds, _ = race(
+    results, seconds = race(
         {
             "ours": compiled(ours, data),
             "ours, called without jit": lambda: ours(TRUTH, data),

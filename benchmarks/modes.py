@@ -28,7 +28,7 @@ def second_cluster(truth, design, seed):
 def speed():
     """`track_modes` at its defaults, on the paper's ellipse."""
     tables = {points: simulate_path(points=points) for points in (1500, 15_000)}
-    _, seconds, _ = race({n: lambda d=d: track_modes(d["time"], d[["x", "y"]]).mode for n, d in tables.items()}, 1)
+    _, seconds = race({n: lambda d=d: track_modes(d["time"], d[["x", "y"]]).mode for n, d in tables.items()}, 1)
     yield within("the mode of 1,500 points", seconds[1500], "s")
     yield within("ten times the points", seconds[15_000] / seconds[1500], "×")
 

@@ -15,7 +15,7 @@ def speed():
         return ss.filter(TwoByTwo(), data, TRUTH).mean[-1]
 
     runs = {steps: functools.partial(final_mean, two_by_two_data(steps)) for steps in (100_000, 1_000_000)}
-    _, seconds, _ = race(runs, rounds=5)
+    _, seconds = race(runs, rounds=5)
     for steps, taken in seconds.items():
         yield within(f"`ss.filter` of {steps:,} steps", taken * 1e3, "ms")
     yield within("the process's peak memory", peak_gb(), "GB", 1)

@@ -15,14 +15,14 @@ def once(function):
 
 
 def race(functions, rounds=15):
-    """For each function: its result, its best time, and what its first call took beyond that.
+    """For each function: its result, and its best time after the first call.
 
     The functions take turns, so that a busy spell on the machine hits them all alike.
     """
-    first = {name: once(function) for name, function in functions.items()}
+    results = {name: once(function)[0] for name, function in functions.items()}
     times = [{name: once(function)[1] for name, function in functions.items()} for _ in range(rounds)]
     best = {name: min(row[name] for row in times) for name in functions}
-    return {name: result for name, (result, _) in first.items()}, best, {n: first[n][1] - best[n] for n in best}
+    return results, best
 
 
 def peak_gb(children=False):
