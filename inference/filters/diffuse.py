@@ -68,6 +68,7 @@ class DiffuseKalman(GaussianFilter):
                 return belief.mean, belief.factor.cov, total + innovation.log_likelihood, belief.unknown
 
             *quick, lost = covariance_form.one_row(system, (mean, cov, total, unknown.any()), *row)
+            lost |= ~jnp.isfinite(quick[2])
             return lax.cond(covariance_form.in_any_lane(lost), careful, lambda: (*quick, unknown)), None
 
         first = self.init(system, key)
