@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -104,7 +105,12 @@ def _filter(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: 
 
 def _smooth(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array, draws: int) -> States:
     system, steps = System(model, data, p), data.steps()
-    _, total, (beliefs, rows) = engine.scan(system, data, key, lambda belief, row: (belief, row))
+    beliefs, total, rows = engine.history(system, data, key)
     _, _, smooth_key, draw_key = jax.random.split(key, 4)
-    paths = engine.sample_paths(system, beliefs, steps, draw_key, draws) if draws else None
-    return as_states(engine, data.t, engine.smooth(system, beliefs, steps, smooth_key), total, rows, paths)
+    mean, cov = engine.smooth(system, beliefs, steps, smooth_key)
+    paths = None
+    if draws:
+        unknown = jnp.isinf(jnp.diagonal(cov, axis1=1, axis2=2))
+        paths = engine.sample_paths(system, beliefs, steps, draw_key, draws)
+        paths = jnp.where(unknown, jnp.nan, paths) if paths.dtype.kind == "f" else paths
+    return as_states(engine, data.t, (mean, cov), total, rows, paths)

@@ -42,7 +42,7 @@ def predict(
         question = predictive.AtInputs(model, data, design.replace(y=None))
         return predictive.answer(question, params, seed, draws, level)
     merged, rows = _merge(data, design)
-    return predictive.answer(predictive.Between(model, merged, design, engine, rows), params, seed, draws, level)
+    return predictive.answer(predictive.Between(model, merged, design, engine, None, rows), params, seed, draws, level)
 
 
 def forecast(
@@ -69,7 +69,7 @@ def forecast(
     require_time_order(design)
     _require_after(design, np.asarray(data.t)[-1], "the data's last time: use ss.predict for times among the data")
     design = design.replace(y=None, inputs=_matching_inputs(data, design))
-    question = predictive.Beyond(model, data, design, choose_filter(model, data, engine))
+    question = predictive.Beyond(model, data, design, choose_filter(model, data, engine), None)
     return predictive.answer(question, params, seed, draws, level)
 
 

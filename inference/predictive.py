@@ -22,10 +22,11 @@ from statespace.core.results import Prediction
 from statespace.core.seeds import Seed, as_key
 from statespace.core.system import System
 from statespace.inference.choose import require_level
-from statespace.inference.filters.gaussian import tangent
+from statespace.inference.filters.gaussian import GaussianFilter
+from statespace.inference.filters.kalman import Kalman
 from statespace.inference.simulation import draw_data
-from statespace.numerics.factored import Factor, factorize
-from statespace.numerics.gaussian import Gaussian, as_matrix
+from statespace.numerics.factored import factorize
+from statespace.numerics.gaussian import Gaussian
 
 MOST_FILTER_RUNS = 250
 """A state-space prediction is averaged over at most this many draws of the parameters."""
@@ -70,25 +71,33 @@ class AtInputs(Question):
 
 
 class OfStates(Question):
+    """``numbers`` holds each row's ``step.index`` as the model is to see it, if that is not its place in the data."""
+
     engine: Any
+    numbers: Any
 
-    def observed(self, system: System, states: tuple[Array, Array], paths: Array, steps: Step, key: Array) -> Given:
-        """The prediction of ``y``, from that of the states."""
+    def system(self, p: Params) -> System:
+        return System(self.model, self.data, p, numbers=self.numbers)
 
-        def exact(mean: Array, cov: Array, step: Step) -> tuple[Array, Array]:
-            state = Gaussian(mean, factorize(cov))
-            link = tangent(lambda x: system.observation(x, step), state)
-            variances = Factor(link.image, state.factor.weights).variances + jnp.diagonal(as_matrix(link.noise_cov))
-            return link.mean.reshape(shape), variances.reshape(shape)
-
+    def observed(
+        self, system: System, beliefs: Any, states: tuple[Array, Array], paths: Array, steps: Step, key: Array
+    ) -> Given:
+        """The prediction of ``y``, from that of the states. ``beliefs`` are given if they hold factors."""
         shape = self.data.y.shape[1:]
         draws = jax.vmap(lambda path, key: system.observe(path, steps, key))(paths, jax.random.split(key, len(paths)))
-        linear = all(part.linear_gaussian for part in system.structure)
-        return Given(
-            draws.reshape(*paths.shape[:2], *shape),
-            jax.vmap(exact)(*states, steps) if linear else None,
-            states,
-        )
+        draws = draws.reshape(*paths.shape[:2], *shape)
+        if not all(part.linear_gaussian for part in system.structure):
+            return Given(draws, None, states)
+        engine = self.engine
+        if beliefs is None:
+            engine, beliefs = Kalman(), Gaussian(states[0], jax.vmap(factorize)(states[1]))
+        moments = jax.vmap(lambda belief, step: engine.observed_moments(system, belief, step))(beliefs, steps)
+        mean, variance = (x.reshape(draws.shape[1:]) for x in moments)
+        return Given(jnp.where(jnp.isinf(variance), jnp.nan, draws), (mean, variance), states)
+
+    @property
+    def factored(self) -> bool:
+        return isinstance(self.engine, GaussianFilter) and self.engine.carries_noise
 
 
 class Between(OfStates):
@@ -98,12 +107,18 @@ class Between(OfStates):
 
     def given(self, p: Params, key: Array, count: int) -> Given:
         filter_key, smooth_key, path_key, observe_key = jax.random.split(key, 4)
-        system, steps = System(self.model, self.data, p), self.data.steps()
-        beliefs = self.engine.beliefs(system, self.data, filter_key)
-        states = self.engine.smooth(system, beliefs, steps, smooth_key)
+        system, steps = self.system(p), self.data.steps()
+        beliefs, smoothed = self.engine.beliefs(system, self.data, filter_key), None
         paths = self.engine.sample_paths(system, beliefs, steps, path_key, count)[:, self.rows]
-        states, steps = jax.tree.map(lambda x: x[self.rows], (states, steps))
-        return self.observed(system, states, paths, steps, observe_key)
+        if self.factored:
+            smoothed = self._picked(self.engine.marginals(system, beliefs, steps).states)
+            states = jax.vmap(self.engine.moments)(smoothed)
+        else:
+            states = self._picked(self.engine.smooth(system, beliefs, steps, smooth_key))
+        return self.observed(system, smoothed, states, paths, self._picked(steps), observe_key)
+
+    def _picked(self, columns: Any) -> Any:
+        return jax.tree.map(lambda x: x[self.rows], columns)
 
 
 class Beyond(OfStates):
@@ -111,18 +126,18 @@ class Beyond(OfStates):
 
     def given(self, p: Params, key: Array, count: int) -> Given:
         filter_key, last_key, walk_key, observe_key = jax.random.split(key, 4)
-        system, steps = System(self.model, self.data, p), self.design.steps()
+        system, steps = self.system(p), self.design.steps()
         dt = jnp.diff(steps.t, prepend=self.data.t[-1:])
         steps = dataclasses.replace(steps, dt=dt, index=steps.index + len(self.data))
         last = self.engine.scan(system, self.data, filter_key)[0]
 
-        def coast(belief: Any, step: Step) -> tuple[Any, tuple[Array, Array]]:
+        def coast(belief: Any, step: Step) -> tuple[Any, tuple[Any, tuple[Array, Array]]]:
             belief, _ = self.engine.step(system, belief, jnp.full(system.structure.observation.size, jnp.nan), step)
-            return belief, self.engine.moments(belief)
+            return belief, (belief if self.factored else None, self.engine.moments(belief))
 
         starts = self.engine.sample(last, last_key, count)
         paths = jax.vmap(lambda x, key: system.walk(x, steps, key))(starts, jax.random.split(walk_key, count))
-        return self.observed(system, lax.scan(coast, last, steps)[1], paths, steps, observe_key)
+        return self.observed(system, *lax.scan(coast, last, steps)[1], paths, steps, observe_key)
 
 
 def answer(question: Question, params: Params | Fit, seed: Seed, draws: int, level: float) -> Prediction:
@@ -148,8 +163,8 @@ def _mixture(question: Question, stacked: Params, key: Array, runs: int, count: 
     lower, upper = jnp.quantile(draws, jnp.array([1 - level, 1 + level]) / 2, axis=0)
     if each.exact is not None:
         mean, sd = each.exact[0].mean(0), jnp.sqrt(each.exact[1].mean(0) + each.exact[0].var(0))
-        if runs == 1:
-            lower, upper = mean - ndtri((1 + level) / 2) * sd, mean + ndtri((1 + level) / 2) * sd
+        normal, reach = (runs == 1) | jnp.isinf(sd), ndtri((1 + level) / 2) * sd
+        lower, upper = jnp.where(normal, mean - reach, lower), jnp.where(normal, mean + reach, upper)
     state_mean = state_cov = None
     if each.states is not None:
         state_mean = each.states[0].mean(0)

@@ -10,8 +10,9 @@ from statespace.core.data import Data, Step
 from statespace.core.filter import Innovation
 from statespace.core.system import System
 from statespace.inference.filters import covariance_form, needs
-from statespace.inference.filters.gaussian import Backward, GaussianFilter, differentiate
+from statespace.inference.filters.gaussian import GaussianFilter, Linked, differentiate, with_rows
 from statespace.numerics import factored, gaussian, small
+from statespace.numerics.backward import Chain, Kernel, Marginals
 from statespace.numerics.factored import Factor
 from statespace.numerics.gaussian import Gaussian
 
@@ -31,7 +32,7 @@ class DiffuseKalman(GaussianFilter):
     """The exact limit of the Kalman filter as the first state's variance grows without bound (Koopman, 1997).
 
     Only the mean of the model's ``initial`` is used. A coordinate that the data do not yet determine has an infinite
-    variance, and the likelihood is that under a flat prior. The whole series must determine the state.
+    variance, as has one that they never do, and the likelihood is that under a flat prior on the others.
     """
 
     needs = (needs.LINEAR_GAUSSIAN,)
@@ -42,20 +43,30 @@ class DiffuseKalman(GaussianFilter):
 
     def step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Any, Innovation]:
         known = self.predict(system, Gaussian(*belief[:2]), step)
-        jacobian = differentiate(lambda x: system.transition(x, step), belief.mean)[1]
-        prior = PartlyKnown(*known, jnp.where(step.dt > 0, _product(jacobian, belief.unknown), belief.unknown))
-        expected, rows, noise = differentiate(lambda x: system.observation(x, step), prior.mean)
-        posterior, log_likelihood, standardized = _condition(prior, rows, noise, y - expected)
-        cov = Factor(small.matmul(rows, prior.factor.columns), prior.factor.weights).cov + gaussian.as_matrix(noise)
-        return posterior, Innovation(
-            log_likelihood, y - expected, _unbounded(cov, _product(rows, prior.unknown)), standardized
-        )
+        posterior, innovation = _update(system, PartlyKnown(*known, _moved(system, belief, step)), y, step)
+        return posterior._replace(factor=factored.triangularize(posterior.factor)), innovation
 
     def moments(self, belief: Any) -> tuple[Array, Array]:
-        return belief.mean, _unbounded(belief.factor.cov, belief.unknown)
+        return belief.mean, belief.factor.cov + jnp.diag(_infinite(belief.unknown))
 
-    def sample(self, belief: Any, key: Array, count: int) -> Array:
-        return super().sample(Gaussian(*belief[:2]), key, count)
+    def observed_moments(self, system: System, belief: Any, step: Step) -> tuple[Array, Array]:
+        mean, variances = super().observed_moments(system, belief, step)
+        rows = differentiate(lambda x: system.observation(x, step), belief.mean)[1]
+        return mean, variances + _infinite(_product(rows, belief.unknown))
+
+    def marginals(self, system: System, beliefs: Any, steps: Step) -> Marginals:
+        found, size = super().marginals(system, beliefs, steps), beliefs.mean.shape[1]
+
+        def retreat(never_seen: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            unknown, gain = row
+            return _product(gain, never_seen), _product(unknown, never_seen)
+
+        if isinstance(beliefs, Linked):
+            rows = beliefs.unknown, beliefs.kernel.gain[:, size:, size:]
+            unknown = lax.scan(retreat, jnp.eye(size), rows, reverse=True)[1]
+        else:  # a direction that outlasts the data may be in any state that was still open
+            unknown = beliefs.unknown * beliefs.unknown[-1].any()
+        return found._replace(states=PartlyKnown(*found.states[:2], unknown))
 
     def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
         """Each row is taken on plain covariances, and again on factors if it needs them."""
@@ -75,7 +86,27 @@ class DiffuseKalman(GaussianFilter):
         carry = first.mean, first.factor.cov, jnp.zeros(()), first.unknown
         return lax.scan(jax.checkpoint(one_row, prevent_cse=False), carry, data.rows())[0][2]
 
-    def _backward(self, system: System, belief: Any, step: Step) -> Backward:
+    def _linked_step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Linked, Innovation]:
+        """The coordinates are the noise of the known part, and then the multiples of the unknown columns."""
+        size = len(belief.mean)
+        joint = with_rows(Gaussian(*belief[:2]), jnp.eye(2 * size, size))
+        known, first_residual = self._predict_jointly(system, joint, step)
+        unknown = jnp.vstack([_moved(system, belief, step), jnp.eye(2 * size, size, -size)])
+        (mean, spread, unknown), innovation = _update(system, PartlyKnown(*known, unknown), y, step)
+        explained, second_residual = factored.eliminate(spread, size)
+        noise = factored.triangularize(factored.add(first_residual, second_residual))
+        kernel = Kernel(mean[size:], jnp.hstack([explained.columns, unknown])[size:], noise)
+        return Linked(*Gaussian(mean, explained).first(size), unknown[:size], kernel), innovation
+
+    def _chain(self, system: System, beliefs: Any, steps: Step) -> Chain:
+        """A multiple that the data never settle is held at zero."""
+        if not isinstance(beliefs, Linked):
+            return super()._chain(system, beliefs, steps)
+        loading = jnp.block([beliefs.factor.columns, beliefs.unknown])
+        weights = beliefs.factor.weights[-1]
+        return Chain(beliefs.mean, loading, beliefs.kernel, factored.factorize(jnp.pad(weights, (0, len(weights)))))
+
+    def _regress(self, system: System, belief: Any, step: Step) -> tuple[Array, Array, Factor]:
         """The next state is an observation of this one, and the gain is the slope of the mean in it."""
         predicted, rows, noise = differentiate(lambda x: system.transition(x, step), belief.mean)
 
@@ -83,7 +114,27 @@ class DiffuseKalman(GaussianFilter):
             return _condition(belief, rows, noise, residual)[0][:2]
 
         gain, factor = jax.jacfwd(given, has_aux=True)(jnp.zeros_like(predicted))
-        return Backward(belief.mean, gain, predicted, factor)
+        return predicted, gain, factored.triangularize(factor)
+
+
+def _moved(system: System, belief: PartlyKnown, step: Step) -> Array:
+    """The unknown columns after the transition."""
+
+    def move() -> Array:
+        return _product(differentiate(lambda x: system.transition(x, step), belief.mean)[1], belief.unknown)
+
+    return lax.cond(step.dt > 0, move, lambda: belief.unknown)
+
+
+def _update(system: System, prior: PartlyKnown, y: Array, step: Step) -> tuple[PartlyKnown, Innovation]:
+    """The state is the first coordinates of ``prior``. The posterior has a column more for each coordinate of ``y``."""
+    size = system.structure.initial.size
+    expected, rows, noise = differentiate(lambda x: system.observation(x, step), prior.mean[:size])
+    residuals = system.unmasked(y, step) - expected
+    posterior, log_likelihood, standardized = _condition(prior, rows, noise, residuals)
+    image = Factor(small.matmul(rows, prior.factor.columns[:size]), prior.factor.weights)
+    cov = image.cov + gaussian.as_matrix(noise) + jnp.diag(_infinite(_product(rows, prior.unknown[:size])))
+    return posterior, Innovation(log_likelihood, residuals, cov, standardized)
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -91,31 +142,53 @@ def _product(left: Array, right: Array) -> Array:
     return jnp.where(jnp.abs(product) > ROUNDING * small.matmul(jnp.abs(left), jnp.abs(right)), product, 0.0)
 
 
-def _unbounded(cov: Array, unknown: Array) -> Array:
-    return cov + jnp.diag(jnp.where(unknown.any(1), jnp.inf, 0.0))
+def _infinite(unknown: Array) -> Array:
+    return jnp.where(unknown.any(1), jnp.inf, 0.0)
+
+
+def _without(met: Array) -> Array:
+    """An orthonormal basis of the multiples that ``met`` does not see, by Householder's reflection.
+
+    One of its columns is exactly zero, so each settled direction is gone for good, whatever the states' units.
+    """
+    largest = jnp.arange(len(met)) == jnp.argmax(jnp.abs(met))
+    lead = jnp.where(largest, met, 0.0).sum()
+    scaled = small.divide(met, lead, lead == 0)
+    normal = scaled + largest * small.root((scaled**2).sum())
+    reflection = jnp.eye(len(met)) - 2 * small.divide(normal[:, None] * normal, (normal**2).sum(), lead == 0)
+    return reflection * ~(largest & (lead != 0))
 
 
 def _condition(prior: PartlyKnown, rows: Array, noise_cov: Array, residuals: Array) -> tuple[PartlyKnown, Array, Array]:
     """A coordinate at a time, in Joseph's form. One that meets an unknown direction settles it, and says no more."""
-    observed, size = ~jnp.isnan(residuals), len(prior.mean)
+    observed, (count, size), width = ~jnp.isnan(residuals), rows.shape, len(prior.factor.weights)
     residuals, noise = gaussian.decorrelate(noise_cov, observed, jnp.where(observed, residuals, 0.0))
     rows, _ = gaussian.decorrelate(noise_cov, observed, rows)
+    columns, weights = factored.add(prior.factor, Factor(jnp.zeros((len(prior.mean), count)), noise))
+    floor = factored.ROUNDING * small.matvec(rows**2, prior.factor.variances[:size] + prior.mean[:size] ** 2)
 
-    def absorb(j: Any, carry: tuple[PartlyKnown, Array, Array]) -> tuple[PartlyKnown, Array, Array]:
-        (mean, (columns, weights), unknown), total, standardized = carry
-        row, residual = rows[j], residuals[j] - small.matvec(rows[j], mean - prior.mean)
-        image, met = small.matvec(columns.T, row), _product(row[None], unknown)[0] * observed[j]
+    def absorb(j: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        mean, columns, unknown, total, standardized = carry
+        row, residual = rows[j], residuals[j] - small.matvec(rows[j], (mean - prior.mean)[:size])
+        image = small.matvec(columns[:size].T, row) + (jnp.arange(len(weights)) == width + j)
+        met = _product(row[None], unknown[:size])[0] * observed[j]
         settles = met.any()
-        variance = jnp.where(settles, (met**2).sum(), (image**2 * weights).sum() + noise[j])
-        used = observed[j] & (variance != 0)
+        variance = jnp.where(settles, (met**2).sum(), (image**2 * weights).sum())
+        certain = ~settles & (variance <= floor[j])
+        used = observed[j] & ~certain
         variance = jnp.where(used, variance, 1.0)
         gain = used / variance * jnp.where(settles, small.matvec(unknown, met), small.matvec(columns, image * weights))
-        spread = factored.add(Factor(columns - gain[:, None] * image, weights), Factor(gain[:, None], noise[j, None]))
-        left = _product(unknown, jnp.eye(size) - met[:, None] * met / variance)
-        left *= jnp.abs(left).max() > ROUNDING * jnp.abs(unknown).max()
-        z = residual / jnp.sqrt(variance)
-        total -= used * (gaussian.LOG_TWO_PI + jnp.log(variance) + jnp.where(settles, 0.0, z**2)) / 2
-        belief = PartlyKnown(mean + gain * residual, factored.triangularize(spread), left)
-        return belief, total, small.put(standardized, j, jnp.where(used & ~settles, z, jnp.nan))
+        level = small.matvec(jnp.abs(row), jnp.abs(mean[:size]))
+        total += gaussian.log_terms(jnp.where(settles, 0.0, residual), variance, certain, observed[j], level)
+        standardized = small.put(standardized, j, jnp.where(used & ~settles, residual / jnp.sqrt(variance), jnp.nan))
+        return (
+            mean + gain * residual,
+            columns - gain[:, None] * image,
+            _product(unknown, _without(met)),
+            total,
+            standardized,
+        )
 
-    return lax.fori_loop(0, len(residuals), absorb, (prior, jnp.zeros(()), jnp.zeros_like(residuals)))
+    first: tuple[Array, ...] = prior.mean, columns, prior.unknown, jnp.zeros(()), jnp.zeros_like(residuals)
+    mean, columns, unknown, total, standardized = lax.fori_loop(0, count, absorb, first)
+    return PartlyKnown(mean, Factor(columns, weights), unknown), total, standardized

@@ -14,6 +14,7 @@ from statespace.core.system import System
 from statespace.inference.filters.gaussian import Conditional
 from statespace.inference.filters.laplace import LaplaceFilter
 from statespace.numerics import chord, gaussian, newton, sweep
+from statespace.numerics.backward import Marginals
 from statespace.numerics.factored import factorize
 from statespace.numerics.gaussian import Gaussian
 from statespace.numerics.trees import frozen
@@ -61,6 +62,13 @@ class FastLaplaceFilter(LaplaceFilter):
     def sample(self, belief: Any, key: Array, count: int) -> Array:
         return LaplaceFilter().sample(belief.factored(), key, count)
 
+    @property
+    def carries_noise(self) -> bool:
+        return False
+
+    def marginals(self, system: System, beliefs: Any, steps: Step) -> Marginals:
+        return LaplaceFilter().marginals(system, lax.map(Moments.factored, beliefs), steps)
+
     def smooth_pairs(self, system: System, beliefs: Any, steps: Step) -> tuple[Array, Array, Array]:
         return LaplaceFilter().smooth_pairs(system, lax.map(Moments.factored, beliefs), steps)
 
@@ -100,6 +108,7 @@ def _innovation(system: System, prior: Moments, y: Array, step: Step) -> Innovat
     if not system.structure.observation.has_moments:
         return Innovation.blank(y)
     mean, cov = _through(lambda x: system.observation(x, step), prior)
+    y = system.unmasked(y, step)
     observed = ~jnp.isnan(y)
     standardized = sweep.whiten(gaussian.masked(cov, observed), jnp.where(observed, y - mean, 0.0))
     return Innovation(jnp.zeros(()), y - mean, cov, jnp.where(observed, standardized, jnp.nan))

@@ -1,10 +1,13 @@
 """The recursions that all Gaussian filters share. They differ only in how they linearise and update.
 
-The smoother is that of Rauch, Tung and Striebel (1965), in factored form.
+A filtered state is ``mean + columns @ z``, where ``z`` is independent noise. Predicting rotates that noise, and
+updating shrinks it. To smooth, the filter carries the last row's ``z`` through both beside the state, which gives each
+``z`` in terms of the next. No predicted covariance is inverted, so rounding does not grow on the way back, however
+singular the noise. This is the smoother of de Jong (1989), and his and Shephard's simulation smoother, on factors.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,28 +16,25 @@ from jax import Array, lax
 from numpyro.distributions import Distribution
 
 from statespace.core import distributions
-from statespace.core.data import Step
+from statespace.core.data import Data, Step
 from statespace.core.filter import Filter, Innovation
 from statespace.core.system import System
-from statespace.numerics import factored, gaussian, small
+from statespace.numerics import backward, factored, gaussian, small
+from statespace.numerics.backward import Chain, Kernel, Marginals
 from statespace.numerics.factored import Factor
 from statespace.numerics.gaussian import Gaussian, Linearization
+from statespace.numerics.trees import choose
 
 Conditional = Callable[[Array], Distribution]
-Carry = TypeVar("Carry")
-Kept = TypeVar("Kept")
 
 
-class Backward(NamedTuple):
-    """A state given the next one, ``x``: it has mean ``mean + gain @ (x - predicted)``."""
+class Linked(NamedTuple):
+    """A belief, with the way from its noise to that of the belief before. ``unknown`` is a diffuse filter's."""
 
     mean: Array
-    gain: Array
-    predicted: Array
     factor: Factor
-
-    def given(self, x: Array) -> Gaussian:
-        return Gaussian(self.mean + small.matvec(self.gain, x - self.predicted), self.factor)
+    unknown: Array | None
+    kernel: Kernel
 
 
 def differentiate(conditional: Conditional, x: Array) -> tuple[Array, Array, Array]:
@@ -56,6 +56,12 @@ def linear_update(belief: Gaussian, link: Linearization, y: Array) -> tuple[Gaus
     return posterior, Innovation(log_likelihood, y - link.mean, cov, standardized)
 
 
+def with_rows(belief: Gaussian, columns: Array) -> Gaussian:
+    """The belief, joint with ``columns @ z`` for its own noise ``z``."""
+    mean = jnp.hstack([belief.mean, jnp.zeros(len(columns))])
+    return Gaussian(mean, Factor(jnp.vstack([belief.factor.columns, columns]), belief.factor.weights))
+
+
 class GaussianFilter(Filter):
     """A filter whose belief is one Gaussian. Override ``linearize`` or ``update`` for another of the kind."""
 
@@ -63,13 +69,14 @@ class GaussianFilter(Filter):
         return tangent(conditional, belief)
 
     def update(self, system: System, belief: Gaussian, y: Array, step: Step) -> tuple[Gaussian, Innovation]:
-        return linear_update(belief, self.linearize(lambda x: system.observation(x, step), belief), y)
+        state = belief.first(system.structure.initial.size)
+        link = self.linearize(lambda x: system.observation(x, step), state)
+        return linear_update(belief, link, system.unmasked(y, step))
 
     def predict(self, system: System, belief: Gaussian, step: Step) -> Gaussian:
         def move() -> Gaussian:
-            link = self.linearize(lambda x: system.transition(x, step), belief)
-            spread = factored.add(Factor(link.image, belief.factor.weights), factored.factorize(link.noise_cov))
-            return Gaussian(link.mean, factored.triangularize(spread))
+            mean, spread = self._moved(system, belief, step)
+            return Gaussian(mean, factored.triangularize(spread))
 
         return lax.cond(step.dt > 0, move, lambda: belief)
 
@@ -83,59 +90,91 @@ class GaussianFilter(Filter):
         return belief.mean, belief.factor.cov
 
     def sample(self, belief: Gaussian, key: Array, count: int) -> Array:
-        return jax.vmap(belief.sample)(jax.random.split(key, count))
+        return jax.vmap(Gaussian(*belief[:2]).sample)(jax.random.split(key, count))
+
+    def observed_moments(self, system: System, belief: Any, step: Step) -> tuple[Array, Array]:
+        """The mean and the variances of a row of ``y``, which are exact if its mean is linear in the state."""
+        link = tangent(lambda x: system.observation(x, step), belief)
+        noise = jnp.diagonal(gaussian.as_matrix(link.noise_cov))
+        return link.mean, Factor(link.image, belief.factor.weights).variances + noise
+
+    def history(self, system: System, data: Data, key: Array) -> tuple[Any, Array, Innovation]:
+        if not self.carries_noise:
+            return super().history(system, data, key)
+
+        def one_row(belief: Any, row: tuple[Array, Step]) -> tuple[Any, tuple[Linked, Innovation]]:
+            linked, innovation = self._linked_step(system, belief, *row)
+            return type(belief)(*linked[: len(belief)]), (linked, innovation)
+
+        beliefs, rows = lax.scan(jax.checkpoint(one_row, prevent_cse=False), self.init(system, key), data.rows())[1]
+        return beliefs, rows.log_likelihood.sum(), rows
 
     def smooth(self, system: System, beliefs: Any, steps: Step, key: Array) -> tuple[Array, Array]:
         return self.smooth_pairs(system, beliefs, steps)[:2]
 
     def smooth_pairs(self, system: System, beliefs: Any, steps: Step) -> tuple[Array, Array, Array]:
         """As ``smooth``, with each state's covariance with the next. The last state is its own next."""
+        found = self.marginals(system, beliefs, steps)
+        return *jax.vmap(self.moments)(found.states), found.cross
 
-        def back(later: Gaussian, kernel: Backward, index: Array) -> tuple[Gaussian, Array]:
-            carried = Factor(small.matmul(kernel.gain, later.factor.columns), later.factor.weights)
-            factor = factored.triangularize(factored.add(carried, kernel.factor))
-            return Gaussian(kernel.given(later.mean).mean, factor), small.matmul(kernel.gain, later.factor.cov)
+    def marginals(self, system: System, beliefs: Any, steps: Step) -> Marginals:
+        """The belief about each state given all the data, and how it goes with the next."""
+        return backward.marginals(self._chain(system, beliefs, steps))
 
-        def keep(state: Gaussian, cross: Array | None) -> tuple[Array, Array, Array]:
-            return state.mean, state.factor.cov, state.factor.cov if cross is None else cross
+    def sample_paths(self, system: System, beliefs: Any, steps: Step, key: Array, count: int) -> Array:
+        return backward.sample(self._chain(system, beliefs, steps), key, count)
 
-        last = jax.tree.map(lambda x: x[-1], beliefs)
-        return self._backward_pass(system, beliefs, steps, Gaussian(last.mean, last.factor), back, keep)
+    @property
+    def carries_noise(self) -> bool:
+        # A subclass's own recursion knows nothing of coordinates beside the state's.
+        recursion = (getattr(type(self), method) for method in ("step", "predict", "update"))
+        return all(method.__module__.startswith("statespace.") for method in recursion)
 
-    def sample_paths(self, system: System, beliefs: Gaussian, steps: Step, key: Array, count: int) -> Array:
-        def back(later: Array, kernel: Backward, index: Array) -> tuple[Array, None]:
-            keys = jax.random.split(jax.random.fold_in(key, index), count)
-            return jax.vmap(lambda x, key: kernel.given(x).sample(key))(later, keys), None
+    def _moved(self, system: System, belief: Gaussian, step: Step) -> Gaussian:
+        """After the transition, with a column more for each source of its noise. Later coordinates stay as they are."""
+        size, (columns, weights) = system.structure.initial.size, belief.factor
+        link = self.linearize(lambda x: system.transition(x, step), belief.first(size))
+        moved = Gaussian(link.mean, factored.add(Factor(link.image, weights), factored.factorize(link.noise_cov)))
+        if len(columns) == size:
+            return moved
+        return with_rows(moved, jnp.pad(columns[size:], [(0, 0), (0, size)]))
 
-        last = self.sample(jax.tree.map(lambda x: x[-1], beliefs), jax.random.fold_in(key, 0), count)
-        return self._backward_pass(system, beliefs, steps, last, back, lambda x, _: x).swapaxes(0, 1)
+    def _predict_jointly(self, system: System, joint: Gaussian, step: Step) -> tuple[Gaussian, Factor]:
+        """Also gives the covariance of the later coordinates that the new state's noise does not explain."""
+        size = system.structure.initial.size
 
-    def _backward_pass(
-        self,
-        system: System,
-        beliefs: Gaussian,
-        steps: Step,
-        last: Carry,
-        back: Callable[[Carry, Backward, Array], tuple[Carry, Any]],
-        keep: Callable[[Carry, Any], Kept],
-    ) -> Kept:
-        def retreat(later: Carry, row: tuple[Gaussian, Step]) -> tuple[Carry, Kept]:
-            belief, step = row
+        def move() -> tuple[Gaussian, Factor]:
+            mean, spread = self._moved(system, joint, step)
+            explained, residual = factored.eliminate(spread, size)
+            return Gaussian(mean, explained), residual
 
-            def move() -> tuple[Carry, Kept]:
-                earlier, extra = back(later, self._backward(system, belief, step), step.index)
-                return earlier, keep(earlier, extra)
+        nothing = Factor(jnp.zeros((len(joint.mean) - size, 2 * size)), jnp.zeros(2 * size))
+        return lax.cond(step.dt > 0, move, lambda: (joint, nothing))
 
-            return lax.cond(step.dt > 0, move, lambda: (later, keep(later, None)))
+    def _linked_step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Linked, Innovation]:
+        size = len(belief.mean)
+        joint, residual = self._predict_jointly(system, with_rows(belief, small.identity(size)), step)
+        joint, innovation = self.update(system, joint, y, step)
+        kernel = Kernel(joint.mean[size:], joint.factor.columns[size:], factored.triangularize(residual))
+        return Linked(*joint.first(size), None, kernel), innovation
 
-        return lax.scan(retreat, last, (beliefs, steps.following()), reverse=True)[1]
+    def _chain(self, system: System, beliefs: Any, steps: Step) -> Chain:
+        last = jax.tree.map(lambda x: x[-1], beliefs.factor)
+        if isinstance(beliefs, Linked):
+            return Chain(beliefs.mean, beliefs.factor.columns, beliefs.kernel, factored.factorize(last.weights))
 
-    def _backward(self, system: System, belief: Gaussian, step: Step) -> Backward:
-        link = self.linearize(lambda x: system.transition(x, step), belief)
-        noise = factored.factorize(link.noise_cov)
-        joint = Factor(
-            jnp.block([[link.image, noise.columns], [belief.factor.columns, jnp.zeros_like(noise.columns)]]),
-            jnp.hstack([belief.factor.weights, noise.weights]),
-        )
-        gain, residual = factored.regress(joint, len(link.mean))
-        return Backward(belief.mean, gain, link.mean, residual)
+        # Beliefs without links are joined by Rauch, Tung and Striebel's regression, which needs noise in every state.
+        def kernel(row: tuple[Any, Array, Step]) -> Kernel:
+            before, mean, step = row
+            predicted, gain, noise = self._regress(system, before, step)
+            regressed = Kernel(small.matvec(gain, mean - predicted), gain, noise)
+            return choose(step.dt > 0, regressed, Kernel.identity(len(mean))._replace(offset=mean - before.mean))
+
+        kernels = lax.map(kernel, (jax.tree.map(lambda x: jnp.roll(x, 1, 0), beliefs), beliefs.mean, steps))
+        return Chain(beliefs.mean, jnp.broadcast_to(jnp.eye(len(last.columns)), kernels.gain.shape), kernels, last)
+
+    def _regress(self, system: System, belief: Any, step: Step) -> tuple[Array, Array, Factor]:
+        """The next state's mean, this one's slopes on it, and the residual covariance."""
+        size = len(belief.mean)
+        mean, spread = self._moved(system, with_rows(belief, belief.factor.columns), step)
+        return mean[:size], *factored.regress(spread, size)

@@ -70,7 +70,8 @@ class LaplaceFilter(GaussianFilter):
         observation = system.structure.observation
         if observation.linear_gaussian:  # one exact step, which also copes with zero noise
             return super().update(system, belief, y, step)
-        mode = find_mode(belief, lambda x: system.log_observation(x, y, step), self.max_iterations, self.tolerance)
+        state = belief.first(system.structure.initial.size)
+        mode = find_mode(state, lambda x: system.log_observation(x, y, step), self.max_iterations, self.tolerance)
         root = belief.factor.root
         factor = Factor(small.solve_lower(mode.chol_precision, root.T).T, jnp.ones_like(mode.point))
         innovation = super().update(system, belief, y, step)[1] if observation.has_moments else Innovation.blank(y)

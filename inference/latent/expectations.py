@@ -1,5 +1,6 @@
 """The E-steps of EM. Each gives the expected complete-data log likelihood, as a function of the parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,11 +11,11 @@ from jax import Array, lax
 from statespace.core import distributions
 from statespace.core.data import Step
 from statespace.core.model import Params
-from statespace.core.system import System
+from statespace.core.system import System, moving_rows
 from statespace.core.target import Target
 from statespace.inference.latent import walk
 from statespace.inference.latent.quadrature import Quadrature
-from statespace.numerics.factored import factorize
+from statespace.numerics.factored import Factor, triangularize
 
 Expected = Callable[[Params], Array]
 
@@ -84,31 +85,33 @@ def by_smoother(target: Target, p: Params) -> Expected:
     engine: Any = target.filter
     system, (y, steps) = _system(target, p), target.data.rows()
     beliefs = engine.beliefs(system, target.data, jax.random.key(0))
-    mean, cov, cross = engine.smooth_pairs(system, beliefs, steps)
+    (mean, factor, *_), _, pair_factors = engine.marginals(system, beliefs, steps)
 
-    def points(mean: Array, cov: Array) -> Array:
-        offsets = len(mean) ** 0.5 * factorize(cov + 1e-12 * jnp.diag(jnp.diagonal(cov))).root.T
+    def points(mean: Array, factor: Factor) -> Array:
+        offsets = len(mean) ** 0.5 * triangularize(factor).root.T
         return mean + jnp.vstack([offsets, -offsets])
 
-    joint = jnp.block([[cov[:-1], cross[:-1]], [cross[:-1].swapaxes(1, 2), cov[1:]]])
-    singles, pairs = jax.vmap(points)(mean, cov), jax.vmap(points)(jnp.hstack([mean[:-1], mean[1:]]), joint)
-    later, shape = jax.tree.map(lambda x: x[1:], steps), system.structure.initial.shape
+    singles = jax.vmap(points)(mean, factor)
+    pairs = jax.vmap(points)(jnp.hstack([mean, jnp.roll(mean, -1, 0)]), pair_factors)
+    moved = steps.dt > 0
+    rows = moving_rows(moved)
+    pairs, later = pairs[rows - 1], jax.tree.map(lambda x: x[rows], steps)
+    score = functools.partial(distributions.log_vector, on_support=True)
 
     def expected(p: Params) -> Array:
         system = _system(target, p)
 
         def move(pair: Array, step: Step) -> Array:
             before, x = jnp.split(pair, 2)
-            return lax.cond(
-                step.dt > 0,
-                lambda: distributions.log_density(system.transition(before, step), x.reshape(shape)),
-                lambda: jnp.zeros(()),
-            )
+            return score(system.transition(before, step), x)
 
-        first = jax.vmap(lambda x: distributions.log_density(system.initial(), x.reshape(shape)))(singles[0])
+        def observe(x: Array, y: Array, step: Step) -> Array:
+            return score(system.observation(x, step), y)
+
+        first = jax.vmap(lambda x: score(system.initial(), x))(singles[0])
         moves = jax.vmap(jax.vmap(move, (0, None)))(pairs, later)
-        seen = jax.vmap(jax.vmap(system.log_observation, (0, None, None)))(singles, y, steps)
-        return first.mean() + moves.mean(1).sum() + seen.mean(1).sum()
+        seen = jax.vmap(jax.vmap(observe, (0, None, None)))(singles, y, steps)
+        return first.mean() + jnp.where(moved, moves.mean(1), 0.0).sum() + seen.mean(1).sum()
 
     return expected
 

@@ -44,7 +44,9 @@ class EnsembleKalman(SwarmLearner):
     particles: int = count(1000)
 
     def update(self, target: Target, state: Swarm, y: Array, step: Step, key: Array) -> tuple[Swarm, Info]:
-        observed, (center, root) = ~jnp.isnan(y), swarm.fitted_normal(state.positions, state.log_weights)
+        center, root = swarm.fitted_normal(state.positions, state.log_weights)
+        y = target.system(center).unmasked(y, step)
+        observed = ~jnp.isnan(y)
         scores = small.solve_lower(root, (state.positions - center).T).T
         means = jax.vmap(lambda position, x: _move(target.system(position), x, step)[0])(state.positions, state.states)
         slopes = scores.T @ (means - means.mean(0)) / self.particles

@@ -15,13 +15,31 @@ from statespace.numerics.factored import Factor, factorize
 _CORRELATED = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 _GAUSSIAN = (dist.Normal, dist.Delta, *_CORRELATED)
 _KINKED = (dist.Laplace, dist.AsymmetricLaplace, dist.AsymmetricLaplaceQuantile, dist.Delta)
+_PARTS = ("base_dist", "_component_distribution")
+_WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
 
 
 def innermost(d: Distribution) -> Distribution:
-    """The distribution without the wrappers that only change its shape."""
-    while isinstance(d, dist.Independent | dist.ExpandedDistribution):
+    """The distribution without the wrappers that only change its shape, or mask it."""
+    while isinstance(d, _WRAPPERS):
         d = d.base_dist
     return d
+
+
+def mask(d: Distribution) -> Any:
+    """Which coordinates of a value count, in a shape that broadcasts to it: ``True`` itself if ``d`` has no mask."""
+    counted: Any = True
+    while isinstance(d, _WRAPPERS):
+        if isinstance(d, dist.MaskedDistribution) and d._mask is not True:
+            counted = counted & jnp.reshape(d._mask, jnp.shape(d._mask) + (1,) * d.event_dim)
+        d = d.base_dist
+    return counted
+
+
+def unmasked(d: Distribution, value: Array) -> Array:
+    """The value, with the coordinates that ``d`` masks out as missing."""
+    counted = mask(d)
+    return value if counted is True else jnp.where(counted, value, jnp.nan)
 
 
 def name(d: Distribution) -> str:
@@ -116,18 +134,44 @@ def log_inside(d: Distribution, value: Array) -> Array:
 
 
 def log_terms(d: Distribution, value: Array) -> Array:
-    """Its independent terms. A missing coordinate adds nothing, and leaves the gradient finite."""
+    """Its independent terms. A missing or masked coordinate adds nothing, and leaves the gradient finite.
+
+    A value that is partly missing gives NaN, unless the distribution can leave a coordinate out.
+    """
     base: Any = innermost(d)
+    value = unmasked(d, value)
     observed = ~jnp.isnan(value)
     if isinstance(base, _CORRELATED):
         each = jnp.vectorize(gaussian.log_density, signature="(n),(n),(n,n),(n)->()")
         return each(jnp.where(observed, value, 0.0), base.mean, base.covariance_matrix, observed)
-    complete = observed.all(tuple(range(-len(base.event_shape), 0)), keepdims=True)
-    value = jnp.where(complete, value, _any_value(base, value))
-    if isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):
-        value = value.astype(int)
-    terms = base.log_prob(value)
-    return jnp.where(complete.reshape(value.shape[: value.ndim - len(base.event_shape)]), terms, 0.0)
+    event = tuple(range(-len(base.event_shape), 0))
+    value = jnp.where(observed.all(event, keepdims=True), value, _any_value(base, value))
+    if _takes_integers(base):
+        terms = jnp.where(value == jnp.floor(value), base.log_prob(value.astype(int)), -jnp.inf)
+    else:
+        terms = base.log_prob(value)
+    left_out = jnp.where(observed.any(event), jnp.nan, 0.0) if event else 0.0
+    return jnp.where(observed.all(event), terms, left_out)
+
+
+def log_vector(d: Distribution, value: Array, *, on_support: bool = False) -> Array:
+    """As :func:`log_density`, for a value as a vector, and for a normal that has no variance in some directions.
+
+    There the value is impossible unless it equals the mean. With ``on_support`` it is taken to.
+    """
+    if not is_gaussian(d):
+        return log_density(d, value.reshape(d.shape()))
+    value = unmasked(d, value.reshape(d.shape())).ravel()
+    observed = ~jnp.isnan(value)
+    score = gaussian.log_density_within if on_support else gaussian.log_density
+    return score(jnp.where(observed, value, 0.0), *moments(d), observed)
+
+
+def _takes_integers(d: Any) -> bool:
+    """Whether it looks its values up in a table, and so cannot take them as floats."""
+    parts = getattr(d, "_component_distributions", None) or [getattr(d, name, None) for name in _PARTS]
+    inner = [part for part in parts if isinstance(part, Distribution)]
+    return isinstance(d, dist.CategoricalProbs | dist.CategoricalLogits) or any(map(_takes_integers, inner))
 
 
 def _any_value(d: Distribution, like: Array) -> Array:

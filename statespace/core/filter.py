@@ -85,7 +85,12 @@ class Filter(Method):
 
     def beliefs(self, system: System, data: Data, key: Array) -> Belief:
         """The belief after each row, stacked, as ``smooth`` and ``sample_paths`` take them."""
-        return self.scan(system, data, key, lambda belief, _: belief)[2]
+        return self.history(system, data, key)[0]
+
+    def history(self, system: System, data: Data, key: Array) -> tuple[Belief, Array, Innovation]:
+        """Those beliefs, the log likelihood, and the stacked innovations. Override it to keep more for the smoother."""
+        _, log_likelihood, (beliefs, rows) = self.scan(system, data, key, lambda belief, row: (belief, row))
+        return beliefs, log_likelihood, rows
 
     def advance(
         self, system: System, belief: Belief, rows: tuple[Array, Step], keep: Keep | None = None

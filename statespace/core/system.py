@@ -1,5 +1,6 @@
 """A state-space model as a filter sees it: at given parameters, with states as vectors."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -32,6 +33,7 @@ class Part(NamedTuple):
     linear_mean: bool
     constant_noise: bool
     smooth: bool
+    masked: bool = False
 
     @property
     def linear_gaussian(self) -> bool:
@@ -49,41 +51,59 @@ class Structure(NamedTuple):
 
 
 class System(eqx.Module):
-    """A model with its parameters filled in. ``x`` is a vector here, even where the model's state is a scalar."""
+    """A model with its parameters filled in. ``x`` is a vector here, even where the model's state is a scalar.
+
+    Attributes:
+        numbers: for each row, the ``step.index`` that the model is told, if that is not the row's place.
+    """
 
     model: StateSpaceModel
     params: Params
     structure: Structure = eqx.field(static=True)
+    numbers: Array | None
 
-    def __init__(self, model: StateSpaceModel, data: Data, p: Params) -> None:
+    def __init__(self, model: StateSpaceModel, data: Data, p: Params, *, numbers: Array | None = None) -> None:
         self.model = model
         self.params = params.completed(model, data, p)
         self.structure = structure(model, data)
+        self.numbers = numbers
 
     def initial(self) -> Distribution:
         return distribution_from(self.model, "initial", self.params)
 
     def transition(self, x: Array, step: Step) -> Distribution:
-        return distribution_from(self.model, "transition", self.params, self._shaped(x), step)
+        return distribution_from(self.model, "transition", self.params, self._shaped(x), self._numbered(step))
 
     def observation(self, x: Array, step: Step) -> Distribution:
-        return distribution_from(self.model, "observation", self.params, self._shaped(x), step)
+        return distribution_from(self.model, "observation", self.params, self._shaped(x), self._numbered(step))
 
     def log_observation(self, x: Array, y: Array, step: Step) -> Array:
         """The log density of the coordinates of ``y`` that are not missing."""
         return distributions.log_density(self.observation(x, step), y.reshape(self.structure.observation.shape))
 
+    def unmasked(self, y: Array, step: Step) -> Array:
+        """The row, with the coordinates that the observation's ``.mask()`` leaves out as missing."""
+        initial, _, observation = self.structure
+        if not observation.masked:
+            return y
+        d = self.observation(jnp.zeros(initial.size, int if initial.discrete else float), step)
+        return distributions.unmasked(d, y.reshape(observation.shape)).ravel()
+
     def log_path(self, path: Array, data: Data) -> tuple[Array, Array]:
         """For each row, the log density of its state given the one before, and of its observation given its state."""
         y, steps = data.rows()
-        shape, moved = self.structure.initial.shape, steps.dt > 0
+        moved = steps.dt > 0
 
         def move(before: Array, x: Array, step: Step) -> Array:
-            return distributions.log_density(self.transition(before, step), x.reshape(shape))
+            return distributions.log_vector(self.transition(before, step), x)
 
-        moves = jax.vmap(move)(jnp.roll(path, 1, 0), path, steps)
-        first = distributions.log_density(self.initial(), path[0].reshape(shape))
-        return jnp.where(moved, moves, 0.0).at[0].set(first), jax.vmap(self.log_observation)(path, y, steps)
+        def observe(x: Array, y: Array, step: Step) -> Array:
+            return distributions.log_vector(self.observation(x, step), y)
+
+        rows = moving_rows(moved)
+        moves = jax.vmap(move)(*jax.tree.map(lambda x: x[rows], (jnp.roll(path, 1, 0), path, steps)))
+        first = distributions.log_vector(self.initial(), path[0])
+        return jnp.where(moved, moves, 0.0).at[0].set(first), jax.vmap(observe)(path, y, steps)
 
     def draw_initial(self, key: Array) -> Array:
         return distributions.sample(self.initial(), key).astype(int if self.structure.initial.discrete else float)
@@ -116,6 +136,17 @@ class System(eqx.Module):
 
     def _shaped(self, x: Array) -> Array:
         return x.reshape(self.structure.initial.shape)
+
+    def _numbered(self, step: Step) -> Step:
+        return step if self.numbers is None else dataclasses.replace(step, index=self.numbers[step.index])
+
+
+def moving_rows(moved: Array) -> Array:
+    """Each row's number, or where no time passes that of a row where it does.
+
+    A transition over no time may give NaN, which would spoil the gradient of a sum even if it were left out of it.
+    """
+    return jnp.where(moved, jnp.arange(len(moved)), jnp.argmax(moved))
 
 
 def structure(model: StateSpaceModel, data: Data) -> Structure:
@@ -168,7 +199,15 @@ def _describe(model: StateSpaceModel, method: str, given: Callable[[Array], Dist
     d = given(x)
     if len(d.shape()) > 1:
         raise ModelError(f"{model.model_name}.{method} has shape {d.shape()}, but must be a scalar or a vector.")
-    has_moments = distributions.has_moments(d)
+    masked = distributions.mask(d) is not True
+    if masked and method != "observation":
+        raise ModelError(
+            f"{model.model_name}.{method} has a mask, which only an observation may: for a first state about which "
+            "nothing is known, use ss.DiffuseKalman()."
+        )
+    # A mask that follows the state is no missing value, and leaves only the density to go by.
+    plain = not (masked and dependence(lambda x: distributions.mask(given(x)), x))
+    has_moments = plain and distributions.has_moments(d)
 
     def moment(order: int) -> Dependence:
         return dependence(lambda x: distributions.moments(given(x))[order], x) if has_moments else Dependence.OTHER
@@ -177,11 +216,12 @@ def _describe(model: StateSpaceModel, method: str, given: Callable[[Array], Dist
         method,
         family=distributions.name(d),
         shape=d.shape(),
-        gaussian=distributions.is_gaussian(d),
+        gaussian=plain and distributions.is_gaussian(d),
         discrete=_is_discrete(d),
         has_moments=has_moments,
         has_marginals=distributions.has_marginals(d),
         linear_mean=moment(0) <= Dependence.AFFINE,
         constant_noise=moment(1) == Dependence.NONE,
-        smooth=not distributions.has_kink(d) and not dependence(lambda x: given(x).support, x),
+        smooth=plain and not distributions.has_kink(d) and not dependence(lambda x: given(x).support, x),
+        masked=masked and plain,
     )

@@ -48,19 +48,29 @@ def add(first: Factor, second: Factor) -> Factor:
 
 
 def triangularize(factor: Factor) -> Factor:
-    """The same covariance with square, unit lower-triangular columns, by weighted Gram–Schmidt."""
-    size = len(factor.columns)
-    index = np.arange(size)
+    """The same covariance with square, unit lower-triangular columns."""
+    return eliminate(factor, len(factor.columns))[0]
+
+
+def eliminate(factor: Factor, count: int) -> tuple[Factor, Factor]:
+    """Split a covariance into what its first ``count`` coordinates explain, and the residual of the later ones.
+
+    The first part has ``count`` unit lower-triangular columns. This is weighted Gram–Schmidt, which only rotates the
+    noise, so a nearly singular covariance magnifies no rounding.
+    """
+    index = np.arange(len(factor.columns))
     floor = ROUNDING * factor.variances
 
-    def eliminate(j: Any, carry: tuple[Array, Factor]) -> tuple[Array, Factor]:
+    def one(j: Any, carry: tuple[Array, Factor]) -> tuple[Array, Factor]:
         rows, (lower, weights) = carry
         products = small.matvec(rows, rows[j] * factor.weights)
         pivot = products[j]
         column = jnp.where(j < index, small.divide(products, pivot, pivot <= floor[j]), j == index)
         return rows - column[:, None] * rows[j], Factor(small.put(lower, j, column), small.put(weights, j, pivot))
 
-    return small.sweep(eliminate, (factor.columns, factorize(jnp.zeros(size))), size)[1]
+    blank = Factor(jnp.zeros((len(index), count)), jnp.zeros(count))
+    rows, explained = small.sweep(one, (factor.columns, blank), count)
+    return explained, Factor(rows[count:], factor.weights)
 
 
 def regress(joint: Factor, given: int) -> tuple[Array, Factor]:

@@ -22,6 +22,12 @@ class Gaussian(NamedTuple):
     mean: Array
     factor: Factor
 
+    def first(self, count: int) -> "Gaussian":
+        """The distribution of the first ``count`` coordinates."""
+        if count == len(self.mean):
+            return self
+        return Gaussian(self.mean[:count], Factor(self.factor.columns[:count], self.factor.weights))
+
     def at(self, noise: Array) -> Array:
         """The value that this standard normal noise gives."""
         return self.mean + small.total(self.factor.root * noise)
@@ -67,7 +73,13 @@ def decorrelate(cov: Array, observed: Array, rows: Array) -> tuple[Array, Array]
 def log_density(value: Array, mean: Array, cov: Array, observed: Array) -> Array:
     """The log density of the observed coordinates of ``value``."""
     residuals, variances = decorrelate(cov, observed, jnp.where(observed, value - mean, 0.0))
-    return small.total(_log_terms(residuals, variances, variances == 0, observed, jnp.abs(mean)))
+    return small.total(log_terms(residuals, variances, variances == 0, observed, jnp.abs(mean)))
+
+
+def log_density_within(value: Array, mean: Array, cov: Array, observed: Array) -> Array:
+    """The same in the directions that have a variance, whatever the value is in the others."""
+    residuals, variances = decorrelate(cov, observed, jnp.where(observed, value - mean, 0.0))
+    return small.total(log_terms(residuals, variances, variances == 0, observed & (variances != 0), mean))
 
 
 def condition(prior: Gaussian, link: Linearization, y: Array, observed: Array) -> tuple[Gaussian, Array, Array]:
@@ -93,7 +105,7 @@ def condition(prior: Gaussian, link: Linearization, y: Array, observed: Array) -
         else:
             shrink = used / (variance + small.root(variance * noise[j])) * row
             columns, image = columns - with_state[:, None] * shrink, image - with_rest[:, None] * shrink
-        log_density += _log_terms(residual, variance, certain, observed[j], jnp.abs(link.mean[j]))
+        log_density += log_terms(residual, variance, certain, observed[j], jnp.abs(link.mean[j]))
         standardized = small.put(standardized, j, residual * precision * jnp.sqrt(variance))
         shift = precision * residual
         return (
@@ -111,7 +123,7 @@ def condition(prior: Gaussian, link: Linearization, y: Array, observed: Array) -
     return Gaussian(mean, Factor(columns, weights)), log_density, jnp.where(observed, standardized, jnp.nan)
 
 
-def _log_terms(residuals: Array, variances: Array, certain: Array, observed: Array, size: Array) -> Array:
+def log_terms(residuals: Array, variances: Array, certain: Array, observed: Array, size: Array) -> Array:
     """Normal log densities. A value known for certain adds nothing if it is right, and is impossible if not."""
     skip = certain | ~observed
     variances = jnp.where(skip, 1.0, variances)

@@ -161,7 +161,7 @@ class _Residuals(_Resampled):
                 f"Residuals cannot be resampled under {distributions.name(d)}; parametric or case would work."
             )
         sd = jnp.sqrt(d.variance)
-        residuals = ((data.y - d.mean) / sd).reshape(len(data), -1)
+        residuals = ((distributions.unmasked(d, data.y) - d.mean) / sd).reshape(len(data), -1)
         return d.mean + sd * (0 * data.y + _shuffled(residuals, key).reshape(data.y.shape))
 
 
@@ -180,7 +180,7 @@ def _from_innovations(system: System, data: Data, key: Array) -> Array:
 
     def one_row(belief: Any, row: tuple[Any, ...]) -> tuple[Any, Array]:
         y, step, noise = row
-        innovation, observed = engine.step(system, belief, y, step)[1], ~jnp.isnan(y)
+        innovation, observed = engine.step(system, belief, y, step)[1], ~jnp.isnan(system.unmasked(y, step))
         root = small.cholesky(gaussian.masked(innovation.cov, observed))
         y = jnp.where(step.index == 0, y, y - innovation.residual + small.matvec(root, noise))
         return engine.step(system, belief, y, step)[0], y
