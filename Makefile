@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint slow notebooks docs bench
+.PHONY: demo test lint slow lowest notebooks docs bench
 
 demo: $(VENV)/.ready
 	$(BIN)/statespace demo --out demo
@@ -12,6 +12,9 @@ test: lint
 
 slow: $(VENV)/.ready
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+lowest: $(VENV)-lowest/.ready
+	$(VENV)-lowest/bin/pytest -n 2 --dist loadfile
 
 notebooks: $(VENV)/.ready
 	$(BIN)/pytest -n 2 -m slow tests/test_docs.py -k notebook
@@ -37,6 +40,12 @@ $(VENV)/.ready: pyproject.toml
 
 $(VENV)/.bench: $(VENV)/.ready
 	$(BIN)/pip install --quiet --editable ".[bench]"
+	@touch $@
+
+$(VENV)-lowest/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	$(PYTHON) tests/lowest.py > $(VENV)-lowest/pins.txt
+	$(VENV)-lowest/bin/pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
 	@touch $@
 
 # The particles package needs an older NumPy than JAX does.

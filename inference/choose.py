@@ -1,16 +1,19 @@
 """Picking engines, and refusing those that don't fit, before anything is compiled."""
 
+from contextlib import suppress
 from typing import Any
 
 from statespace.core import compiled, params
 from statespace.core.components import ComponentModel
 from statespace.core.data import Data, require_data
 from statespace.core.engine import Engine
-from statespace.core.errors import EngineError, InputError, ModelError, listing
+from statespace.core.errors import EngineError, InputError, InputWarning, ModelError, listing, warn
 from statespace.core.filter import Filter
+from statespace.core.fit import Fit
 from statespace.core.latent import LatentModel
-from statespace.core.method import Method, refuse, with_defaults
+from statespace.core.method import Method, rebuilt, refuse, with_defaults
 from statespace.core.model import BaseModel, StateSpaceModel, UnnormalizedModel, require_model
+from statespace.core.spelling import check_spelling
 from statespace.core.system import Structure, require_whole_rows, structure
 from statespace.core.target import Target
 from statespace.inference.evidence.power import PowerPosterior
@@ -32,6 +35,7 @@ from statespace.inference.mcmc.nuts import NUTS
 from statespace.inference.mcmc.self_tuning import SelfTuningMH
 from statespace.inference.optimize.engines import MAP, Laplace, MaximumLikelihood
 from statespace.inference.optimize.tune import Tune
+from statespace.inference.screening import screen
 from statespace.inference.sequential.ensemble import EnsembleKalman
 from statespace.inference.sequential.ibis import IBIS
 from statespace.inference.sequential.liu_west import LiuWest
@@ -67,6 +71,7 @@ def require_fit_inputs(model: BaseModel, data: Data) -> None:
     model.check(data)
     if isinstance(model, StateSpaceModel):
         require_whole_rows(model, data)
+    screen(model, data)
 
 
 def require_state_space(model: BaseModel, verb: str) -> None:
@@ -81,8 +86,14 @@ def require_level(level: Any) -> float:
     return float(level)
 
 
-def choose_filter(model: BaseModel, data: Data, named: Any) -> Any:
-    """The named filter if it fits, else the model's own, else the best that applies; ``None`` without states."""
+def choose_filter(model: BaseModel, data: Data, named: Any, params: Any = None) -> Any:
+    """The named filter if it fits; ``None`` without states.
+
+    With none named: that of ``params``, if they are this model's fit; else its own; else the best that applies.
+    """
+    if named is None and (remembered := filter_of(params, model)) is not None:
+        with suppress(EngineError):  # the model's settings may have changed since
+            return choose_filter(model, data, remembered)
     if isinstance(model, LatentModel):
         if named is not None and not isinstance(named, Quadrature):
             raise EngineError(
@@ -93,6 +104,19 @@ def choose_filter(model: BaseModel, data: Data, named: Any) -> Any:
         _require_kind(named, Filter, "a filter")
     chosen = compiled.inspect(_choose_filter, model, data, named)
     return chosen if named is None else named
+
+
+def filter_of(fit: Any, model: BaseModel) -> Any:
+    """The filter or the quadrature through which this model was fitted, if ``fit`` is its fit."""
+    if not isinstance(fit, Fit) or fit.model != model.model_name:
+        return None
+    if fit.filter is not None or not (description := fit.settings.get("filter")):
+        return fit.filter
+    own = model.default_filter() if isinstance(model, StateSpaceModel) else None
+    if (found := rebuilt(description, (own, Quadrature(), *with_defaults(Filter)))) is None:
+        message = f"The fit was made through your own filter {description['name']}, which its file does not hold"
+        warn(f"{message}: pass it as engine=, or the default filter is used.", InputWarning)
+    return found
 
 
 def _choose_filter(model: BaseModel, data: Data, named: Filter | None) -> Filter | None:
@@ -125,6 +149,10 @@ def choose_engine(
         _require_kind(engine, Engine, "a fitting engine")
     if not params.layout(model, data).free and not isinstance(model, ComponentModel):
         raise ModelError(f"{model.model_name} has no parameters to fit: its prior holds no distribution.")
+    if isinstance(model, ComponentModel) and "count" in params.layout(model, data).shapes:
+        raise ModelError(
+            f"{model.model_name} has a parameter 'count', a fit's name for the number of components: rename it."
+        )
     given = params.checked(model, data, {} if start is None else start, start=True)
     target = Target(
         model, data, choose_filter(model, data, engine.filter if engine else None), given, require_level(level)
@@ -161,3 +189,4 @@ def _require_kind(engine: Any, kind: type[Method], description: str) -> None:
         known = listing(sorted(method.name for method in with_defaults(kind)), "or")
         given = engine.name if isinstance(engine, Method) else repr(engine)
         raise EngineError(f"This needs {description}, which {given} is not: use {known}.")
+    check_spelling(engine)

@@ -14,6 +14,7 @@ from statespace.core.model import StateSpaceModel
 from statespace.core.seeds import Seed, as_key
 from statespace.core.system import require_whole_rows, structure
 from statespace.inference.choose import require_state_space
+from statespace.inference.screening import looks_up, screen
 
 CLOCK = 4
 """A row is sent as one vector: t, dt, its number and the log likelihood so far, then ``y`` and the real inputs."""
@@ -32,6 +33,7 @@ class Feed(ABC):
         require_state_space(model, "ss.online")
         self.model, self.engine = model, engine
         self.count, self.t, self.log_likelihood = 0, -1.0, 0.0
+        self._source: Any = params
         self._given: Any = getattr(params, "params", params)
         self._key = as_key(seed)
         self._belief: Any = None
@@ -79,6 +81,10 @@ class Feed(ABC):
         if self._whole_rows:
             require_whole_rows(self.model, self._first.replace(y=y.reshape(self._first.y.shape)))
         clock = [time, time - self.t if self.count else 0.0, self.count, self.log_likelihood]
+        if self._looks_up:
+            row = self._first.replace(y=y.reshape(self._first.y.shape), inputs={k: x[None] for k, x in inputs.items()})
+            columns: Any = [np.array([x]) for x in clock]
+            screen(self.model, row, Step(columns[0], columns[1], columns[2], {}))
         return np.concatenate([clock, y, *map(inputs.pop, self._reals)], axis=None), inputs
 
     def _meet(self, y: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
@@ -86,6 +92,7 @@ class Feed(ABC):
         self._reals = _reals(first)
         self._begin(first)
         self._first, self._whole_rows = first, not structure(self.model, first).observation.has_marginals
+        self._looks_up = looks_up(self.model, first)
         self._size, self._input_shapes = y.size, {name: value.shape for name, value in inputs.items()}
 
     def _require_started(self) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from statespace.core import compiled, target
-from statespace.core.data import Data
+from statespace.core.data import Data, Step
 from statespace.core.errors import ConvergenceWarning
 from statespace.core.filter import Filter, Innovation
 from statespace.core.fit import Fit
@@ -61,18 +61,16 @@ def smooth(
 
 
 def as_states(
-    engine: Filter, t: Array, moments: tuple[Array, Array], total: Array, rows: Innovation, draws: Any = None
+    engine: Filter, steps: Step, moments: tuple[Array, Array], total: Array, rows: Innovation, draws: Any = None
 ) -> States:
+    """Of one row, or of many. An empty row that also lacks an input has no prediction."""
+    cov = rows.cov
+    for x in steps.inputs.values():
+        if x.dtype.kind == "f":
+            lacking = jnp.isnan(x).reshape(*steps.t.shape, -1).any(-1) & jnp.isnan(rows.residual).all(-1)
+            cov = jnp.where(lacking[..., None, None], jnp.nan, cov)
     return States(
-        t,
-        *moments,
-        total,
-        rows.log_likelihood,
-        rows.residual,
-        rows.cov,
-        rows.standardized,
-        draws,
-        engine.name,
+        steps.t, *moments, total, rows.log_likelihood, rows.residual, cov, rows.standardized, draws, engine.name
     )
 
 
@@ -93,14 +91,14 @@ def warn_if_lost(states: States) -> States:
 
 def _prepare(model: BaseModel, data: Data, params: Params | Fit, engine: Filter | None) -> tuple[Any, Params]:
     require_fit_inputs(model, data)
-    return choose_filter(model, data, engine), checked(model, data, params)
+    return choose_filter(model, data, engine, params), checked(model, data, params)
 
 
 def _filter(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array) -> States:
     _, total, (moments, rows) = engine.scan(
         System(model, data, p), data, key, lambda belief, row: (engine.moments(belief), row)
     )
-    return as_states(engine, data.t, moments, total, rows)
+    return as_states(engine, data.steps(), moments, total, rows)
 
 
 def _smooth(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array, draws: int) -> States:
@@ -113,4 +111,4 @@ def _smooth(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: 
         unknown = jnp.isinf(jnp.diagonal(cov, axis1=1, axis2=2))
         paths = engine.sample_paths(system, beliefs, steps, draw_key, draws)
         paths = jnp.where(unknown, jnp.nan, paths) if paths.dtype.kind == "f" else paths
-    return as_states(engine, data.t, (mean, cov), total, rows, paths)
+    return as_states(engine, steps, (mean, cov), total, rows, paths)

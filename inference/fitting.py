@@ -1,5 +1,6 @@
 """``ss.fit``."""
 
+import itertools
 import warnings
 from typing import Any
 
@@ -10,12 +11,14 @@ from statespace.core import compiled
 from statespace.core.conclude import conclude
 from statespace.core.data import Data
 from statespace.core.engine import Engine, Estimate, Status
-from statespace.core.errors import ConvergenceWarning, InputError
+from statespace.core.errors import BoundaryWarning, ConvergenceWarning, InputError, listing, warn
 from statespace.core.files import PathLike
 from statespace.core.fit import Fit
 from statespace.core.model import BaseModel, Params
+from statespace.core.params import labels
 from statespace.core.seeds import Seed, as_key
 from statespace.core.start import find_start
+from statespace.core.system import structure
 from statespace.core.target import Target, why_no_likelihood
 from statespace.inference.choose import choose_engine, require_fit_inputs
 
@@ -43,7 +46,18 @@ def fit(
     if not result.diagnostics["converged"]:
         message = f"{result.engine} on {result.model}: {result.diagnostics['message']}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    warn_if_on_bound(result)
     return result
+
+
+def warn_if_on_bound(result: Fit) -> None:
+    if names := result.diagnostics.get("on_bound"):
+        shown = listing(names if len(names) <= 6 else [*names[:5], f"{len(names) - 5} more"])
+        warn(
+            f"{result.engine} on {result.model}: the estimate of {shown} lies on the edge of its support or runs off "
+            "to infinity, so its standard error and interval do not hold.",
+            BoundaryWarning,
+        )
 
 
 def quiet_fit(
@@ -86,15 +100,19 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
             return ordered(value)
         return value if value is None or np.ndim(value) else np.asarray(value).item()
 
-    diagnostics: dict[str, Any] = {
-        "converged": status == Status.OK,
-        "message": status.message,
+    diagnostics: dict[str, Any] = status.verdict() | {
         "filter": target.filter and target.filter.name,
         "rows": len(target.data),
         "observed_rows": _observed_rows(target.data),
         "free_parameters": target.size,
+        "y_sums": _sums(target.data),
     }
+    if "the first state" in target.flat_priors:
+        diagnostics["diffuse_states"] = structure(target.model, target.data).initial.size  # type: ignore[arg-type]
     diagnostics |= timings | {name: plain(value) for name, value in estimate.diagnostics.items()}
+    if isinstance(flags := diagnostics.get("on_bound"), dict):
+        names = labels({name: np.shape(flag) for name, flag in flags.items()})
+        diagnostics["on_bound"] = list(itertools.compress(names, np.concatenate(list(flags.values()), axis=None)))
     if "ess" in diagnostics:
         diagnostics["ess_per_second"] = {name: ess / timings["seconds"] for name, ess in diagnostics["ess"].items()}
     return Fit(
@@ -111,7 +129,14 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
         engine=engine.name,
         settings=engine.settings() | {"filter": target.filter and target.filter.describe()},
         components=ordered(estimate.components),
+        filter=target.filter,
     )
+
+
+def _sums(data: Data) -> list[float] | None:
+    """Of the observations and their sizes, by which ``ss.compare`` tells fits to other data."""
+    y = np.asarray(data.y, float)
+    return None if data.y is None else [float(np.nansum(y)), float(np.nansum(np.abs(y)))]
 
 
 def _observed_rows(data: Data) -> int:
@@ -135,6 +160,11 @@ def _why_no_start(target: Target, key: jax.Array) -> str:
         advice = "check the prior's arguments"
     elif np.isnan(value) and holed:
         advice = f"the input {holed[0]!r} has missing values, and only y may"
+    elif np.isnan(value) and target.data.y is not None and np.isnan(np.asarray(target.data.y)).any():
+        advice = (
+            "y has missing values, which may be observed but not computed with, nor be part of a value that must be "
+            "whole; or else the priors let a parameter leave its valid range"
+        )
     elif np.isnan(value):
         advice = "check that the priors keep each parameter in its valid range"
     else:

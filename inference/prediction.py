@@ -6,8 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from statespace.core.data import Data, require_data, require_time_order
-from statespace.core.errors import InputError, listing
+from statespace.core.calendars import calendar_of
+from statespace.core.compiled import is_traced
+from statespace.core.data import Data, Step, require_data, require_time_order
+from statespace.core.errors import ConvergenceWarning, InputError, InputWarning, listing, warn
 from statespace.core.filter import Filter
 from statespace.core.fit import Fit
 from statespace.core.method import require_count
@@ -16,6 +18,7 @@ from statespace.core.results import Prediction
 from statespace.core.seeds import Seed
 from statespace.inference import predictive
 from statespace.inference.choose import choose_filter, require_fit_inputs, require_state_space
+from statespace.inference.screening import reads, screen
 
 
 def predict(
@@ -37,12 +40,19 @@ def predict(
     """
     require_fit_inputs(model, data)
     require_data(design, "design")
-    engine = choose_filter(model, data, engine)
+    engine = choose_filter(model, data, engine, params)
     if not isinstance(model, StateSpaceModel):
-        question = predictive.AtInputs(model, data, design.replace(y=None))
-        return predictive.answer(question, params, seed, draws, level)
+        design = design.replace(y=None)
+        screen(model, design)
+        return _answer(predictive.AtInputs(model, data, design), params, seed, draws, level)
     merged, rows = _merge(data, design)
-    return predictive.answer(predictive.Between(model, merged, design, engine, None, rows), params, seed, draws, level)
+    numbers = np.zeros(len(merged), int)
+    numbers[np.delete(np.arange(len(merged)), rows)], numbers[rows] = (
+        np.arange(len(data)),
+        _numbers(model, data, design),
+    )
+    _screen(model, data, design, np.diff(merged.t, prepend=merged.t[0])[rows], numbers[rows])
+    return _answer(predictive.Between(model, merged, design, engine, numbers, rows), params, seed, draws, level)
 
 
 def forecast(
@@ -58,19 +68,56 @@ def forecast(
 ) -> Prediction:
     """As :func:`predict`, for times after the data. It keeps no history, so a long series costs no memory.
 
-    ``design`` holds the future times and inputs, or is a number of steps at the data's median spacing.
+    ``design`` holds the future times and inputs, or is a number of steps at the data's median spacing. Dates that keep
+    to a calendar, such as months or business days, are continued on it.
     """
     require_state_space(model, "ss.forecast")
     require_fit_inputs(model, data)
     if not isinstance(design, Data):
         require_count(design, "The design, if it is not an ss.Data,")
-        gaps = np.diff(np.unique(data.t))
-        design = Data(t=np.asarray(data.t)[-1] + (np.median(gaps) if gaps.size else 1.0) * np.arange(1, design + 1))
+        design = Data(t=calendar_of(data.t, data.time_zone).following(design))
     require_time_order(design)
     _require_after(design, np.asarray(data.t)[-1], "the data's last time: use ss.predict for times among the data")
     design = design.replace(y=None, inputs=_matching_inputs(data, design))
-    question = predictive.Beyond(model, data, design, choose_filter(model, data, engine), None)
-    return predictive.answer(question, params, seed, draws, level)
+    numbers = _numbers(model, data, design)
+    _screen(model, data, design, np.diff(design.t, prepend=np.asarray(data.t)[-1]), numbers)
+    engine, numbers = choose_filter(model, data, engine, params), np.append(np.arange(len(data)), numbers)
+    return _answer(predictive.Beyond(model, data, design, engine, numbers), params, seed, draws, level)
+
+
+def _answer(question: predictive.Question, params: Params | Fit, seed: Seed, draws: int, level: float) -> Prediction:
+    found = predictive.answer(question, params, seed, draws, level)
+    if not is_traced(found.sd) and np.isinf(found.sd).any():
+        time = np.asarray(found.t)[np.argwhere(np.isinf(found.sd))[0, 0]]
+        message = (
+            f"The prediction at t = {time:g} has no finite variance: the data do not determine all that it rests on."
+        )
+        warn(message, ConvergenceWarning)
+    return found
+
+
+def _numbers(model: StateSpaceModel, data: Data, design: Data) -> np.ndarray:
+    """The ``step.index`` of each row of the design: that of the data's row at its time, or else the next in turn."""
+    t, new = np.asarray(data.t), np.asarray(design.t)
+    first, last = (np.searchsorted(t, new, side) for side in ("left", "right"))
+    place = np.argsort(np.argsort(new, kind="stable"))
+    among_equals, later = place - np.searchsorted(np.sort(new), new), new > t[-1]
+    within = np.minimum(first + among_equals, np.maximum(last - 1, first))
+    unnumbered = (first == last) & ~later
+    if later.any() and len(ahead := np.unique(new[later])) and calendar_of(t, data.time_zone).even:
+        unnumbered |= later & (len(t) > 1 and not calendar_of(np.append(t, ahead), data.time_zone).even)
+    if unnumbered.any() and "step.index" in reads(model, data):
+        warn(
+            f"{model.model_name} reads step.index, but the design's times, from {new[unnumbered].min():g}, are not the "
+            "data's rows or those next in turn: each is numbered as the next row would be. Write the model in step.t.",
+            InputWarning,
+        )
+    return np.where(later, len(t) + place - np.count_nonzero(~later), within)
+
+
+def _screen(model: StateSpaceModel, data: Data, design: Data, dt: np.ndarray, numbers: np.ndarray) -> None:
+    design = design.replace(y=None, inputs=_matching_inputs(data, design), latent=None)
+    screen(model, design, Step(design.t, dt, numbers, {}))  # type: ignore[arg-type]
 
 
 def _require_after(design: Data, earliest: float, what: str) -> None:

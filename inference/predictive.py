@@ -16,7 +16,7 @@ from statespace.core.calls import distribution_from
 from statespace.core.data import Data, Step
 from statespace.core.fit import Fit
 from statespace.core.method import require_count
-from statespace.core.model import Model, Params
+from statespace.core.model import Model, Params, draw_observed
 from statespace.core.params import checked, completed, layout
 from statespace.core.results import Prediction
 from statespace.core.seeds import Seed, as_key
@@ -60,10 +60,13 @@ class AtInputs(Question):
     """New rows of a model without states."""
 
     def given(self, p: Params, key: Array, count: int) -> Given:
-        draws = jax.vmap(lambda key: draw_data(self.model, p, self.design, key).y)(jax.random.split(key, count))
+        keys = jax.random.split(key, count)
         if type(self.model).simulate is not Model.simulate:  # a latent model, or one that draws in its own way
-            return Given(draws, None, None)
+            return Given(jax.vmap(lambda key: draw_data(self.model, p, self.design, key).y)(keys), None, None)
         d = distribution_from(self.model, "observation", completed(self.model, self.design, p), self.design)
+        # The data show what a row is, even if there are as many new rows as a row has coordinates.
+        rows = self.design.replace(y=jnp.zeros((len(self.design), *self.data.y.shape[1:])))
+        draws = jax.vmap(lambda key: jnp.atleast_1d(draw_observed(d, rows if len(rows) else self.design, key)))(keys)
         if not distributions.is_gaussian(d):
             return Given(draws, None, None)
         shape = draws.shape[1:]
@@ -71,7 +74,7 @@ class AtInputs(Question):
 
 
 class OfStates(Question):
-    """``numbers`` holds each row's ``step.index`` as the model is to see it, if that is not its place in the data."""
+    """``numbers`` holds each row's ``step.index`` as the model is to see it."""
 
     engine: Any
     numbers: Any

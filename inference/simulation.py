@@ -18,6 +18,7 @@ from statespace.core.seeds import Seed, as_key
 from statespace.core.system import System
 from statespace.inference.jump.prior import draw_scene
 from statespace.inference.mcmc.exchange import draw_by_steps
+from statespace.inference.screening import screen
 
 SETTLING_STEPS = 1000
 """Of a model that makes data only by MCMC."""
@@ -37,6 +38,7 @@ def require_design(model: BaseModel, design: Data) -> None:
     require_data(design, "design")
     if isinstance(model, StateSpaceModel):
         require_time_order(design)
+    screen(model, design.replace(y=None) if isinstance(model, StateSpaceModel) else design)
 
 
 def draw_data(model: Any, p: Params, design: Data, key: Array) -> Data:

@@ -15,7 +15,7 @@ from statespace.core.files import PathLike
 from statespace.core.filter import Belief, Filter
 from statespace.core.fit import Fit
 from statespace.core.learner import Learner
-from statespace.core.method import with_defaults
+from statespace.core.method import rebuilt, with_defaults
 from statespace.core.model import BaseModel, Params, StateSpaceModel, require_model
 from statespace.core.params import checked
 from statespace.core.results import States
@@ -56,9 +56,12 @@ class Stream(Feed):
         return warn_if_lost(states) if was_finite and not math.isfinite(self.log_likelihood) else states
 
     def _begin(self, first: Data) -> None:
-        engine = choose_filter(self.model, first, self.engine)
-        self._given, self.engine = checked(self.model, first, self._given), engine
-        fixed = self.model, first, self._given, engine
+        engine, p = (
+            choose_filter(self.model, first, self.engine, self._source),
+            checked(self.model, first, self._source),
+        )
+        self._given, self.engine = dict(self._given) | p, engine
+        fixed = self.model, first, p, engine
         self._belief = compiled.run(_init, *fixed, self._key)
         self._advance = compiled.bind(_advance_packed, *fixed)
         self._form, self._record = compiled.inspect(_packing, *fixed, self._belief)
@@ -114,18 +117,17 @@ def resume(path: PathLike, model: Any, engine: Filter | Learner | None = None) -
 
 
 def _saved_engine(description: dict[str, Any], given: Any, model: StateSpaceModel) -> Any:
-    settings = dict(description)
-    name = settings.pop("name")
+    name = description["name"]
     if given is not None:
         if not isinstance(given, Filter | Learner) or given.name != name:
             raise InputError(f"The stream was saved from the engine {name}, and cannot carry on with another.")
         return given
-    if settings.get("filter"):
-        settings["filter"] = _saved_engine(settings["filter"], None, model)
-    for known in (model.default_filter(), *with_defaults(Filter), *with_defaults(Learner)):
-        if known is not None and known.name == name:
-            return type(known)(**settings)
-    raise InputError(f"The stream was saved from your own engine {name}: pass it as engine=.")
+    if description.get("filter"):
+        description = description | {"filter": _saved_engine(description["filter"], None, model)}
+    found = rebuilt(description, (model.default_filter(), *with_defaults(Filter), *with_defaults(Learner)))
+    if found is None:
+        raise InputError(f"The stream was saved from your own engine {name}: pass it as engine=.")
+    return found
 
 
 def _init(model: StateSpaceModel, first: Data, p: Params, engine: Filter, key: Array) -> Belief:
@@ -136,7 +138,7 @@ def _advance(
     model: StateSpaceModel, first: Data, p: Params, engine: Filter, belief: Belief, y: Array, step: Step, total: Array
 ) -> tuple[Belief, States]:
     belief, innovation = engine.step(System(model, first, p), belief, y, step)
-    return belief, as_states(engine, step.t, engine.moments(belief), total + innovation.log_likelihood, innovation)
+    return belief, as_states(engine, step, engine.moments(belief), total + innovation.log_likelihood, innovation)
 
 
 def _advance_packed(*arguments: Any) -> tuple[Belief, Array]:

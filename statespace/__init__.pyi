@@ -11,9 +11,11 @@ from .core.data import Step as Step
 from .core.engine import Engine as Engine
 from .core.engine import Estimate as Estimate
 from .core.engine import Status as Status
+from .core.errors import BoundaryWarning as BoundaryWarning
 from .core.errors import ConvergenceWarning as ConvergenceWarning
 from .core.errors import EngineError as EngineError
 from .core.errors import InputError as InputError
+from .core.errors import InputWarning as InputWarning
 from .core.errors import MissingExtraError as MissingExtraError
 from .core.errors import ModelError as ModelError
 from .core.errors import StateSpaceError as StateSpaceError

@@ -1,8 +1,12 @@
 """Settings that must be made before JAX starts. Importing this does not import JAX."""
 
 import os
+import re
 import sys
 from importlib.metadata import version
+from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 LOOP_BYTES = 1 << 20
@@ -10,23 +14,59 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 
 
 def with_fast_loops(flags: str) -> str:
-    """Add to ``XLA_FLAGS`` the option that compiles a small loop as one kernel, unless the user has set it."""
+    """Add to ``XLA_FLAGS`` the option that compiles a small loop as one kernel, unless the user has set it.
+
+    XLA takes a value that begins with no dash as the name of a file of flags, so those are read first.
+    """
+    if flags.strip() and not flags.lstrip().startswith("-"):
+        try:
+            held = Path(flags).read_text(encoding="utf-8")
+        except (OSError, ValueError):  # XLA will say so itself
+            return flags
+        return flags if LOOP_OPTION in held or held.strip()[:1] not in ("", "-") else with_fast_loops(held.strip())
     if LOOP_OPTION in flags:
         return flags
-    option = f"{_EXTRA_OPTIONS}{LOOP_OPTION}={LOOP_BYTES}"
-    if _EXTRA_OPTIONS in flags:
-        return flags.replace(_EXTRA_OPTIONS, f"{option},")
-    return f"{flags} {option}".strip()
+    option = f"{LOOP_OPTION}={LOOP_BYTES}"
+    joined, count = re.subn(f"{_EXTRA_OPTIONS}[\"']?", lambda found: f"{found[0]}{option},", flags)
+    return joined if count else f"{flags} {_EXTRA_OPTIONS}{option}".strip()
 
 
 def configure() -> None:
-    """Turn on float64, and whole-loop kernels on the versions of JAX that need telling."""
+    """Turn on float64; and unless the user declines, whole-loop kernels and calls on the caller's thread."""
     if "jax" in sys.modules:
-        sys.modules["jax"].config.update("jax_enable_x64", True)
+        _configure_jax(sys.modules["jax"])
     else:
         os.environ["JAX_ENABLE_X64"] = "1"
+        sys.meta_path.insert(0, _OnImport())
     if needs_loop_option() and fast_loops_wanted():
         os.environ["XLA_FLAGS"] = with_fast_loops(os.environ.get("XLA_FLAGS", ""))
+
+
+def _configure_jax(jax: ModuleType) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if fast_loops_wanted():
+        # Handing a call to another thread takes longer than a filter's step, and every result is waited for at once.
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
+class _OnImport:
+    """Configures JAX as soon as it is imported. It reads its way of dispatch once, and from no environment variable."""
+
+    def find_spec(self, name: str, path: Any, target: Any = None) -> Any:
+        if name != "jax":
+            return None
+        others = (finder for finder in sys.meta_path if not isinstance(finder, _OnImport))
+        spec: Any = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
+        if spec is not None:
+            execute = spec.loader.exec_module
+
+            def execute_and_configure(module: ModuleType) -> None:
+                execute(module)
+                if module.__name__ == "jax":
+                    _configure_jax(module)
+
+            spec.loader.exec_module = execute_and_configure
+        return spec
 
 
 def fast_loops_wanted() -> bool:

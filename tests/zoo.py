@@ -28,6 +28,26 @@ class LocalLevel(ss.StateSpaceModel):
 LEVEL = {"level_sd": 40.0, "noise_sd": 120.0}
 
 
+class Walk(ss.StateSpaceModel):
+    """A local level at unit scale."""
+
+    def prior(self):
+        return {"q": dist.HalfNormal(2.0), "r": dist.HalfNormal(2.0)}
+
+    def initial(self, p):
+        return dist.Normal(0.0, 1.0)
+
+    def transition(self, p, x, step):
+        return dist.Normal(x, p["q"] * jnp.sqrt(step.dt))
+
+    def observation(self, p, x, step):
+        return dist.Normal(x, p["r"])
+
+
+WALK = {"q": 0.3, "r": 1.0}
+NOISE = np.random.default_rng(0).normal(size=1000)
+
+
 def level_data(rows=100, seed=0):
     rng = np.random.default_rng(seed)
     return ss.Data(1000 + np.cumsum(rng.normal(0, 40, rows)) + rng.normal(0, 120, rows))

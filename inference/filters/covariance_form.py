@@ -44,7 +44,7 @@ def predict(system: System, mean: Array, cov: Array, step: Step) -> tuple[Array,
 
 
 def _update(system: System, prior: Carry, y: Array, step: Step) -> Carry:
-    y = system.unmasked(y, step)
+    y, step = system.as_observed(y, step)
     observed, predicted = ~jnp.isnan(y), prior[0]
     expected, jacobian, noise_cov = differentiate(lambda x: system.observation(x, step), predicted)
     residuals, noise = gaussian.decorrelate(noise_cov, observed, jnp.where(observed, y - expected, 0.0))

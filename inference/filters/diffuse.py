@@ -36,6 +36,7 @@ class DiffuseKalman(GaussianFilter):
     """
 
     needs = (needs.LINEAR_GAUSSIAN,)
+    diffuse = True
 
     def init(self, system: System, key: Array) -> Any:
         mean = super().init(system, key).mean
@@ -62,11 +63,11 @@ class DiffuseKalman(GaussianFilter):
             return _product(gain, never_seen), _product(unknown, never_seen)
 
         if isinstance(beliefs, Linked):
-            rows = beliefs.unknown, beliefs.kernel.gain[:, size:, size:]
+            rows: Any = beliefs.unknown, beliefs.kernel.gain[:, size:, size:]
             unknown = lax.scan(retreat, jnp.eye(size), rows, reverse=True)[1]
         else:  # a direction that outlasts the data may be in any state that was still open
             unknown = beliefs.unknown * beliefs.unknown[-1].any()
-        return found._replace(states=PartlyKnown(*found.states[:2], unknown))
+        return found._replace(states=PartlyKnown(found.states.mean, found.states.factor, unknown))
 
     def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
         """Each row is taken on plain covariances, and again on factors if it needs them."""
@@ -100,7 +101,7 @@ class DiffuseKalman(GaussianFilter):
 
     def _chain(self, system: System, beliefs: Any, steps: Step) -> Chain:
         """A multiple that the data never settle is held at zero."""
-        if not isinstance(beliefs, Linked):
+        if not isinstance(beliefs, Linked) or beliefs.unknown is None:
             return super()._chain(system, beliefs, steps)
         loading = jnp.block([beliefs.factor.columns, beliefs.unknown])
         weights = beliefs.factor.weights[-1]
@@ -128,9 +129,9 @@ def _moved(system: System, belief: PartlyKnown, step: Step) -> Array:
 
 def _update(system: System, prior: PartlyKnown, y: Array, step: Step) -> tuple[PartlyKnown, Innovation]:
     """The state is the first coordinates of ``prior``. The posterior has a column more for each coordinate of ``y``."""
-    size = system.structure.initial.size
+    size, (y, step) = system.structure.initial.size, system.as_observed(y, step)
     expected, rows, noise = differentiate(lambda x: system.observation(x, step), prior.mean[:size])
-    residuals = system.unmasked(y, step) - expected
+    residuals = y - expected
     posterior, log_likelihood, standardized = _condition(prior, rows, noise, residuals)
     image = Factor(small.matmul(rows, prior.factor.columns[:size]), prior.factor.weights)
     cov = image.cov + gaussian.as_matrix(noise) + jnp.diag(_infinite(_product(rows, prior.unknown[:size])))

@@ -107,8 +107,8 @@ _or_when_differentiated.defjvp(lambda primals, tangents: (primals[1], tangents[1
 def _innovation(system: System, prior: Moments, y: Array, step: Step) -> Innovation:
     if not system.structure.observation.has_moments:
         return Innovation.blank(y)
+    y, step = system.as_observed(y, step)
     mean, cov = _through(lambda x: system.observation(x, step), prior)
-    y = system.unmasked(y, step)
     observed = ~jnp.isnan(y)
     standardized = sweep.whiten(gaussian.masked(cov, observed), jnp.where(observed, y - mean, 0.0))
     return Innovation(jnp.zeros(()), y - mean, cov, jnp.where(observed, standardized, jnp.nan))

@@ -69,9 +69,8 @@ class GaussianFilter(Filter):
         return tangent(conditional, belief)
 
     def update(self, system: System, belief: Gaussian, y: Array, step: Step) -> tuple[Gaussian, Innovation]:
-        state = belief.first(system.structure.initial.size)
-        link = self.linearize(lambda x: system.observation(x, step), state)
-        return linear_update(belief, link, system.unmasked(y, step))
+        state, (y, step) = belief.first(system.structure.initial.size), system.as_observed(y, step)
+        return linear_update(belief, self.linearize(lambda x: system.observation(x, step), state), y)
 
     def predict(self, system: System, belief: Gaussian, step: Step) -> Gaussian:
         def move() -> Gaussian:

@@ -159,8 +159,8 @@ def _innovation(system: System, cloud: Cloud, y: Array, step: Step, key: Array) 
     """Compare ``y`` with a blind move of the cloud. The compiler drops this when only the likelihood is used."""
     if not system.structure.observation.has_moments:
         return Innovation.blank(y)
-    y = system.unmasked(y, step)
     moved, _ = proposals.blind(system, cloud.particles, y, step, key)
+    y, step = system.as_observed(y, step)
     means, covs = jax.vmap(lambda x: distributions.moments(system.observation(x, step)))(moved)
     weights = jnp.exp(cloud.log_weights)
     mean, spread = weighted_moments(means, weights)

@@ -84,8 +84,8 @@ def look_ahead(system: System, particles: Array, log_weights: Array, y: Array, s
 
 
 def _exactly(system: System, prior: Gaussian, y: Array, step: Step, noise: Array) -> tuple[Array, Array]:
-    link = tangent(lambda x: system.observation(x, step), prior)
-    posterior, innovation = linear_update(prior, link, system.unmasked(y, step))
+    y, step = system.as_observed(y, step)
+    posterior, innovation = linear_update(prior, tangent(lambda x: system.observation(x, step), prior), y)
     return posterior.at(noise), innovation.log_likelihood
 
 

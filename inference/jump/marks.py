@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpyro
 from jax import Array
 from numpyro.distributions import Distribution
 
@@ -13,6 +12,7 @@ from statespace.core.calls import explained
 from statespace.core.distributions import log_inside
 from statespace.core.errors import ModelError, listing
 from statespace.core.model import Chooser, Params, walk
+from statespace.core.validation import unvalidated
 
 
 class Marks:
@@ -20,7 +20,7 @@ class Marks:
 
     def __init__(self, owner: Any, method: str, *arguments: Any) -> None:
         self.where = f"{type(owner).__name__}.{method}"
-        with explained(self.where), numpyro.validation_enabled(False):
+        with explained(self.where), unvalidated():
             self.entries = getattr(owner, method)(*arguments)
 
     def replacing(self, other: "Marks") -> "Marks":
@@ -37,7 +37,7 @@ class Marks:
             chosen.add(name)
             return jnp.asarray(choose(name, prior), int if prior.support.is_discrete else float)
 
-        with numpyro.validation_enabled(False):
+        with unvalidated():
             values = walk(self.entries, noted, self.where)
         if fixed := [repr(name) for name in values if name not in chosen]:
             raise ModelError(f"{self.where} must give a distribution for every entry, but has none for {fixed[0]}.")

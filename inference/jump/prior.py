@@ -10,6 +10,7 @@ from statespace.core.calls import distribution_from, explained
 from statespace.core.components import ComponentModel
 from statespace.core.data import Data
 from statespace.core.distributions import log_inside
+from statespace.core.errors import ModelError
 from statespace.core.model import Params
 from statespace.inference.jump.kernel import sweep
 from statespace.inference.jump.marks import Marks
@@ -48,6 +49,11 @@ def draw_scene(model: ComponentModel, p: Params, design: Data, key: Array) -> tu
     first_key, wander_key, key = jax.random.split(key, 3)
     design = model.prepare(design)
     components, count = independent(model, design, p, first_key)
+    if "count" in components or "count" in p:
+        raise ModelError(
+            f"{model.model_name} has an entry 'count', which is simulated data's name for the number of components: "
+            "rename it."
+        )
     scene = Scene.of(model, design, p, components, design.inputs.get("count", count))
     if scene.interacts:
         scene = wander(scene, SETTLING_MOVES * model.capacity(), wander_key, counted="count" in design.inputs)

@@ -1,6 +1,7 @@
 """Maximum likelihood by expectation and maximisation."""
 
 import dataclasses
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,9 +21,9 @@ from statespace.core.target import Target
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.inference.latent import expectations, quadrature, walk
 from statespace.inference.latent.expectations import Expected
-from statespace.inference.optimize import stencil
+from statespace.inference.optimize import stencil, verdict
 from statespace.inference.optimize.engines import delta_method
-from statespace.inference.optimize.minimize import Minimum, minimize
+from statespace.inference.optimize.minimize import FLAT, Minimum, minimize
 
 SCHEMES = ("sufficient", "ancillary", "alternating", "interwoven")
 E_STEPS = ("quadrature", "monte-carlo")
@@ -32,7 +33,7 @@ WINDOW = 20
 
 FEW_PARAMETERS = 8
 NEAR_ENOUGH = 0.1
-"""The fit has converged if a Newton step from its end would gain less log likelihood than this."""
+"""The fit has converged if Newton's steps from its end gain less log likelihood than this."""
 
 
 class _Run(NamedTuple):
@@ -112,13 +113,12 @@ class EM(Engine):
         )
         last = lax.while_loop(lambda run: ~run.settled & (run.iteration < self.max_iterations), iterate, first)
         position = jnp.where(last.settled & (not exact), last.recent.mean(0), last.recent[-1])
-        diagnostics = {"iterations": last.iteration, "log_likelihood_path": last.path}
+        diagnostics: dict[str, Any] = {"iterations": last.iteration, "log_likelihood_path": last.path}
         status = jnp.where(last.settled, Status.OK, Status.NOT_CONVERGED)
         root, value = jnp.full((target.size, target.size), jnp.nan), None
         if known and not target.random:
-            at = _search(target, lambda x: -log_likelihood(x), start._replace(position=position), 0).at
-            root, value = at.whitener, -at.value
-            status = jnp.where(at.gain < NEAR_ENOUGH, Status.OK, Status.NOT_CONVERGED)
+            root, value, status, on_bound = _judged(target, lambda x: -log_likelihood(x), start, position)
+            diagnostics["on_bound"] = verdict.by_parameter(target, on_bound)
         mean, sd, lower, upper = delta_method(target, position, root)
         status = jnp.where(jnp.isfinite(start.log_density), status, Status.NO_START)
         return Estimate(mean, sd, lower, upper, status, log_likelihood=value, diagnostics=diagnostics)
@@ -163,7 +163,23 @@ class EM(Engine):
         return (number >= 4) & ~(jnp.abs(gain) / (1 - rate) > self.tolerance)
 
 
-def _search(target: Target, objective: Any, start: Start, steps: int) -> Minimum:
+def _judged(target: Target, objective: Any, start: Start, position: Array) -> tuple[Any, ...]:
+    """A root of the estimate's covariance, the log likelihood, the status, and which coordinates lie on a bound.
+
+    EM creeps along a ridge and toward a bound, so those are looked for where Newton's steps go on to.
+    """
+    ends = lax.map(
+        lambda steps: _search(target, objective, start._replace(position=position), steps), np.array([0, 30])
+    )
+    here, further = (jax.tree.map(operator.itemgetter(index), ends) for index in range(2))
+    further = further._replace(status=jnp.where(further.at.least_curvature < FLAT, Status.FLAT, Status.OK))
+    status, on_bound = verdict.examined(objective, further, start, target.bounded)
+    near = (here.at.value - further.at.value < NEAR_ENOUGH) & (further.at.gain < verdict.NEAR)
+    status = jnp.where(near, status, Status.NOT_CONVERGED)
+    return jnp.where(status == Status.FLAT, jnp.nan, here.at.whitener), -here.at.value, status, on_bound & near
+
+
+def _search(target: Target, objective: Any, start: Start, steps: Any) -> Minimum:
     if target.size <= FEW_PARAMETERS:
         return stencil.minimize(objective, start, target.bounded, steps + 1, 1e-8)
     return minimize(objective, start, target.bounded, 2 * steps, 1e-8)

@@ -106,6 +106,7 @@ def by_smoother(target: Target, p: Params) -> Expected:
             return score(system.transition(before, step), x)
 
         def observe(x: Array, y: Array, step: Step) -> Array:
+            y, step = system.as_observed(y, step)
             return score(system.observation(x, step), y)
 
         first = jax.vmap(lambda x: score(system.initial(), x))(singles[0])

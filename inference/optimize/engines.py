@@ -15,7 +15,7 @@ from statespace.core.engine import GRADIENT, Engine, Estimate, Status
 from statespace.core.method import count
 from statespace.core.start import Start, find_start
 from statespace.core.target import Target
-from statespace.inference.optimize import stencil
+from statespace.inference.optimize import stencil, verdict
 from statespace.inference.optimize.minimize import Minimum, Objective, minimize, scout
 from statespace.numerics.gaussian import LOG_TWO_PI
 
@@ -51,9 +51,11 @@ class Optimizer(Engine):
         return 32 if self.starts == 1 else 1
 
     def run(self, target: Target, key: Array) -> Estimate:
-        return self._estimate(target, self._optimize(target, key))
+        return self._estimate(target, *self._optimize(target, key))
 
-    def _optimize(self, target: Target, key: Array) -> Minimum:
+    def _optimize(self, target: Target, key: Array) -> tuple[Minimum, Array]:
+        """The minimum, and which of its coordinates lie on a bound."""
+
         def objective(position: Array) -> Array:
             return -target.log_likelihood(position) - self.log_penalty(target, position)
 
@@ -61,7 +63,9 @@ class Optimizer(Engine):
         start = (
             find_start(target, key) if self.starts == 1 or target.start else self._best_start(target, objective, key)
         )
-        return search(objective, start, target.bounded, self.max_iterations, self.tolerance)
+        minimum = search(objective, start, target.bounded, self.max_iterations, self.tolerance)
+        status, on_bound = verdict.examined(objective, minimum, start, target.bounded)
+        return minimum._replace(status=status), on_bound
 
     def _best_start(self, target: Target, objective: Objective, key: Array) -> Start:
         def scouted(start: Start) -> Start:
@@ -77,7 +81,7 @@ class Optimizer(Engine):
             ends = lax.map(lambda key: scouted(find_start(target, key)), jax.random.split(key, self.starts))
         return jax.tree.map(lambda x: x[jnp.argmax(jnp.nan_to_num(ends.log_density, nan=-jnp.inf))], ends)
 
-    def _estimate(self, target: Target, minimum: Minimum) -> Estimate:
+    def _estimate(self, target: Target, minimum: Minimum, on_bound: Array) -> Estimate:
         at = minimum.at
         root = jnp.where(minimum.status == Status.FLAT, jnp.nan, at.whitener)
         params, sd, lower, upper = delta_method(target, at.position, root)
@@ -88,7 +92,7 @@ class Optimizer(Engine):
             upper,
             status=minimum.status,
             log_likelihood=-at.value - self.log_penalty(target, at.position),
-            diagnostics={"iterations": minimum.iterations},
+            diagnostics={"iterations": minimum.iterations, "on_bound": verdict.by_parameter(target, on_bound)},
         )
 
 
@@ -129,12 +133,12 @@ class Laplace(Optimizer):
 
     def run(self, target: Target, key: Array) -> Estimate:
         start_key, draw_key = jax.random.split(key)
-        minimum = self._optimize(target, start_key)
+        minimum, on_bound = self._optimize(target, start_key)
         at = minimum.at
         positions = at.position + jax.random.normal(draw_key, (1, self.draws, target.size)) @ at.whitener.T
         log_evidence = -at.value + (target.size * LOG_TWO_PI - at.log_det_hessian) / 2
         return dataclasses.replace(
-            self._estimate(target, minimum),
+            self._estimate(target, minimum, on_bound),
             draws=jax.vmap(jax.vmap(target.constrain))(positions),
             log_evidence=jnp.where(minimum.status == Status.FLAT, jnp.nan, log_evidence),
         )

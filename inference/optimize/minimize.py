@@ -47,12 +47,15 @@ class Curvature(NamedTuple):
 
 
 class Minimum(NamedTuple):
+    """``resolution`` is how far from zero the least curvature could be, if the point lay beside a level ridge."""
+
     at: Curvature
     status: Array
     iterations: Array
+    resolution: Array
 
 
-def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterations: int, tolerance: float) -> Minimum:
+def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterations: Any, tolerance: float) -> Minimum:
     """Descend from the start until a Newton step would gain less than ``tolerance``."""
     value_and_grad = jax.jit(jax.value_and_grad(objective))
 
@@ -69,7 +72,9 @@ def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterat
     blank = Curvature(start.position, zero, jnp.zeros(size), jnp.eye(size), zero, zero)
     carry = start.position, blank, jnp.zeros((), int), jnp.asarray(False)
     _, at, iterations, _ = lax.while_loop(lambda carry: ~carry[-1], one_round, carry)
-    return Minimum(at, judge(at, start, tolerance), iterations)
+    status = judge(at, start, tolerance)
+    status = jnp.where((status == Status.NO_START) | jnp.isfinite(at.gradient).all(), status, Status.NO_GRADIENT)
+    return Minimum(at, status, iterations, jnp.sqrt(2 * at.gain))
 
 
 def scout(objective: Objective, start: Start, bounded: np.ndarray, shrink: float) -> Start:
@@ -78,7 +83,7 @@ def scout(objective: Objective, start: Start, bounded: np.ndarray, shrink: float
     value, gradient = value_and_grad(start.position)
     at = Curvature(start.position, value, gradient, jnp.diag(shrink * start.scale), zero, zero)
     position, _, value = _descend(value_and_grad, at, bounded, jnp.asarray(ROUND), 3e-3)
-    return Start(position, start.scale, -value)
+    return Start(position, start.scale, jnp.where(jnp.isfinite(gradient).all(), -value, jnp.nan))
 
 
 def judge(at: Curvature, start: Start, tolerance: float) -> Array:

@@ -1,7 +1,7 @@
 """Newton's method by finite differences, with the objective compiled at one place only."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +26,7 @@ class _Search(NamedTuple):
     stop: Array
 
 
-def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterations: int, tolerance: float) -> Minimum:
+def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterations: Any, tolerance: float) -> Minimum:
     """As ``minimize.minimize``. A step that goes uphill costs one evaluation, and is tried again shorter."""
     size = len(start.position)
     eye, pairs = np.eye(size), np.array(list(itertools.combinations(range(size), 2)), int).reshape(-1, 2).T
@@ -57,7 +57,7 @@ def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterat
     blank = Curvature(start.position, unknown, zeros + unknown, jnp.eye(size), unknown, unknown)
     first = _Search(blank, 1e-3 * start.scale, zeros, jnp.zeros((), int), jnp.asarray(False))
     last = lax.while_loop(lambda now: ~now.stop & (now.iterations < max_iterations), turn, first)
-    return Minimum(last.best, judge(last.best, start, tolerance), last.iterations)
+    return Minimum(last.best, judge(last.best, start, tolerance), last.iterations, jnp.asarray(SPACING))
 
 
 def _bounded_step(at: Curvature, bounded: np.ndarray) -> Array:

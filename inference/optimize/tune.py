@@ -48,7 +48,7 @@ class Tune(Engine):
 
         start = find_start(target, key, judged=False)._replace(log_density=jnp.asarray(-jnp.inf))
         first = start, jnp.asarray(jnp.inf), jnp.zeros((), int)
-        end, _, _ = lax.while_loop(lambda carry: (carry[1] > SETTLED) & (carry[2] < ROUNDS), descend, first)
-        status = jnp.where(jnp.isfinite(end.log_density), Status.OK, Status.NOT_FINITE)
+        end, gain, _ = lax.while_loop(lambda carry: (carry[1] > SETTLED) & (carry[2] < ROUNDS), descend, first)
+        status = jnp.select([~jnp.isfinite(end.log_density), gain > SETTLED], [Status.NOT_FINITE, Status.NOT_CONVERGED])
         value = end.log_density - target.log_prior(end.position) if self.criterion == "likelihood" else None
         return Estimate(target.constrain(end.position), status=status, log_likelihood=value)

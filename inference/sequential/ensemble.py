@@ -45,7 +45,7 @@ class EnsembleKalman(SwarmLearner):
 
     def update(self, target: Target, state: Swarm, y: Array, step: Step, key: Array) -> tuple[Swarm, Info]:
         center, root = swarm.fitted_normal(state.positions, state.log_weights)
-        y = target.system(center).unmasked(y, step)
+        y, seen_step = target.system(center).as_observed(y, step)
         observed = ~jnp.isnan(y)
         scores = small.solve_lower(root, (state.positions - center).T).T
         means = jax.vmap(lambda position, x: _move(target.system(position), x, step)[0])(state.positions, state.states)
@@ -55,15 +55,15 @@ class EnsembleKalman(SwarmLearner):
 
         def gain(position: Array, x: Array, at: Array) -> Array:
             system = target.system(position)
-            seen, cov, _ = _forecast(system, at, spread + _move(system, x, step)[1], observed, step)
+            seen, cov, _ = _forecast(system, at, spread + _move(system, x, step)[1], observed, seen_step)
             return gaussian.log_density(y, seen, cov, observed)
 
         def assimilate(position: Array, x: Array, at: Array, own: Array, key: Array) -> Array:
             system, (move_key, see_key) = target.system(position), jax.random.split(key)
             noise = _move(system, x, step)[1]
-            _, cov, cross = _forecast(system, at, spread + noise, observed, step)
+            _, cov, cross = _forecast(system, at, spread + noise, observed, seen_step)
             x = Gaussian(own, factorize(noise)).sample(move_key)
-            perturbed = distributions.as_gaussian(system.observation(x, step)).sample(see_key)
+            perturbed = distributions.as_gaussian(system.observation(x, seen_step)).sample(see_key)
             return x + small.solve_cholesky(small.cholesky(cov), jnp.where(observed, y - perturbed, 0.0)) @ cross
 
         log_weights, info = swarm.weighed(state, jax.vmap(gain)(state.positions, state.states, expected))

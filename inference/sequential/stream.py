@@ -78,7 +78,7 @@ class LearningStream(Feed):
         return jax.device_get(compiled.run(_forecast, self.engine, self._target, self._belief, step))
 
     def _begin(self, first: Data) -> None:
-        _, self._target = choose_engine(self.model, first, self.engine, self._given)
+        _, self._target = choose_engine(self.model, first, self.engine, self._source)
         self._given = self._target.start
         self._belief = compiled.run(type(self.engine).init, self.engine, self._target, row_key(self._key, -1))
         self._update = compiled.bind(_update, self.engine, self._target)

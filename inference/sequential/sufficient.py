@@ -45,7 +45,9 @@ class _Sufficient(SwarmLearner):
 
     def _learn(self, target: Target, before: Swarm, states: Array, y: Array, step: Step, key: Array) -> Swarm:
         def one(position: Array, x: Array, new: Array, sums: Any, key: Array) -> tuple[Array, Any]:
-            sums = jax.tree.map(jnp.add, sums, _terms(target, x, new, target.system(position).unmasked(y, step), step))
+            sums = jax.tree.map(
+                jnp.add, sums, _terms(target, x, new, target.system(position).as_observed(y, step)[0], step)
+            )
             drawn = _draw(target, sums, key)
             return jnp.where(jnp.isfinite(drawn).all(), drawn, position), sums
 

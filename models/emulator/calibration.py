@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from statespace.core.engine import Status
 from statespace.core.errors import ConvergenceWarning, InputError, listing
 from statespace.core.fit import Fit
 from statespace.core.method import require_count
@@ -15,7 +16,7 @@ from statespace.inference.choose import require_level
 from statespace.models.emulator.base import Emulator
 from statespace.models.emulator.columns import columns_of, roles
 from statespace.models.emulator.emulate import emulate
-from statespace.models.emulator.least_squares import least_squares
+from statespace.models.emulator.least_squares import judge, least_squares
 from statespace.models.emulator.responses import (
     Emulated,
     Known,
@@ -38,6 +39,7 @@ class Calibration:
     Attributes:
         thetas: the estimate in the first row, and a replicate's in each of the others.
         surface: the emulator, over the settings and then the parameters; ``None`` for a known simulator.
+        status: how the search for the estimate ended.
     """
 
     settings: list[str]
@@ -49,6 +51,7 @@ class Calibration:
     response: Response
     discrepancies: Surface
     level: float
+    status: Status = Status.OK
 
     @property
     def params(self) -> dict[str, float]:
@@ -75,7 +78,8 @@ class Calibration:
         table = self.summary()
         columns = (table[name].to_dict() for name in ("estimate", "sd", "lower", "upper"))
         draws = {name: column.to_numpy()[None] for name, column in self.draws.items()}
-        facts = {"converged": True, "message": "converged", "replicates": len(self.draws), "noise_sd": self.noise_sd}
+        facts = {"on_bound": self.on_bound, "replicates": len(self.draws), "noise_sd": self.noise_sd}
+        facts = self.status.verdict() | facts
         return Fit(*columns, draws, None, None, facts, self.level, "Calibration", "Bootstrap", {})  # type: ignore[call-arg]
 
     def summary(self) -> pd.DataFrame:
@@ -165,8 +169,13 @@ def calibrate(
     weights = np.ones((1 + replicates, len(y)))
     if resample_design:
         weights[1:] = random.multinomial(len(y), np.full(len(y), 1 / len(y)), replicates)
-    thetas, discrepancies = _bootstrap(response, x, y, weights, limits, discrepancy, undersmooth, random)
-    found = Calibration(settings, limits, thetas, field, output, surface, response, discrepancies, level)
+    thetas, discrepancies, status = _bootstrap(response, x, y, weights, limits, discrepancy, undersmooth, random)
+    found = Calibration(settings, limits, thetas, field, output, surface, response, discrepancies, level, status)
+    if status != Status.OK:
+        trouble = (
+            "the field does not determine all the parameters" if status == Status.FLAT else "its search stopped short"
+        )
+        warnings.warn(f"The calibration is in doubt: {trouble}.", ConvergenceWarning, stacklevel=2)
     if found.on_bound:
         message = f"The estimate of {listing(found.on_bound)} sits on its bound: the best value may lie beyond it."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -182,30 +191,28 @@ def _bootstrap(
     discrepancy: str | Emulator,
     undersmooth: float,
     random: np.random.Generator,
-) -> tuple[np.ndarray, Surface]:
-    """The parameters and the discrepancy, for each row of weights: from the field itself, and then each replicate."""
-    theta, replicates = _estimates(response, x, y[None], weights[:1], limits), len(weights) - 1
+) -> tuple[np.ndarray, Surface, Status]:
+    """The parameters and the discrepancy, for each row of weights: from the field itself, and then each replicate.
+
+    Also gives the status of the first.
+    """
+    first, replicates = _pooled(x, y[None], weights[:1]), len(weights) - 1
+    theta = least_squares(response, *first, limits.to_numpy())
     smooth = emulate(_or_constant(x), y - response.each(x, theta, np.zeros(1, int))[0], discrepancy)
     errors = resampled_errors(smooth, replicates, random).T - residuals(smooth)
     targets = np.vstack([y, y + errors[:, : len(y)]])
-    thetas = _estimates(response, x, targets, weights, limits)
+    thetas = least_squares(response, *_pooled(x, targets, weights), limits.to_numpy())
     left = np.pad((targets - response.each(x, thetas, np.arange(len(thetas)))).T, [(0, len(smooth.y) - len(y)), (0, 0)])
     # Like the emulator's, these replicates are centred on the first fit, and carry its smoothing bias.
     left[:, 1:] += residuals(smooth)[:, None] + smoothing_errors(smooth, replicates, random)
-    return thetas, refitted(smooth, left, undersmooth)
+    return thetas, refitted(smooth, left, undersmooth), judge(response, *first, limits.to_numpy(), thetas[:1])
 
 
-def _estimates(
-    response: Response,
-    x: np.ndarray,
-    targets: np.ndarray,
-    weights: np.ndarray,
-    limits: pd.DataFrame,
-) -> np.ndarray:
-    """Least squares, with repeated settings pooled, so that the simulator runs once at each."""
+def _pooled(x: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same, with repeated settings pooled, so that the simulator runs once at each."""
     distinct, places = np.unique(_or_constant(x), axis=0, return_inverse=True)
     totals, sums = (pd.DataFrame(v.T).groupby(places.ravel()).sum().to_numpy().T for v in (weights, weights * targets))
-    return least_squares(response, distinct[:, : x.shape[1]], sums / np.maximum(totals, 1), totals, limits.to_numpy())
+    return distinct[:, : x.shape[1]], sums / np.maximum(totals, 1), totals
 
 
 def _or_constant(x: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.stats import qmc
 
+from statespace.core.engine import Status
 from statespace.core.errors import InputError
 from statespace.models.emulator.responses import Response
 
@@ -47,6 +48,33 @@ def least_squares(
     return low + span * np.vstack([best, found])
 
 
+def judge(
+    response: Response, x: np.ndarray, target: np.ndarray, weights: np.ndarray, bounds: np.ndarray, found: np.ndarray
+) -> Status:
+    """Whether the first replicate's estimate is a minimum, and the only one near it. The arrays hold that one's row."""
+    low, span = bounds[:, 0], np.ptp(bounds, axis=1)
+
+    def errors(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return response.each(x, low + span * points, 0 * rows) - target
+
+    point, row = (found - low) / span, np.zeros(1, int)
+    residuals = errors(point, row)
+    slopes = (_slopes(errors, point, row, residuals) * np.sqrt(weights))[0]
+    slopes /= np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+    if np.linalg.eigvalsh(slopes @ slopes.T)[0] < (10 * STEP) ** 2:  # some mix of them changes nothing
+        return Status.FLAT
+    further, loss = _marquardt(errors, point, weights)
+    stopped_short = loss < 0.99 * _losses(residuals, weights) and np.abs(further - point).max() > 100 * STEP
+    return Status.NOT_CONVERGED if stopped_short else Status.OK
+
+
+def _slopes(errors: Callable[..., np.ndarray], points: np.ndarray, rows: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Row × parameter × setting, by differences toward the middle of the cube."""
+    steps, size = np.where(points > 0.5, -STEP, STEP), points.shape[1]
+    shifted = errors((points[:, None] + steps[:, None] * np.eye(size)).reshape(-1, size), rows.repeat(size))
+    return np.nan_to_num(shifted.reshape(*points.shape, -1) - at[:, None], posinf=0, neginf=0) / steps[..., None]
+
+
 def _losses(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.nan_to_num((weights * errors**2).sum(1), nan=np.inf, posinf=np.inf)
 
@@ -59,14 +87,7 @@ def _marquardt(
     residuals, identity = errors(points, going), np.eye(points.shape[1])
     for _ in range(MOST_STEPS):
         here, weight = points[going], weights[going]
-        steps = np.where(here > 0.5, -STEP, STEP)
-        shifted = errors(
-            (here[:, None] + steps[:, None] * identity).reshape(-1, len(identity)), going.repeat(len(identity))
-        )
-        slopes = (
-            np.nan_to_num(shifted.reshape(*here.shape, -1) - residuals[going, None], posinf=0, neginf=0)
-            / steps[..., None]
-        )
+        slopes = _slopes(errors, here, going, residuals[going])
         gradient = np.einsum("rps,rs->rp", slopes, weight * np.nan_to_num(residuals[going]))
         free = ~(((here <= 0) & (gradient > 0)) | ((here >= 1) & (gradient < 0)))
         slopes *= free[..., None]

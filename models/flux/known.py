@@ -83,7 +83,8 @@ class BestBreaks(Engine):
         model: Any = target.model
         found = self.search(model, target.data)
         p = model.walk_prior(lambda name, prior: found[name], target.data)
-        return Estimate(p, log_likelihood=model.log_likelihood(p, target.data))
+        on_bound = {"slopes": segments.on_bound(p["slopes"])}
+        return Estimate(p, log_likelihood=model.log_likelihood(p, target.data), diagnostics={"on_bound": on_bound})
 
     def search(self, model: KnownFluxes, data: Data) -> Params:
         """Under a completeness curve, the sources that were missed are filled in by EM."""

@@ -41,6 +41,11 @@ def best_pieces(u: Array, weights: Array, edges: Array, pieces: int) -> tuple[Ar
     return slopes[starts, jnp.append(starts[1:], size)], edges[starts]
 
 
+def on_bound(slopes: Array) -> Array:
+    """Which of the slopes that :func:`best_pieces` gave were held back by a limit."""
+    return (slopes <= LEAST_SLOPE * _INSIDE**2) | (slopes >= MOST_SLOPE / _INSIDE**2)
+
+
 def candidates(u: Array, least: Array, count: int) -> Array:
     """The first threshold, then places at and just above evenly ranked fluxes, the brightest few, and an even grid."""
     ordered = jnp.sort(u)

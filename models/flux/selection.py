@@ -18,7 +18,7 @@ from statespace.core.errors import ConvergenceWarning, InputError
 from statespace.core.fit import Fit
 from statespace.core.method import require_count
 from statespace.core.model import Params
-from statespace.inference.fitting import quiet_fit
+from statespace.inference.fitting import quiet_fit, warn_if_on_bound
 from statespace.inference.latent.posterior import latents
 from statespace.inference.latent.quadrature import Quadrature
 from statespace.models.flux.known import KnownFluxes
@@ -134,6 +134,7 @@ def select_pieces(
     best = int(table[criterion].idxmin())
     if (message := fits[best].diagnostics["message"]) != Status.OK.message:
         warnings.warn(f"The fit of the chosen law is in doubt: {message}.", ConvergenceWarning, stacklevel=2)
+    warn_if_on_bound(fits[best])
     return Selection(best, table, fits, dataclasses.replace(model, pieces=best), data)
 
 

@@ -78,15 +78,18 @@ class _Problem(NamedTuple):
 
 def fit(
     model: VSpline, data: Data, precisions: list[np.ndarray], criterion: str, given: Params | None
-) -> tuple[Params, Knots]:
+) -> tuple[Params, Knots, bool]:
+    """The parameters, the smoothed states, and whether the search ended at a minimum."""
     rows, y = len(data), np.zeros((2 * len(data), model.dimensions))
     y[::2] = data.y[:, : model.dimensions] - model.origin
     if model.measured_velocity:
         y[1::2] = data.y[:, model.dimensions :]
     problem = _Problem(model, data, y, precisions)
-    p = given or _search(fit_model(model, data).params, lambda p: -problem.solve(p).log_likelihood)
+    p, reached = given or {}, True
+    if not given:
+        p, reached = _search(fit_model(model, data).params, lambda p: -problem.solve(p).log_likelihood)
     if criterion == "gcv" and not given:
-        p = _search(p, functools.partial(problem.gcv, roots=[linalg.sqrtm(matrix) for matrix in precisions]))
+        p, reached = _search(p, functools.partial(problem.gcv, roots=[linalg.sqrtm(matrix) for matrix in precisions]))
     mean, factor, _ = problem.solve(p)
     cov = linalg.cho_solve(factor, np.eye(2 * rows))
     if given or criterion == "gcv":
@@ -97,7 +100,7 @@ def fit(
     own, cross = (
         np.repeat(blocks[index, :, other][:, None], model.dimensions, 1) for other in (index, np.r_[index[1:], -1])
     )
-    return p, Knots(np.stack([mean[::2] + model.origin, mean[1::2]], -1), own, cross)
+    return p, Knots(np.stack([mean[::2] + model.origin, mean[1::2]], -1), own, cross), reached
 
 
 def _penalty(model: VSpline, data: Data, p: Params) -> tuple[np.ndarray, float]:
@@ -119,7 +122,7 @@ def _transitions(model: VSpline, data: Data, p: Params) -> Any:
     )
 
 
-def _search(start: Params, objective: Any) -> Params:
+def _search(start: Params, objective: Any) -> tuple[Params, bool]:
     ends = np.cumsum([np.size(value) for value in start.values()])
 
     def moved(logs: np.ndarray) -> Params:
@@ -133,4 +136,4 @@ def _search(start: Params, objective: Any) -> Params:
         bounds=[(-6, 6)] * ends[-1],
         options={"final_tr_radius": 1e-3},
     )
-    return moved(found.x)
+    return moved(found.x), bool(found.success and np.isfinite(found.fun))

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from statespace.core.data import as_times
+from statespace.core.engine import Status
 from statespace.core.errors import InputError
 from statespace.core.fit import Fit
+from statespace.core.learner import FEWEST_DISTINCT
 from statespace.core.seeds import Seed
 from statespace.inference.sequential.sliding import SlidingWindow
 from statespace.inference.streaming import online
@@ -52,9 +54,18 @@ class Tracker:
         drawn, engine = self.stream.draws, self.stream.engine
         draws = {name: drawn[name] for name in self._last.params}
         lower, upper = ({name: np.quantile(x, q) for name, x in draws.items()} for q in (0.025, 0.975))
-        facts = {"converged": True, "message": "converged", "filter": "Kalman", "rows": self.stream.count}
+        facts = self._status(draws).verdict() | {"filter": "Kalman", "rows": self.stream.count}
         parts = self._last.params, self._last.sd, lower, upper, {name: x[None] for name, x in draws.items()}
         return Fit(*parts, None, None, facts, 0.95, "IntegratedOU", engine.name, engine.settings())
+
+    def _status(self, draws: dict[str, np.ndarray]) -> Status:
+        """Of the last row's chain, whose kept draws should lie far enough apart to differ."""
+        values = np.column_stack([x.reshape(len(x), -1) for x in draws.values()])
+        if not np.isfinite(values).all() or not np.isfinite(self._last.mean).all():
+            return Status.NOT_FINITE
+        if len(np.unique(values, axis=0)) < min(FEWEST_DISTINCT, len(values) / 2 + 1):
+            return Status.COLLAPSED
+        return Status.MET_NAN if self._last.diagnostics["nan_rate"] > 0 else Status.OK
 
 
 class TrackStream:

@@ -1,6 +1,5 @@
 """``fit_vspline``: choosing a V-spline's parameters, and smoothing with them."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from statespace.core import compiled
 from statespace.core.data import Data, as_array, as_times, bucketed
 from statespace.core.engine import Engine, Status
-from statespace.core.errors import ConvergenceWarning, InputError, listing
+from statespace.core.errors import ConvergenceWarning, InputError, listing, warn
 from statespace.core.fit import Fit
 from statespace.core.model import Params
 from statespace.core.seeds import Seed
@@ -74,17 +73,15 @@ def fit_vspline(
         if robust is not False or criterion == "loo" or engine is not None:
             raise InputError("Correlated errors go with the criterion likelihood or gcv, and no engine or robustness.")
         precisions = correlated.checked([position_precision, velocity_precision], data, order)
-        p, knots = correlated.fit(model, data, precisions, criterion, given)
+        p, knots, reached = correlated.fit(model, data, precisions, criterion, given)
         nothing = np.full((len(data), model.dimensions), np.nan)
-        return Curve(model, data, _record(p, criterion, data), knots, nothing, outliers.doubtful(data), scalar)
+        return Curve(model, data, _record(p, criterion, data, reached), knots, nothing, outliers.doubtful(data), scalar)
 
     padded, fitted = bucketed(data, LENGTHS), None
     if given is None or robust is not False:
         padded, fitted = outliers.fit_weighted(model, padded, engine, seed, robust)
     if given is not None or criterion != "likelihood":
         p, status = (given, Status.OK) if given else compiled.run(_validate, model, padded, fitted.params, criterion)  # type: ignore[union-attr]
-        if status == Status.NOT_CONVERGED:
-            warnings.warn(f"The search by {criterion} stopped short of a minimum.", ConvergenceWarning, stacklevel=2)
         fitted = _record(
             _rescaled(model, padded, p), "given" if given else criterion, data, status != Status.NOT_CONVERGED
         )
@@ -172,5 +169,7 @@ def _rescaled(model: VSpline, data: Data, p: Params) -> Params:
     return {name: np.asarray(value) * (max(factor, 1e-4) if name.endswith("_sd") else 1) for name, value in p.items()}
 
 
-def _record(p: Params, criterion: str, data: Data, converged: Any = True) -> Fit:
+def _record(p: Params, criterion: str, data: Data, converged: Any) -> Fit:
+    if not converged:
+        warn(f"The search by {criterion} stopped short of a minimum.", ConvergenceWarning)
     return Fit.of_values(p, "VSpline", criterion, rows=len(data), converged=bool(converged))

@@ -14,7 +14,7 @@ from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from statespace import __version__
 from statespace.core.cache import use_cache
-from statespace.core.errors import ConvergenceWarning, listing
+from statespace.core.errors import BoundaryWarning, ConvergenceWarning, InputWarning, listing
 from statespace.core.fit import Fit
 from statespace.io import OutputFolder
 from statespace.io.output import CsvSpool, Writer
@@ -23,6 +23,7 @@ from statespace.report.page import readable
 
 _ALWAYS = ("report.html", "summary.json", "fit.nc")
 _MOST_PRINTED_ROWS = 20
+_NOTED = (ConvergenceWarning, BoundaryWarning, InputWarning)
 
 
 class Job:
@@ -55,14 +56,15 @@ class Job:
         show = warnings.showwarning
 
         def note(message: Warning | str, category: type[Warning], *where: Any) -> None:
-            if not issubclass(category, ConvergenceWarning):
+            if not issubclass(category, _NOTED):
                 show(message, category, *where)
             elif str(message) not in self.notes:
                 self.notes.append(str(message))
 
         shown = self._progress.console.is_terminal and not quiet
         with warnings.catch_warnings(), self._progress if shown else nullcontext():
-            warnings.simplefilter("always", ConvergenceWarning)
+            for category in _NOTED:
+                warnings.simplefilter("always", category)
             warnings.showwarning = note  # type: ignore[assignment]
             yield
 

@@ -75,8 +75,8 @@ def follow(fixes: GpsFollower, speed_unit: str | None, robust: bool, seed: int) 
     used = used.assign(lat=rows["fix_lat"], lon=rows["fix_lon"], **doubts(rows.filter(like="doubtful_").to_numpy()))
     notes = ["Only the positions were used: to follow a stream's speeds, give --speed-unit."] * (unit is None)
     notes += [f"Left out {counted(fixes.left_out, 'line')} that could not be used."] * bool(fixes.left_out)
+    fit = stream.tracker.fit
+    notes += [f"The last window's fit is in doubt: {fit.diagnostics['message']}."] * (not fit.diagnostics["converged"])
     table = rows[list(COLUMNS)].drop_duplicates("time", keep="last", ignore_index=True)
     origin = stream.plane.lat, stream.plane.lon
-    return Track(
-        table, used, stream.tracker.fit, None, origin, unit, notes + [str(failure)] * bool(failure), "online"
-    ), failure
+    return Track(table, used, fit, None, origin, unit, notes + [str(failure)] * bool(failure), "online"), failure

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace.core.errors import InputError, listing
+from statespace.core.errors import InputError, InputWarning, listing, warn
 from statespace.core.fit import Fit
 
 
@@ -29,6 +29,7 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit] | Fit, *more: Fit) -> pd.Dat
     sizes = {fit.diagnostics.get("observed_rows", fit.diagnostics["rows"]) for fit in fits.values()}
     if len(sizes) > 1:
         raise InputError(f"The fits are to {listing(sorted(sizes))} rows, so not to the same data.")
+    _warn_if_unlike(list(fits.values()))
     columns = {
         "parameters": [fit.diagnostics.get("free_parameters") for fit in fits.values()],
         "log_likelihood": [fit.log_likelihood for fit in fits.values()],
@@ -43,3 +44,14 @@ def compare(fits: Mapping[Any, Fit] | Sequence[Fit] | Fit, *more: Fit) -> pd.Dat
     odds = np.exp(support - support.max())
     converged = [fit.diagnostics["converged"] for fit in fits.values()]
     return table.assign(probability=odds / odds.sum(skipna=False), converged=converged).astype({"parameters": "Int64"})
+
+
+def _warn_if_unlike(fits: list[Fit]) -> None:
+    """Likelihoods in different units can be put in any order by a change of those units."""
+    sums = np.array([fit.diagnostics["y_sums"] for fit in fits if fit.diagnostics.get("y_sums")]).reshape(-1, 2)
+    if len(sums) and np.ptp(sums, axis=0).max() > 1e-9 * sums[:, 1].max():
+        warn("The fits are to different values of y, so they compare only if each has its Jacobian.", InputWarning)
+    through = {str(fit.diagnostics.get("filter")).startswith("Diffuse") for fit in fits}
+    counts = {fit.diagnostics["diffuse_states"] for fit in fits if "diffuse_states" in fit.diagnostics}
+    if len(through) > 1 or len(counts) > 1:
+        warn("The fits have different numbers of diffuse states, so their order depends on y's unit.", InputWarning)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from threadpoolctl import ThreadpoolController
 
-from statespace._startup import fast_loops_wanted
+from statespace.core import devices, watch
 from statespace.core.errors import ModelError
 
 Item = TypeVar("Item")
@@ -25,34 +25,51 @@ Result = TypeVar("Result")
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 
-if fast_loops_wanted():
-    # Handing a call to another thread takes longer than a filter's step, and every result is waited for at once.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
-
 
 class Signature(NamedTuple):
-    """All that tracing sees of some arguments: their settings, and the shapes of their arrays."""
+    """All that tracing sees of some arguments: their settings, the shapes of their arrays, and what their code reads.
+
+    Attributes:
+        watches, versions: on the values outside the arguments, such as globals, that their code can reach.
+    """
 
     tree: Any
     leaves: tuple[tuple[type | None, Hashable], ...]
+    watches: tuple[watch.Watch, ...]
+    versions: tuple[int, ...]
+
+    def current(self) -> "Signature":
+        versions = tuple([x.version() for x in self.watches])
+        return self if versions == self.versions else self._replace(versions=versions)
 
     @property
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(*leaf) for kind, leaf in self.leaves if kind is None]  # type: ignore[misc]
 
-    def fill(self, arrays: Iterable[Any]) -> Any:
-        """The arguments again, with these arrays in them."""
+    def trace(self, function: Callable[..., Result], arrays: Iterable[Any], *rest: Any) -> Result:
+        """Call a function on the arguments, with these arrays in them."""
         supply = iter(arrays)
-        return self.tree.unflatten([next(supply) if kind is None else leaf for kind, leaf in self.leaves])
+        arguments = self.tree.unflatten([next(supply) if kind is None else leaf for kind, leaf in self.leaves])
+        with watch.tracing(self.watches):
+            return function(*arguments, *rest)
 
 
 def split(arguments: Any) -> tuple[Signature, list[Any]]:
     """Separate a tree of arguments into its signature and its arrays."""
     leaves, tree = jax.tree.flatten(arguments)
-    described = tuple((None, (x.shape, x.dtype)) if isinstance(x, _ARRAYS) else (type(x), x) for x in leaves)
-    if loose := [type(x).__name__ for _, x in described if type(x).__hash__ is None]:
-        raise ModelError(f"A field of a model or an engine cannot hold a {loose[0]}: make it an array or a tuple.")
-    return Signature(tree, described), [x for x in leaves if isinstance(x, _ARRAYS)]
+    arrays, settings, described = [], [], []
+    for x in leaves:
+        if isinstance(x, _ARRAYS):
+            arrays.append(x)
+            described.append((None, (x.shape, x.dtype)))
+        elif type(x).__hash__ is None:
+            kind = type(x).__name__
+            raise ModelError(f"A field of a model or an engine cannot hold a {kind}: make it an array or a tuple.")
+        else:
+            settings.append(x)
+            described.append((type(x), x))  # type: ignore[arg-type]
+    watches = watch.watches(tree, settings)
+    return Signature(tree, tuple(described), watches, tuple([x.version() for x in watches])), arrays
 
 
 def is_traced(tree: Any) -> bool:
@@ -80,7 +97,7 @@ _compiling = threading.RLock()
 @functools.lru_cache(maxsize=256)
 def _jitted(function: Callable[..., Any], signature: Signature, standalone: bool = False) -> Any:
     def flat(arrays: list[Any], *rest: Any) -> Any:
-        return function(*signature.fill(arrays), *rest)
+        return signature.trace(function, arrays, *rest)
 
     flat.__name__ = getattr(function, "__name__", "program")
     return jax.jit(flat, compiler_options=_options() if standalone else None)
@@ -119,9 +136,9 @@ def _without_collecting() -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=256)
-def _executable(function: Callable[..., Any], signature: Signature) -> Any:
+def _executable(function: Callable[..., Any], signature: Signature, device: Any) -> Any:
     started = time.perf_counter()
-    with _without_collecting():
+    with _without_collecting(), jax.default_device(device):
         executable = _jitted(function, signature).lower(signature.shapes).compile(dict(_options()))
     Stopwatch.all_compile_seconds += time.perf_counter() - started
     return executable
@@ -141,8 +158,7 @@ def run(function: Callable[..., Result], *arguments: Any) -> Result:
     signature, arrays = split(arguments)
     if is_traced(arrays):
         return _jitted(function, signature)(arrays)
-    with _compiling:
-        executable = _executable(function, signature)
+    executable, arrays = _ready(function, signature, arrays)
     return executable(arrays)
 
 
@@ -170,15 +186,29 @@ def _bytes(executable: Any) -> int:
 
 
 def ready(function: Callable[..., Any], *arguments: Any) -> Call:
-    signature, arrays = split(arguments)
+    return _ready(function, *split(arguments))
+
+
+def _ready(function: Callable[..., Any], signature: Signature, arrays: list[Any]) -> Call:
+    device, arrays = devices.gathered(arrays)
     with _compiling:
-        return Call(_executable(function, signature), arrays)
+        return Call(_executable(function, signature, device), arrays)
 
 
 def bind(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:
     """Fix the leading arguments, for a function that is called many times. The others must be trees of arrays."""
     signature, arrays = split(fixed)
-    return functools.partial(_jitted(function, signature, standalone=True), jax.device_put(arrays))
+    arrays, jitted = jax.device_put(devices.gathered(arrays)[1]), _jitted(function, signature, standalone=True)
+    if not signature.watches:
+        return functools.partial(jitted, arrays)
+
+    def call(*rest: Any) -> Result:
+        nonlocal signature, jitted
+        if (now := signature.current()) is not signature:
+            signature, jitted = now, _jitted(function, now, standalone=True)
+        return jitted(arrays, *rest)
+
+    return call
 
 
 def as_one_kernel(function: Callable[[Array], Result], zero: Array) -> Result:
@@ -199,7 +229,7 @@ def inspect(function: Callable[..., Result], *arguments: Any) -> Result:
 @functools.lru_cache(maxsize=1024)
 def _inspect(function: Callable[..., Any], signature: Signature) -> Any:
     found = []
-    jax.eval_shape(lambda *arrays: found.append(function(*signature.fill(arrays))), *signature.shapes)
+    jax.eval_shape(lambda *arrays: found.append(signature.trace(function, arrays)), *signature.shapes)
     return found[0]
 
 
@@ -213,11 +243,25 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For small matrices, or when the cores are taken: there the threads of BLAS spend their time on each other."""
-    with _blas().limit(limits=1):
+    """For small matrices, or when the cores are taken: there the threads of BLAS spend their time on each other.
+
+    The limit is the process's, so the first thread to ask sets it, and the last to leave lifts it.
+    """
+    with _blas_lock:
+        _blas_limits.append(_blas_limits[0] if _blas_limits else _blas().limit(limits=1))
+    try:
         yield
+    finally:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()
 
 
 def on_all_cores(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -225,6 +269,6 @@ def on_all_cores(task: Callable[[Item], Result], items: Iterable[Item]) -> list[
     pool = ThreadPoolExecutor(core_count())
     try:
         with one_blas_thread():
-            return list(pool.map(lambda item: jax.device_get(task(item)), items))
+            return list(pool.map(devices.in_this_setting(lambda item: jax.device_get(task(item))), items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

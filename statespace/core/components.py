@@ -34,6 +34,8 @@ class ComponentModel(BaseModel):
       the place of another. With an interaction, a pair: that, and the rise of ``log_interaction``.
     """
 
+    _optional_methods = ("log_interaction", "local_change")
+
     if TYPE_CHECKING:  # a subclass may make it a field, a constant or a property
 
         @property

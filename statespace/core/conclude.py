@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from statespace.core import params
 from statespace.core.engine import Estimate, Status
 from statespace.core.model import Params
 from statespace.core.target import Target
@@ -17,6 +18,11 @@ def conclude(batch: Estimate, target: Target) -> Estimate:
     """Finish a batch of estimates, one along the first axis of every array."""
     if not batch.params:
         batch = _from_draws(batch, target)
+    if batch.draws and target.whose_prior(params.may_exclude_its_mean):
+        batch = _within_support(batch, target)
+    if batch.log_evidence is not None and target.flat_priors:
+        diagnostics = batch.diagnostics | {"log_evidence_up_to_a_constant": batch.log_evidence}
+        batch = dataclasses.replace(batch, log_evidence=np.nan * batch.log_evidence, diagnostics=diagnostics)
     broken = _anywhere({name: ~np.isfinite(value) for name, value in batch.params.items()})
     status = np.where(broken & (batch.status != Status.NO_START), Status.NOT_FINITE, batch.status)
     unknown = {name: np.full(value.shape, np.nan) for name, value in batch.params.items()}
@@ -36,14 +42,24 @@ def _from_draws(batch: Estimate, target: Target) -> Estimate:
             r_hat[name], ess[name] = mixing(chains)
     free = target.layout.free + ("count",) * bool(batch.components)
     slow = _anywhere({name: (r_hat[name] > MOST_R_HAT) | (ess[name] < LEAST_ESS) for name in free})
-    stuck = ~_anywhere({name: sd[name] > 0 for name in free}) & (not batch.components)  # a count may be certain
-    status = np.where((slow | stuck) & (batch.status == Status.OK), Status.NOT_MIXED, batch.status)
+    for name in target.layout.free:  # one that never moved has no R-hat
+        slow |= ~_anywhere({name: sd[name] > 0}) & target.coordinates([name]).any()
+    status = np.where(slow & (batch.status == Status.OK), Status.NOT_MIXED, batch.status)
     diagnostics = batch.diagnostics | {"r_hat": r_hat, "ess": ess}
     return dataclasses.replace(
         batch, params=mean, sd=sd, lower=lower, upper=upper, status=status, diagnostics=diagnostics
     )
 
 
+def _within_support(batch: Estimate, target: Target) -> Estimate:
+    def one(row: int) -> Params:
+        means, draws = ({name: x[row] for name, x in part.items()} for part in (batch.params, batch.draws))
+        return params.within_support(target.model, target.data, means, draws)
+
+    rows = [one(row) for row in range(len(batch.status))]
+    return dataclasses.replace(batch, params={name: np.stack([row[name] for row in rows]) for name in batch.params})
+
+
 def _anywhere(flags: Params) -> np.ndarray:
     """For each member of the batch, whether any of its flags is set."""
-    return np.hstack([flag.reshape(len(flag), -1) for flag in flags.values()]).max(axis=1)
+    return np.hstack([flag.reshape(len(flag), -1) for flag in flags.values()]).sum(axis=1) > 0

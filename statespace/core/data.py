@@ -10,8 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from statespace.core import devices
+from statespace.core.calendars import calendar_of
 from statespace.core.compiled import is_traced
-from statespace.core.errors import InputError
+from statespace.core.errors import InputError, InputWarning, warn
+
+TIME_NAMES = frozenset(
+    {
+        "t",
+        "ts",
+        "time",
+        "times",
+        "timestamp",
+        "timestamps",
+        "datetime",
+        "date",
+        "dates",
+        "ds",
+        "dt",
+        "period",
+        "periods",
+    }
+    | {unit + s for unit in ("year", "quarter", "month", "week", "day", "hour", "minute", "second") for s in ("", "s")}
+)
+"""What a column of times is likely to be called."""
 
 
 class Step(eqx.Module):
@@ -39,26 +61,31 @@ class Data(eqx.Module):
 
     Args:
         y: the observations, a row each. NaN is missing.
-        t: the rows' times; 0, 1, ... if not given. Dates become seconds since 1970, and durations seconds.
+        t: the rows' times; 0, 1, ... if not given. Dates and periods become seconds since 1970, and
+            durations seconds. The index of a pandas object is not read: pass it here.
         **inputs: known quantities, such as covariates. A state-space model needs one value, or one a row.
 
     Attributes:
         latent: in simulated data, the true states (time × state).
+        time_zone: that of the dates, on whose clocks a forecast continues them.
     """
 
     y: Any
     t: Array
     inputs: dict[str, Any]
     latent: Any
+    time_zone: Any = eqx.field(static=True)
 
     def __init__(self, y: Any = None, t: Any = None, **inputs: Any) -> None:
+        device = next(iter(devices.placed([y, t, *inputs.values()])), None)
+        _check_indexes({"y": y} | {f"the input {name!r}": x for name, x in inputs.items()}, t)
         y = None if y is None else as_array(y, "y", float)
         arrays = {name: as_array(x, f"The input {name!r}") for name, x in inputs.items() if type(x) is not int}
         if t is None:
             t = np.arange(_row_count(y, arrays))
-        t = as_times(t)
+        self.time_zone, t = _zone(t), as_times(t)
         _check(y, t)
-        self.y, self.t, arrays = jax.device_put((y, t, arrays))
+        self.y, self.t, arrays = jax.device_put((y, t, arrays), device)
         # A Python integer stays one, so that a model can use it as a size.
         self.inputs = inputs | arrays
         self.latent = None
@@ -106,13 +133,16 @@ def bucketed(data: Data, lengths: Iterable[int] = (256, 4096, 16_384, 65_536)) -
 
 
 def as_array(values: Any, name: str, dtype: type | None = None) -> Any:
-    """Numbers as an array, with the missing-value marks of pandas and NumPy turned to NaN."""
+    """Numbers as an array, with the missing-value marks of pandas and NumPy turned to NaN.
+
+    They are widened to 64 bits, so that no arithmetic on them overflows for want of room.
+    """
     if type(values) in (np.ndarray, np.float64, np.int64) and values.dtype.kind in "fi":
-        return np.array(values, dtype or (float if values.dtype.kind == "f" else None))
+        return np.array(values, dtype or _widest(values))
     if type(values) is float:
         return np.array(values, dtype)
     if is_traced(values):
-        return jnp.asarray(values, dtype)
+        return jnp.asarray(values, dtype or _widest(jnp.asarray(values)))
     try:
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(values.astype(float), np.nan)
@@ -120,21 +150,27 @@ def as_array(values: Any, name: str, dtype: type | None = None) -> Any:
         if array.dtype.kind == "O" and hasattr(values, "to_numpy"):
             array = values.to_numpy(dtype=float, na_value=np.nan)
         if array.dtype.kind in "cMm":
-            raise TypeError(f"it holds {array.dtype}")
-        return np.array(array, dtype or (None if array.dtype.kind in "biu" else float))
+            raise TypeError(f"it holds {array.dtype}" + ", and times go in t" * (array.dtype.kind != "c"))
+        huge = array.dtype == np.uint64 and array.size and array.max() > np.iinfo(np.int64).max
+        return np.array(array, dtype or (float if huge else _widest(array)))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be real numbers, in rows of equal length ({error}).") from None
 
 
+def _widest(array: Any) -> type:
+    return {"b": bool, "i": np.int64, "u": np.int64}.get(array.dtype.kind, float)
+
+
 def as_times(t: Any) -> Any:
-    """Times as floats. Dates and durations are counted in seconds."""
+    """Times as floats. Dates and durations are counted in seconds, and a period stands for its start."""
     if is_traced(t):
         return jnp.asarray(t, float)
     times = np.asarray(t)
     if times.dtype.kind == "O" and times.size and hasattr(times.flat[0], "year"):
         import pandas as pd
 
-        times = pd.to_datetime(times.ravel(), utc=True).tz_localize(None).to_numpy().reshape(times.shape)
+        dates = pd.PeriodIndex(times.ravel()).to_timestamp() if isinstance(times.flat[0], pd.Period) else times.ravel()
+        times = pd.to_datetime(dates, utc=True).tz_localize(None).to_numpy().reshape(times.shape)
     if times.dtype.kind == "M":
         times = times - np.datetime64(0, "s")
     return times / np.timedelta64(1, "s") if times.dtype.kind == "m" else as_array(times, "t", float)
@@ -148,6 +184,38 @@ def next_time(t: Any, last: float, first: bool) -> float:
     if not first and time < last:
         raise InputError(f"Time goes backward, from {last} to {time}: give the rows in time order.")
     return float(time)
+
+
+def _zone(t: Any) -> Any:
+    first = t[0] if isinstance(t, list | tuple) and t else None
+    zone = getattr(getattr(t, "dtype", None), "tz", None) or getattr(first, "tzinfo", None)
+    if zone is not None and type(zone).__hash__ is None:  # as dateutil's, which pandas also finds by its file
+        return "dateutil/" + zone._filename if hasattr(zone, "_filename") else None
+    return None if str(zone) == "UTC" else zone
+
+
+def _check_indexes(columns: dict[str, Any], t: Any) -> None:
+    """Rows are matched by their place, so warn if a pandas index says something else."""
+    indexes = {name: x.index for name, x in (columns | {"t": t}).items() if hasattr(x, "iloc")}
+    if not indexes:
+        return
+    (first, index), *others = indexes.items()
+    for name, other in others:
+        if len(other) == len(index) and not other.equals(index) and other.isin(index).all() and index.isin(other).all():
+            warn(
+                f"The rows of {name} are in another order than those of {first}, and are matched by place.",
+                InputWarning,
+            )
+    dated = index.dtype.kind in "Mm" or hasattr(index, "to_timestamp") or hasattr(next(iter(index), None), "year")
+    timed = index.dtype.kind == "f" or (index.dtype.kind in "iu" and str(index.name).lower() in TIME_NAMES)
+    if t is None and (dated or timed) and len(index) > 1:
+        times = as_times(index)
+        if not ((np.diff(times) > 0).all() and calendar_of(times, _zone(index)).even):
+            warn(
+                f"The index of {first} holds times that do not rise in even steps, but the rows are taken to lie at "
+                "t = 0, 1, 2, ...: pass t=y.index to use them, or t=range(len(y)) to keep this.",
+                InputWarning,
+            )
 
 
 def _row_count(y: Any, inputs: dict[str, Any]) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 from jax import Array
 from jax.extend.core import Literal
+from jax.interpreters.partial_eval import dce_jaxpr
 
 
 class Dependence(IntEnum):
@@ -41,6 +42,12 @@ _CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp
 def dependence(function: Callable[[Array], Any], x: Array) -> Dependence:
     """The strongest dependence of any result on ``x``. What cannot be shown affine counts as ``OTHER``."""
     return max(_follow(jax.make_jaxpr(function)(x), [Dependence.AFFINE]), default=Dependence.NONE)
+
+
+def needed(function: Callable[[Any], Any], argument: Any) -> Any:
+    """For each array of a tree, whether any result is computed from it. This sees into loops too."""
+    program = jax.make_jaxpr(function)(argument).jaxpr
+    return jax.tree.unflatten(jax.tree.structure(argument), dce_jaxpr(program, [True] * len(program.outvars))[1])
 
 
 def _follow(program: Any, inputs: Sequence[Dependence]) -> list[Dependence]:

@@ -15,16 +15,21 @@ import jax
 import numpy as np
 
 from statespace.core.seeds import is_key
+from statespace.core.watch import is_users
 
 Description = dict[str, str]
 """A text for each place, such as ``engine.draws``. Its wording is part of the saved format."""
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 _STEADY = (numbers.Real, str, tuple, eqx.Module, types.FunctionType, functools.partial, type, *_ARRAYS)
-"""What counts, of the things that a function takes from round it. Lists and dicts may be its scratch space."""
+"""What always counts, of the things that a function takes from round it."""
+
+_WRITING = {"append", "extend", "add", "insert", "pop", "clear", "update", "setdefault", "remove"}
+"""Lists, dicts and other objects count too, unless the code writes to something: then they may be its scratch space."""
 
 _CODE = "code under Python {}.{}".format(*sys.version_info)
 _DEEPEST = 24
+_MOST_ITEMS = 10_000
 
 
 def describe(things: Mapping[str, Any]) -> Description:
@@ -52,7 +57,7 @@ def _entries(thing: Any, place: str, above: tuple[int, ...]) -> Iterator[tuple[s
         return
     text, parts = _opened(thing)
     yield place, text
-    if isinstance(thing, types.FunctionType) and _is_users(thing):
+    if isinstance(thing, types.FunctionType) and is_users(thing):
         yield f"{place} {_CODE}", checksum(_instructions(thing.__code__))
     for name, part in parts.items():
         yield from _entries(part, f"{place}.{name}", (*above, id(thing)))
@@ -75,7 +80,7 @@ def _opened(thing: Any) -> tuple[str, Mapping[Any, Any]]:
     if isinstance(thing, types.MethodType):
         return "a method", {"function": thing.__func__, "self": thing.__self__}
     if isinstance(thing, types.FunctionType):
-        return thing.__name__, _surroundings(thing) if _is_users(thing) else {}
+        return thing.__name__, _surroundings(thing) if is_users(thing) else {}
     return _instance(thing)
 
 
@@ -84,7 +89,7 @@ def _instance(thing: Any) -> tuple[str, Mapping[Any, Any]]:
     members = {
         name: getattr(member, "fget", getattr(member, "__func__", member))
         for base in reversed(kind.__mro__)
-        if _is_users(base)
+        if is_users(base)
         for name, member in vars(base).items()
         if name == "__call__" or not name.startswith("__")
     }
@@ -96,7 +101,7 @@ def _instance(thing: Any) -> tuple[str, Mapping[Any, Any]]:
         return text, members | {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
     if hasattr(thing, "__wrapped__"):  # as by jit
         return text, {"function": thing.__wrapped__}
-    if _is_users(kind):
+    if is_users(kind):
         return text, members | {name: x for name, x in getattr(thing, "__dict__", {}).items() if isinstance(x, _STEADY)}
     return text, dict(enumerate(leaf for leaf in jax.tree.leaves(thing) if leaf is not thing))
 
@@ -111,15 +116,6 @@ def _values(array: np.ndarray) -> str:
     return f"[{listed}]" if array.ndim else listed
 
 
-def _is_users(thing: Any) -> bool:
-    """Whether a class or function comes from outside this library and every other installed one."""
-    name = thing.__module__ or ""
-    if name.partition(".")[0] in ("statespace", *sys.stdlib_module_names):
-        return False
-    file = thing.__code__.co_filename if isinstance(thing, types.FunctionType) else None
-    return "-packages" not in (file or getattr(sys.modules.get(name), "__file__", None) or "")
-
-
 def _surroundings(function: types.FunctionType) -> dict[str, Any]:
     read = [word for operation, word in _instructions(function.__code__) if operation == "LOAD_GLOBAL"]
     found = {name: function.__globals__[name] for name in read if name in function.__globals__}
@@ -127,7 +123,28 @@ def _surroundings(function: types.FunctionType) -> dict[str, Any]:
         if cell != types.CellType():
             found[name] = cell.cell_contents
     found |= {"defaults": function.__defaults__} | (function.__kwdefaults__ or {})
-    return {name: thing for name, thing in found.items() if isinstance(thing, _STEADY)}
+    steps = _instructions(function.__code__)
+    writes = any(
+        x in ("STORE_SUBSCR", "STORE_ATTR") or (x.startswith("LOAD_") and word in _WRITING) for x, word in steps
+    )
+    named = {word for operation, word in steps if operation in ("LOAD_ATTR", "LOAD_METHOD")}
+    for name, thing in list(found.items()):
+        if not writes and not isinstance(thing, _STEADY) and _has_settings(thing):
+            found |= {f"{name}.{key}": x for key, x in vars(thing).items() if key in named}
+    return {name: x for name, x in found.items() if isinstance(x, _STEADY) or (not writes and _is_plain(x))}
+
+
+def _has_settings(thing: Any) -> bool:
+    """Whether it is a module or an object of the user's, or a bare namespace."""
+    owner = thing if isinstance(thing, types.ModuleType) else type(thing)
+    return hasattr(thing, "__dict__") and (is_users(owner) or owner.__name__.endswith("Namespace"))
+
+
+def _is_plain(thing: Any) -> bool:
+    """Whether it is a table, or a list or a dict of a few values. An empty one is waiting to be filled."""
+    if isinstance(thing, list | dict):
+        return 0 < len(thing) <= _MOST_ITEMS
+    return hasattr(thing, "to_csv")
 
 
 def _instructions(code: types.CodeType) -> list[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """Reading NumPyro distributions: their moments, draws and densities, with missing values."""
 
+import copy
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +16,12 @@ from statespace.numerics.factored import Factor, factorize
 _CORRELATED = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 _GAUSSIAN = (dist.Normal, dist.Delta, *_CORRELATED)
 _KINKED = (dist.Laplace, dist.AsymmetricLaplace, dist.AsymmetricLaplaceQuantile, dist.Delta)
-_PARTS = ("base_dist", "_component_distribution")
+_CERTAIN = {
+    dist.Poisson: "rate",
+    dist.BernoulliProbs: "probs",
+    dist.BinomialProbs: "probs",
+    dist.MultinomialProbs: "probs",
+}
 _WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
 
 
@@ -50,8 +56,27 @@ def is_gaussian(d: Distribution) -> bool:
     return isinstance(innermost(d), _GAUSSIAN)
 
 
+class Unnormalized(dist.MaskedDistribution):
+    """A prior whose density is raised to a power: its draws serve as starting values, and for nothing else."""
+
+    def __init__(self, base_dist: Distribution) -> None:
+        super().__init__(base_dist, jnp.asarray(True))
+
+
+class SupportOnly(dist.ImproperUniform):
+    """Stands for a proper prior that cannot be drawn from alone."""
+
+
+def cannot_be_drawn(d: Any) -> bool:
+    """Whether it has no draws, or draws that its density does not describe, as under ``.mask(False)``."""
+    if isinstance(d, dist.ImproperUniform) or (isinstance(d, dist.MaskedDistribution) and d._mask is not True):
+        return True
+    return isinstance(getattr(d, "base_dist", None), Distribution) and cannot_be_drawn(d.base_dist)
+
+
 def is_improper(d: Distribution) -> bool:
-    return isinstance(innermost(d), dist.ImproperUniform)
+    """Whether its density does not integrate to one."""
+    return cannot_be_drawn(d) and not isinstance(d, SupportOnly)
 
 
 def lacks_variance(d: Any) -> bool:
@@ -116,6 +141,35 @@ def sample(d: Distribution, key: Array) -> Array:
     return as_gaussian(d).sample(key) if isinstance(innermost(d), _CORRELATED) else jnp.ravel(d.sample(key))
 
 
+def or_nan(d: Distribution, drawn: Array) -> Array:
+    """A draw as floats. That of a discrete distribution with a NaN among its arguments is NaN, and not some integer."""
+    broken = _is_broken(innermost(d))
+    if broken is False:
+        return jnp.asarray(drawn, float)
+    return jnp.where(jnp.reshape(broken, jnp.shape(broken) + (1,) * innermost(d).event_dim), jnp.nan, drawn)
+
+
+def _is_broken(d: Any) -> Any:
+    """For each member of a discrete distribution's batch, whether an argument is NaN.
+
+    Its draws would not show that, and nor need its density: NumPyro's Bernoulli takes a NaN logit for minus infinity.
+    """
+    broken: Any = False
+    if is_gaussian(d) or not getattr(d.support, "is_discrete", False):
+        return broken
+    for name, constraint in d.arg_constraints.items():
+        value = vars(d).get(name)
+        if isinstance(value, Array) and value.dtype.kind == "f" and not dist.constraints.is_dependent(constraint):
+            broken = broken | jnp.isnan(value).any(tuple(range(-constraint.event_dim, 0)))
+    return broken | _is_broken(innermost(d.base_dist)) if hasattr(d, "base_dist") else broken
+
+
+def any_value(d: Distribution) -> Array:
+    """Some point of the support."""
+    value = _any_value(d, jnp.zeros(d.shape()))
+    return value.astype(int) if _takes_integers(innermost(d)) else value
+
+
 def log_density(d: Distribution, value: Array) -> Array:
     """The total log density of the coordinates of ``value`` that are not NaN."""
     return log_terms(d, value).sum()
@@ -149,7 +203,9 @@ def log_terms(d: Distribution, value: Array) -> Array:
     if _takes_integers(base):
         terms = jnp.where(value == jnp.floor(value), base.log_prob(value.astype(int)), -jnp.inf)
     else:
-        terms = base.log_prob(value)
+        terms = _log_prob(base, value)
+    if (broken := _is_broken(base)) is not False:
+        terms = jnp.where(broken, jnp.nan, terms)
     left_out = jnp.where(observed.any(event), jnp.nan, 0.0) if event else 0.0
     return jnp.where(observed.all(event), terms, left_out)
 
@@ -167,11 +223,29 @@ def log_vector(d: Distribution, value: Array, *, on_support: bool = False) -> Ar
     return score(jnp.where(observed, value, 0.0), *moments(d), observed)
 
 
+def _log_prob(d: Any, value: Array) -> Array:
+    """With finite derivatives where a count is certain to be zero, as at no exposure or at an empty site."""
+    if (name := _CERTAIN.get(type(d))) is None or not is_traced(getattr(d, name)):
+        return d.log_prob(value)
+    argument, safe = getattr(d, name), copy.copy(d)
+    certain = argument == 0
+    if d.event_shape:  # an empty cell of no probability adds nothing, whatever stands in for that
+        setattr(safe, name, jnp.where(certain & (value == 0), 0.5, argument))
+        return safe.log_prob(value)
+    if name == "probs":  # NumPyro keeps these finite, which lets a search leave a probability that has underflowed
+        at_zero = jnp.where(d.support(value), value * np.log(np.finfo(float).tiny), -jnp.inf)
+    else:
+        at_zero = jnp.where(value == 0, 0.0, -jnp.inf)
+    setattr(safe, name, jnp.where(certain, 0.5, argument))
+    return jnp.where(certain, at_zero, safe.log_prob(value))
+
+
 def _takes_integers(d: Any) -> bool:
     """Whether it looks its values up in a table, and so cannot take them as floats."""
-    parts = getattr(d, "_component_distributions", None) or [getattr(d, name, None) for name in _PARTS]
-    inner = [part for part in parts if isinstance(part, Distribution)]
-    return isinstance(d, dist.CategoricalProbs | dist.CategoricalLogits) or any(map(_takes_integers, inner))
+    inner = [getattr(d, "base_dist", None), *getattr(d, "_component_distributions", ())]
+    return isinstance(d, dist.CategoricalProbs | dist.CategoricalLogits) or any(
+        map(_takes_integers, filter(None, inner))
+    )
 
 
 def _any_value(d: Distribution, like: Array) -> Array:

@@ -29,6 +29,7 @@ class Status(IntEnum):
     FULL = 9
     NO_DATA = 10
     RAISED = 11
+    NO_GRADIENT = 12
 
     @property
     def failed(self) -> bool:
@@ -38,6 +39,10 @@ class Status(IntEnum):
     @property
     def message(self) -> str:
         return _MESSAGES[self]
+
+    def verdict(self) -> dict[str, Any]:
+        """The entries ``converged`` and ``message`` of a fit's diagnostics."""
+        return {"converged": self == Status.OK, "message": self.message}
 
 
 _MESSAGES = {
@@ -53,6 +58,10 @@ _MESSAGES = {
     Status.FULL: "the number of components reached the model's capacity; raise max_components",
     Status.NO_DATA: "the simulated data are infinite, or all missing",
     Status.RAISED: "a function of the study raised an error",
+    Status.NO_GRADIENT: (
+        "the gradient is not finite, as where an input is missing or a root, a logarithm or a quotient meets zero; "
+        "leave such rows out, or try differences=True"
+    ),
 }
 
 

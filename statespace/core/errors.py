@@ -1,6 +1,8 @@
 """The errors and warnings that the library raises on purpose. Each carries one plain sentence."""
 
 import importlib
+import inspect
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -27,6 +29,22 @@ class MissingExtraError(StateSpaceError, ImportError):
 
 class ConvergenceWarning(UserWarning):
     """A result was computed, but should not be trusted as it stands."""
+
+
+class BoundaryWarning(UserWarning):
+    """An estimate lies on the edge of its support, where its standard error and interval do not hold."""
+
+
+class InputWarning(UserWarning):
+    """The data or the model were taken as they are written, which is probably not as they were meant."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's code that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("statespace", "equinox"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -51,6 +51,9 @@ class Filter(Method):
     random: ClassVar[bool] = False
     """Whether the likelihood is a random, unbiased estimate, with no gradient."""
 
+    diffuse: ClassVar[bool] = False
+    """Whether the first state has a flat prior, so that the likelihood is fixed only up to a factor."""
+
     @abstractmethod
     def init(self, system: System, key: Array) -> Belief:
         """The belief about the first state, before any observation."""

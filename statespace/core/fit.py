@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from statespace.core.errors import InputError, import_extra
+from statespace.core.errors import InputError, import_extra, listing
 from statespace.core.files import PathLike
 from statespace.core.model import Params
 from statespace.core.params import labels
@@ -23,16 +23,20 @@ class Fit:
     """A fitted model. Values are NumPy arrays, in the order of the prior.
 
     Attributes:
-        params: the optimum, or the posterior mean.
+        params: the optimum, or the posterior mean. Where a mean lies outside the support, as that of a correlation's
+            factor does, it is taken on the unconstrained scale.
         sd: the standard error, or the posterior standard deviation.
         lower, upper: the ends of each parameter's interval, which holds probability ``level``.
         draws: chain × draw × ... for each parameter; empty if the engine gives none.
         log_likelihood: at the optimum, for an optimiser.
-        log_evidence: the log marginal likelihood, where the engine gives one.
-        diagnostics: ``converged``, ``message``, ``filter``, timings, and what the engine reports.
+        log_evidence: the log marginal likelihood, where the engine gives one; NaN under an improper prior.
+        diagnostics: ``converged``, ``message``, ``filter``, timings, and what the engine reports, such as an
+            optimiser's ``on_bound``.
         model, engine, settings: the names of the model and the engine, and the engine's settings.
         components: from reversible jump, chain × draw × slot × ... for each entry of a component. A draw's components
             fill its first slots, in no order, and the other slots are NaN.
+        filter: the filter or quadrature of the fit, which a verb uses unless it is given another. A file holds only its
+            name and settings.
     """
 
     params: Params
@@ -48,6 +52,7 @@ class Fit:
     engine: str
     settings: dict[str, Any]
     components: Params = field(default_factory=dict)
+    filter: Any = None
 
     @classmethod
     def of_values(cls, params: Params, model: str, engine: str, converged: bool = True, **facts: Any) -> "Fit":
@@ -114,6 +119,8 @@ class Fit:
     def __repr__(self) -> str:
         through = f" through {self.diagnostics['filter']}" if self.diagnostics.get("filter") else ""
         heading = f"{self.model} by {self.engine}{through}: {self.diagnostics['message']}"
+        if on_bound := self.diagnostics.get("on_bound"):
+            heading += f", with {listing(on_bound)} on a bound"
         return f"{heading}\n{self.summary().to_string(float_format='{:.4g}'.format, max_rows=40)}"
 
 

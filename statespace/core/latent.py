@@ -1,7 +1,6 @@
 """Models with one independent latent value a row."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
@@ -22,6 +21,8 @@ class LatentModel(BaseModel):
       distribution, in place of the general rule.
     - ``m_step(p, z, weights, data)``: the parameters that maximise the weighted complete-data likelihood.
     """
+
+    _optional_methods = ("log_likelihood", "latent_rule", "m_step")
 
     def latent(self, p: Params, data: Data) -> Distribution:
         """The latent values' distribution: the same for every row, or with a row along its first batch axis."""
@@ -59,4 +60,4 @@ class LatentModel(BaseModel):
         d = distribution_from(self, "observation", p, z, design)
         if design.y is not None:
             d = d.expand(design.y.shape[: design.y.ndim - d.event_dim])
-        return jnp.asarray(d.sample(key), float), z
+        return distributions.or_nan(d, d.sample(key)), z

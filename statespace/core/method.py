@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -85,6 +85,13 @@ def with_defaults(kind: type[Method]) -> Iterator[Any]:
         if subclass.__module__.startswith("statespace.inference.") and "needs" in vars(subclass):
             yield subclass()
         yield from with_defaults(subclass)
+
+
+def rebuilt(description: dict[str, Any], known: Iterable[Method | None]) -> Any:
+    """An engine from what its ``describe`` gave, if one of these is of its class; and otherwise ``None``."""
+    settings = dict(description)
+    name = settings.pop("name")
+    return next((type(method)(**settings) for method in known if method is not None and method.name == name), None)
 
 
 def refuse(problem: str, kind: type[Method], subject: Any, own: Method | None = None) -> EngineError:

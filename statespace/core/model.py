@@ -1,7 +1,7 @@
 """The classes that a user subclasses to write a model."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from statespace.core import distributions
 from statespace.core.calls import distribution_from, explained
 from statespace.core.data import Data, Step, require_observations, require_time_order
 from statespace.core.errors import InputError, ModelError
+from statespace.core.spelling import check_spelling
 
 if TYPE_CHECKING:
     from statespace.core.engine import Engine
@@ -40,6 +41,8 @@ def walk(entries: Any, choose: Chooser, where: str) -> Params:
 
 class BaseModel(eqx.Module):
     """What all models share: a prior. Settings are declared fields, as in a dataclass."""
+
+    _optional_methods: ClassVar[tuple[str, ...]] = ("starts", "online")
 
     def prior(self) -> dict[str, Any]:
         """Each parameter's prior, by name. A prior's support is the parameter's constraint.
@@ -117,7 +120,7 @@ def draw_observed(observation: Distribution, design: Data, key: Array) -> Array:
         batch = np.broadcast_shapes(batch, design.y.shape[: design.y.ndim - observation.event_dim])
     elif rows and observation.shape()[:1] != (rows,):
         batch = (rows, *batch)
-    return observation.expand(batch).sample(key)
+    return distributions.or_nan(observation, observation.expand(batch).sample(key))
 
 
 class UnnormalizedModel(BaseModel):
@@ -126,6 +129,8 @@ class UnnormalizedModel(BaseModel):
     Write ``prior``, ``log_unnormalized``, and one way to make data: ``simulate(p, design, key)``, which gives an exact
     draw of ``y``, or ``resample(p, data, key)``, which gives ``y`` after one MCMC step from ``data.y``.
     """
+
+    _optional_methods = ("simulate", "resample")
 
     def log_unnormalized(self, p: Params, data: Data) -> Array:
         """The log likelihood, up to a term that does not depend on ``data.y``."""
@@ -138,6 +143,8 @@ class StateSpaceModel(BaseModel):
     Write ``prior``, ``initial``, ``transition`` and ``observation``. Rows with the same time observe the same
     state, so ``transition`` only ever moves the state over a positive ``step.dt``.
     """
+
+    _optional_methods = ("transition_statistics", "observation_statistics", "posterior")
 
     def initial(self, p: Params) -> Distribution:
         """The state at the first row."""
@@ -171,3 +178,4 @@ def require_model(model: Any) -> None:
             "The model must subclass ss.Model, ss.StateSpaceModel or another of the base classes, or come from "
             f"ss.from_numpyro, but is a {type(model).__name__}."
         )
+    check_spelling(model)

@@ -1,23 +1,27 @@
 """An existing NumPyro function as a model."""
 
 import inspect
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from statespace.core import distributions
-from statespace.core.calls import explained
-from statespace.core.data import Data, require_observations
+from statespace.core import calls, compiled, distributions, numpyro_sites
+from statespace.core.data import Data, as_array, require_observations
+from statespace.core.dependence import needed
 from statespace.core.errors import InputError, ModelError, listing
 from statespace.core.model import Chooser, Model, Params
+from statespace.core.numpyro_sites import Site, is_latent
 
-Site = dict[str, Any]
+_handlers = threading.RLock()
+"""NumPyro keeps one stack of handlers for the whole process."""
 
 
 def from_numpyro(function: Callable[..., Any], **fixed: Any) -> Model:
@@ -29,7 +33,15 @@ def from_numpyro(function: Callable[..., Any], **fixed: Any) -> Model:
     """
     if not callable(function):
         raise ModelError(f"from_numpyro takes a function, not {type(function).__name__}.")
-    return NumPyroModel(function, fixed)
+    return NumPyroModel(function, {name: _widened(name, x) for name, x in fixed.items()})
+
+
+def _widened(name: str, value: Any) -> Any:
+    """A column of numbers as the data's inputs are held. Anything else, such as a random key, stays as it is."""
+    is_array = isinstance(value, np.ndarray | Array) and getattr(value.dtype, "kind", "") in ("i", "u", "f")
+    if (is_array and (value.dtype, value.shape) != (np.uint32, (2,))) or hasattr(value, "to_numpy"):
+        return as_array(value, f"The argument {name!r}")
+    return value
 
 
 class NumPyroModel(Model):
@@ -45,29 +57,50 @@ class NumPyroModel(Model):
             require_observations(data)
 
     def walk_prior(self, choose: Chooser, data: Data) -> Params:
-        probe = _Choose(lambda name, prior: None)
-        latent = self._latent_sites(self._trace(data, probe), data)
+        latent, scanned = self._latents(data)
+        if scanned and (moving := compiled.inspect(NumPyroModel._moving_supports, self, data)):
+            raise ModelError(
+                f"The support of {listing(moving)}, inside a scan or a cond of {self.model_name}, depends on other "
+                "sites: sample a value of fixed support there, and shift or scale it."
+            )
         # NumPyro's scan does not let a handler in. Its sites are chosen first, knowing only their support.
-        scanned = {name: choose(name, _flat(site)) for name, site in latent.items() if name not in probe.seen}
+        values = {name: choose(name, numpyro_sites.offered_in_advance(latent[name])) for name in scanned}
         pick = _Choose(lambda name, prior: choose(name, prior) if name in latent else None)
-        sites = self._trace(data, handlers.substitute(data=scanned), pick)
+        sites = self._trace(data, handlers.substitute(data=values), pick)
         return {k: site["value"] for k, site in sites.items() if k in latent or site["type"] == "deterministic"}
 
     def log_prior(self, p: Params, data: Data) -> Array:
-        return _log_density(self._latent_sites(self._trace(data, _given(p)), data))
+        latent = self._latent_sites(self._trace(data, _given(p)), data)
+        return sum(map(numpyro_sites.log_density, latent.values()), jnp.zeros(()))
 
     def log_likelihood(self, p: Params, data: Data) -> Array:
-        sites = self._trace(data, _given(p))
-        return _log_density({name: site for name, site in sites.items() if site.get("is_observed")})
+        if compiled.inspect(NumPyroModel._is_random, self, data):
+            raise ModelError(
+                f"The density of {self.model_name} rests on random numbers that are no site's, as a subsampled plate "
+                "inside a scan does: take out subsample_size, or draw them with numpyro.sample."
+            )
+        sites = {name: site for name, site in self._trace(data, _given(p)).items() if numpyro_sites.is_observed(site)}
+        given = [x for x in jax.tree.leaves((data.y, data.inputs, self.fixed)) if _may_be_missing(x)]
+        gaps, stand_ins, total = sum(jnp.isnan(x).sum() for x in given), None, jnp.zeros(())
+        for name, site in sites.items():
+            value = site["value"]
+            is_constant = isinstance(value, np.ndarray) or (compiled.is_traced(data) and not compiled.is_traced(value))
+            if is_constant or any(value is x for x in given) or not jnp.size(value):
+                total += numpyro_sites.log_observed(site, jnp.nan_to_num(value, posinf=np.inf, neginf=-np.inf), jnp.inf)
+                continue
+            model, filled = jax.tree.map(lambda x: _filled(x) if _may_be_missing(x) else x, (self, data))
+            stand_ins = stand_ins or model._trace(filled, _given(p))
+            total += numpyro_sites.log_observed(site, stand_ins[name]["value"], gaps)
+        return total
 
     def simulate(self, p: Params, design: Data, key: Array) -> Array:
         if not self._y_argument(design):
             raise ModelError(f"{self.model_name} cannot simulate, because it has no argument for y.")
         sites = self._trace(design.replace(y=None), _given(p), key=key)
-        last = [site for site in sites.values() if _is_latent(site)][-1]
+        last = [site for site in sites.values() if is_latent(site)][-1]
         if jnp.ndim(last["value"]) == 0:
-            return last["fn"].sample(last["kwargs"]["rng_key"], (len(design),))
-        return last["value"]
+            return distributions.or_nan(last["fn"], last["fn"].sample(last["kwargs"]["rng_key"], (len(design),)))
+        return distributions.or_nan(last["fn"], last["value"])
 
     def _known(self, data: Data) -> dict[str, Any]:
         return {"t": data.t, "data": data} | data.inputs | self.fixed
@@ -92,16 +125,53 @@ class NumPyroModel(Model):
         return left[0] if left else "data" if "data" in arguments else None
 
     def _trace(self, data: Data, *wrappers: Messenger, key: Array | None = None) -> dict[str, Site]:
+        if compiled.inspect(NumPyroModel._takes_whole_y, self, data):
+            data = calls.with_whole_y(data)
+        sites = self._run(data, *wrappers, key=key)
+        numpyro_sites.require_supported(sites, self.model_name)
+        return sites
+
+    def _run(self, data: Data, *wrappers: Messenger, key: Array | None = None) -> dict[str, Site]:
         known = {self._y_argument(data): data.y} | self._known(data)
-        arguments = {name: known[name] for name in inspect.signature(self.function).parameters if name in known}
+        parameters = inspect.signature(self.function).parameters
+        arguments = {name: known[name] for name in parameters if name in known}
+        if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
+            arguments = data.inputs | arguments
         function = handlers.seed(self.function, jax.random.key(0) if key is None else key)
-        for wrapper in wrappers:
+        for wrapper in (numpyro_sites.EveryRow(), *wrappers):
             wrapper.fn, function = function, wrapper
-        with explained(self.model_name):
+        with _handlers, calls.explained(self.model_name):
             return handlers.trace(function).get_trace(**(arguments | self.fixed))
 
+    def _takes_whole_y(self, data: Data) -> bool:
+        return calls.on_floats_or_integers(lambda data: self._run(data, _Choose(lambda name, prior: None)), data)[1]
+
+    def _latents(self, data: Data) -> tuple[dict[str, Site], list[str]]:
+        """The latent sites, and the names of those that lie inside NumPyro's ``scan`` or ``cond``."""
+        probe = _Choose(lambda name, prior: None)
+        latent = self._latent_sites(self._trace(data, probe), data)
+        return latent, [name for name in latent if name not in probe.seen]
+
+    def _is_random(self, data: Data) -> bool:
+        values = {name: site["value"] for name, site in self._latents(data)[0].items()}
+
+        def scored(key: Array) -> Any:
+            sites = self._trace(data, _given(values), key=key).values()
+            return [(site["fn"], site["value"]) for site in sites if site["type"] == "sample"]
+
+        return data.y is not None and needed(scored, jax.random.key(0))
+
+    def _moving_supports(self, data: Data) -> list[str]:
+        latent, scanned = self._latents(data)
+        values = {name: site["value"] for name, site in latent.items()}
+
+        def moves(name: str) -> bool:
+            return any(needed(lambda p: self._trace(data, _given(p))[name]["fn"].support, values).values())
+
+        return [repr(name) for name in scanned if jax.tree.leaves(latent[name]["fn"].support) and moves(name)]
+
     def _latent_sites(self, sites: dict[str, Site], data: Data) -> dict[str, Site]:
-        latent = [(name, site) for name, site in sites.items() if _is_latent(site)]
+        latent = [(name, site) for name, site in sites.items() if is_latent(site)]
         return dict(latent[:-1] if data.y is None and self._y_argument(data) else latent)
 
 
@@ -114,36 +184,26 @@ class _Choose(Messenger):
         self.seen: set[str] = set()
 
     def process_message(self, site: Site) -> None:
-        if not _is_latent(site) or site["value"] is not None:
+        if not is_latent(site) or site["value"] is not None:
             return
-        prior = site["fn"]
-        shape = site["kwargs"].get("sample_shape", ())
+        prior = numpyro_sites.offered(site)
         self.seen.add(site["name"])
-        site["value"] = self.choose(site["name"], prior.expand_by(shape) if shape else prior)
-        if site["value"] is None and distributions.is_improper(prior):
-            site["value"] = prior.support.feasible_like(jnp.zeros(prior.shape(shape)))
-
-
-def _is_latent(site: Site) -> bool:
-    return site["type"] == "sample" and not site["is_observed"]
+        site["value"] = self.choose(site["name"], prior)
+        if site["value"] is None and distributions.cannot_be_drawn(prior):
+            site["value"] = distributions.any_value(prior)
 
 
 def _given(p: Params) -> Messenger:
     """Substitute the latent sites alone, so that deterministic ones are computed afresh."""
-    return handlers.substitute(substitute_fn=lambda site: p.get(site["name"]) if _is_latent(site) else None)
+    return handlers.substitute(substitute_fn=lambda site: p.get(site["name"]) if is_latent(site) else None)
 
 
-def _flat(site: Site) -> dist.Distribution:
-    return dist.ImproperUniform(site["fn"].support, (), jnp.shape(site["value"]))
+def _may_be_missing(x: Any) -> bool:
+    return isinstance(x, np.ndarray | Array) and x.dtype.kind == "f" and x.ndim > 0 and x.size > 0
 
 
-def _log_density(sites: dict[str, Site]) -> Array:
-    total = jnp.zeros(())
-    for site in sites.values():
-        d, value, scale = site["fn"], jnp.asarray(site["value"]), site.get("scale")
-        if site["is_observed"] and scale is None and value.size and value.dtype.kind == "f":
-            shape = jnp.broadcast_shapes(d.shape(), value.shape)
-            total += distributions.log_density(d, jnp.broadcast_to(value, shape))
-        else:
-            total += jnp.sum(d.log_prob(value) * (1.0 if scale is None else scale))
-    return total
+def _filled(x: Array) -> Array:
+    """With each NaN replaced by a value that was observed, in the same column if there is one."""
+    missing = jnp.isnan(x)
+    first = jnp.take_along_axis(x, missing.argmin(0, keepdims=True), 0)
+    return jnp.where(missing, jnp.where(jnp.isnan(first), jnp.nanmax(x), first), x)

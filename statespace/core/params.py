@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, biject_to
+from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
 from statespace.core import compiled, distributions
 from statespace.core.data import Data, as_array
 from statespace.core.errors import InputError, ModelError, listing
-from statespace.core.model import BaseModel, Params
+from statespace.core.model import BaseModel, Params, walk
 
 
 class Layout(NamedTuple):
@@ -64,10 +64,12 @@ def checked(model: BaseModel, data: Data, params: Any, *, start: bool = False) -
 
     A value may lie on the edge of its support, as a noise of zero does. Starting values may not, but may be few.
     """
-    params = getattr(params, "params", params)
+    given, params = params, getattr(params, "params", params)
     if not isinstance(params, Mapping):
         raise InputError(f"Parameters must be a dict of values by name, not {type(params).__name__}.")
     shapes, free = layout(model, data)
+    if given is not params:  # what was fixed when it was fitted is the model's to say now
+        params = {name: value for name, value in params.items() if name in free or name not in shapes}
     if strange := [repr(name) for name in params if name not in shapes]:
         raise InputError(f"{model.model_name} has no parameter {listing(strange, 'or')}: it has {listing(shapes)}.")
     if not start and (absent := [repr(name) for name in free if name not in params]):
@@ -76,17 +78,48 @@ def checked(model: BaseModel, data: Data, params: Any, *, start: bool = False) -
     for name, value in values.items():
         if name in free and value.shape != shapes[name]:
             raise InputError(f"The parameter {name!r} must have shape {shapes[name]}, but has {value.shape}.")
-    if values and not compiled.is_traced((model, data, values)):
-        _require_support(model, data, values, start)
+    if not values or compiled.is_traced((model, data, values)):
+        return values
+    outside = _outside(model, data, values, start)
+    if outside and set(free) <= getattr(given, "draws", {}).keys():
+        values = within_support(model, data, values, given.draws)
+        outside = _outside(model, data, values, start)
+    if outside:
+        shown = np.array2string(values[outside], threshold=8).replace("\n", "").rstrip(".")
+        what = "starting value" if start else "value"
+        raise InputError(f"The {what} {shown} of {outside!r} is outside the support of its prior.")
     return values
 
 
-def _require_support(model: BaseModel, data: Data, values: Params, strictly: bool) -> None:
+def _outside(model: BaseModel, data: Data, values: Params, strictly: bool) -> str | None:
     inside = np.asarray(compiled.run(_inside, model, data, values, strictly))
-    if not inside.all():
-        name, what = layout(model, data).free[np.argmin(inside)], "starting value" if strictly else "value"
-        shown = np.array2string(values[name], threshold=8).replace("\n", "").rstrip(".")
-        raise InputError(f"The {what} {shown} of {name!r} is outside the support of its prior.")
+    return None if inside.all() else layout(model, data).free[np.argmin(inside)]
+
+
+def may_exclude_its_mean(prior: Distribution) -> bool:
+    """Whether its support is curved, as that of a correlation's factor is, or may move with other parameters."""
+    support = prior.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return isinstance(support, type(constraints.corr_cholesky)) or compiled.is_traced(support)
+
+
+def within_support(model: BaseModel, data: Data, means: Params, draws: Params) -> Params:
+    """The posterior means, with the mean on the unconstrained scale for any that lies outside its support."""
+    free = layout(model, data).free
+    own = [{name: values[name] for name in free} for values in (means, draws)]
+    return means | jax.device_get(compiled.run(_within_support, model, data, *own))
+
+
+def _within_support(model: BaseModel, data: Data, means: Params, draws: Params) -> Params:
+    def choose(name: str, prior: Distribution) -> Array:
+        transform = bijection(name, prior)
+        positions = jax.vmap(transform.inv)(draws[name].reshape(-1, *prior.shape()))
+        center = transform(positions.mean(0, where=jnp.isfinite(positions)))
+        return jnp.where(jnp.all(prior.support(means[name])), means[name], center)
+
+    found = model.walk_prior(choose, data)
+    return {name: found[name] for name in means}
 
 
 def _inside(model: BaseModel, data: Data, values: Params, strictly: bool) -> Array:
@@ -110,8 +143,16 @@ def _inside(model: BaseModel, data: Data, values: Params, strictly: bool) -> Arr
 
 
 def completed(model: BaseModel, data: Data, params: Params) -> Params:
-    """``params`` with the fixed and derived entries that it lacks."""
-    return model.walk_prior(lambda name, prior: params[name], data) | params
+    """``params`` with the fixed entries that it lacks, and with every derived entry worked out afresh."""
+
+    def give(name: str, prior: Distribution) -> Array:
+        return params[name]
+
+    others = params.keys() - set(layout(model, data).free)
+    entries = model.prior() if others else {}
+    fixed = {name: params[name] for name in others if name in entries and not callable(entries[name])}
+    found = walk(entries | fixed, give, f"{model.model_name}.prior") if fixed else model.walk_prior(give, data)
+    return found | {name: value for name, value in params.items() if name not in found}
 
 
 def labels(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:

@@ -79,15 +79,21 @@ class System(eqx.Module):
 
     def log_observation(self, x: Array, y: Array, step: Step) -> Array:
         """The log density of the coordinates of ``y`` that are not missing."""
+        y, step = self.as_observed(y, step)
         return distributions.log_density(self.observation(x, step), y.reshape(self.structure.observation.shape))
 
-    def unmasked(self, y: Array, step: Step) -> Array:
-        """The row, with the coordinates that the observation's ``.mask()`` leaves out as missing."""
+    def as_observed(self, y: Array, step: Step) -> tuple[Array, Step]:
+        """A row as an update takes it: what the observation's ``.mask()`` leaves out is missing.
+
+        If all of it is, the inputs may be missing too. They get a stand-in, since even zero times NaN is NaN.
+        """
         initial, _, observation = self.structure
-        if not observation.masked:
-            return y
-        d = self.observation(jnp.zeros(initial.size, int if initial.discrete else float), step)
-        return distributions.unmasked(d, y.reshape(observation.shape)).ravel()
+        if observation.masked:
+            d = self.observation(jnp.zeros(initial.size, int if initial.discrete else float), step)
+            y = jnp.where(jnp.broadcast_to(distributions.mask(d), observation.shape).ravel(), y, jnp.nan)
+        reals = {name: x for name, x in step.inputs.items() if x.dtype.kind == "f"}
+        filled = {name: jnp.where(jnp.isnan(y).all() & jnp.isnan(x), 1.0, x) for name, x in reals.items()}
+        return y, dataclasses.replace(step, inputs=step.inputs | filled) if filled else step
 
     def log_path(self, path: Array, data: Data) -> tuple[Array, Array]:
         """For each row, the log density of its state given the one before, and of its observation given its state."""
@@ -98,6 +104,7 @@ class System(eqx.Module):
             return distributions.log_vector(self.transition(before, step), x)
 
         def observe(x: Array, y: Array, step: Step) -> Array:
+            y, step = self.as_observed(y, step)
             return distributions.log_vector(self.observation(x, step), y)
 
         rows = moving_rows(moved)
@@ -129,8 +136,9 @@ class System(eqx.Module):
         """Draw the observations of a path, each in the model's own shape."""
 
         def draw(x: Array, step: Step) -> Array:
-            y = distributions.sample(self.observation(x, step), jax.random.fold_in(key, step.index))
-            return y.reshape(self.structure.observation.shape).astype(float)
+            d = self.observation(x, step)
+            y = distributions.sample(d, jax.random.fold_in(key, step.index))
+            return distributions.or_nan(d, y.reshape(self.structure.observation.shape))
 
         return jax.vmap(draw)(path, steps)
 

@@ -78,7 +78,13 @@ class Target(eqx.Module):
     @property
     def proper(self) -> bool:
         """Whether the prior can be drawn from."""
-        return not self.whose_prior(distributions.is_improper)
+        return not self.whose_prior(distributions.cannot_be_drawn)
+
+    @property
+    def flat_priors(self) -> list[str]:
+        """What has a prior that does not integrate to one, so that there is no evidence."""
+        first_state = ["the first state"] * (isinstance(self.filter, Filter) and self.filter.diffuse)
+        return self.whose_prior(distributions.is_improper) + first_state
 
     def draw(self, key: Array) -> Array:
         """A position from the prior."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from statespace.core import compiled
+from statespace.core import compiled, devices
 
 HELD_BYTES = 1 << 20
 
@@ -47,9 +47,10 @@ def for_all(function: Callable[[Any, Any], Any], shared: Any, each: Any, width: 
 
 def _calls(function: Callable[[Any, Any], Any], shared: Any, each: Any, width: Width) -> Iterator[Chunk]:
     """A last call that is short is padded, so that all share their code."""
+    shared, each = devices.released((shared, each))
     leaves, lanes = jax.tree.leaves(each), width.lanes
     while True:
-        size, count = lanes * jax.local_device_count(), len(leaves[0])
+        size, count = lanes * len(devices.available()), len(leaves[0])
         call = compiled.ready(_sharded, function, shared, take(each, np.zeros(size, int)))
         if lanes == 1 or call.bytes <= width.memory:
             break
@@ -96,7 +97,7 @@ def _sharded(function: Callable[[Any, Any], Any], shared: Any, each: Any) -> Any
             return jax.tree.map(lambda x: jnp.asarray(x)[None], function(shared, take(each, 0)))
         return jax.vmap(lambda one: function(shared, one))(each)
 
-    if jax.local_device_count() == 1:
+    if len(devices.available()) == 1:
         return on_one_device(each)
-    mesh, rows = Mesh(np.array(jax.local_devices()), ("replicate",)), PartitionSpec("replicate")
+    mesh, rows = Mesh(np.array(devices.available()), ("replicate",)), PartitionSpec("replicate")
     return jax.shard_map(on_one_device, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)(each)

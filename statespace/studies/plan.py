@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
-from statespace.core import compiled
+from statespace.core import compiled, devices
 from statespace.core.checkpoint import Piece
 from statespace.core.errors import InputError
 from statespace.studies import rows
@@ -45,20 +44,21 @@ class Plan:
     batch_size: int | None
 
     def width(self, cell: int, method: Method) -> Width:
-        devices = jax.local_device_count()
+        available = devices.available()
+        count = len(available)
         if self.sources[cell].why_on_host():
             return Width(1, math.inf)
         if self.batch_size:
-            return Width(-(-self.batch_size // devices), math.inf)
-        suited = method.lanes * (1 if jax.default_backend() == "cpu" else ACCELERATOR_LANES)
-        affordable = self._affordable(cell) / devices
-        return Width(power_of_two(min(suited, affordable, 2 * self.share / devices - 1)), self.memory / devices)
+            return Width(-(-self.batch_size // count), math.inf)
+        suited = method.lanes * (1 if available[0].platform == "cpu" else ACCELERATOR_LANES)
+        affordable = self._affordable(cell) / count
+        return Width(power_of_two(min(suited, affordable, 2 * self.share / count - 1)), self.memory / count)
 
     def stride(self, cell: int) -> int:
         """How many data sets the widest method fits at once."""
         if self.sources[cell].why_on_host():
             return 1
-        return max(self.width(cell, method).lanes for method in self.methods) * jax.local_device_count()
+        return max(self.width(cell, method).lanes for method in self.methods) * len(devices.available())
 
     def run(self, cell: int, first: int, last: int) -> Piece:
         notes: set[str] = set()

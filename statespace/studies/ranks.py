@@ -132,7 +132,7 @@ class _Ranks(eqx.Module):
             raise EngineError(f"ss.sbc needs at least {self.draws} draws from each fit, but this engine gives {count}.")
         some = {name: x[(np.arange(self.draws) * count) // self.draws] for name, x in pooled.items()}
         both = {name: jnp.concatenate([jnp.asarray(truth[name])[None], x]) for name, x in some.items() if name in truth}
-        free = (*layout(self.model, data).free, "count")
+        free = layout(self.model, data).free + ("count",) * bool(estimate.components)
         ranked = {name: x for name, x in both.items() if name in free} | self._log_likelihoods(both, data)
         # Ties are broken at random, as for a count.
         luck = jax.random.uniform(jax.random.key(seed), (self.draws + 1,))

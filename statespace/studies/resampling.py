@@ -4,6 +4,7 @@ import dataclasses
 from contextlib import suppress
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +23,7 @@ from statespace.core.params import checked, completed, labels
 from statespace.core.seeds import Seed, as_key
 from statespace.core.system import System
 from statespace.core.target import Target
-from statespace.inference.choose import choose_engine, require_fit_inputs
+from statespace.inference.choose import choose_engine, choose_filter, filter_of, require_fit_inputs
 from statespace.inference.filters.kalman import Kalman
 from statespace.inference.fitting import fit as fit_model
 from statespace.inference.optimize.engines import MaximumLikelihood
@@ -89,7 +90,11 @@ def bootstrap(
     makers = {"parametric": _Parametric, "residual": _Residuals, "case": _Cases}
     if method not in makers:
         raise InputError(f"The method is {listing(makers, 'or')}, not {method!r}.")
-    engine, target = choose_engine(model, data, engine or model.default_engine() or MaximumLikelihood(), level=level)
+    engine = engine or model.default_engine() or MaximumLikelihood()
+    if isinstance(engine, Engine) and engine.filter is None and filter_of(fit, model) is not None:
+        through = choose_filter(model, data, None, fit)
+        engine = eqx.tree_at(lambda engine: engine.filter, engine, through, is_leaf=lambda leaf: leaf is None)
+    engine, target = choose_engine(model, data, engine, level=level)
     _require_method(method, target)
     fit = dataclasses.replace(fit, level=level) if fit else fit_model(model, data, engine, seed, level=level)
     p = checked(model, data, fit)
@@ -180,7 +185,7 @@ def _from_innovations(system: System, data: Data, key: Array) -> Array:
 
     def one_row(belief: Any, row: tuple[Any, ...]) -> tuple[Any, Array]:
         y, step, noise = row
-        innovation, observed = engine.step(system, belief, y, step)[1], ~jnp.isnan(system.unmasked(y, step))
+        innovation, observed = engine.step(system, belief, y, step)[1], ~jnp.isnan(system.as_observed(y, step)[0])
         root = small.cholesky(gaussian.masked(innovation.cov, observed))
         y = jnp.where(step.index == 0, y, y - innovation.residual + small.matvec(root, noise))
         return engine.step(system, belief, y, step)[0], y

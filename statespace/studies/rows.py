@@ -36,6 +36,8 @@ def of_estimates(batch: Estimate, order: Sequence[str]) -> Columns:
         values = getattr(batch, attribute)
         columns |= scalars(part, {name: values[name] for name in [*order, *values] if name in values})
     totals = {name: getattr(batch, name) for name in ("log_likelihood", "log_evidence")}
+    if flags := batch.diagnostics.get("on_bound"):
+        totals["on_bound"] = sum(np.reshape(x, (len(x), -1)).sum(1) for x in flags.values())
     return columns | scalars("fit", {name: x for name, x in totals.items() if x is not None})
 
 

@@ -9,9 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import jax
-
-from statespace.core import compiled
+from statespace.core import compiled, devices
 from statespace.core.checkpoint import Piece
 from statespace.core.errors import ConvergenceWarning, InputError, import_extra
 from statespace.core.method import require_count
@@ -33,19 +31,20 @@ def worker_count(executor: Any, workers: int | None) -> int:
     if workers is not None:
         require_count(workers, "The number of workers")
         return int(workers)
-    if jax.default_backend() != "cpu":
+    available = devices.available()
+    if available[0].platform != "cpu":
         return 2  # one sums up a batch while the devices run the other's
-    return max(1, compiled.core_count() // jax.local_device_count())
+    return max(1, compiled.core_count() // len(available))
 
 
 @contextmanager
 def threads(plan: Plan, count: int) -> Iterator[Workers]:
     """A fit that is in doubt is counted, so it need not also warn."""
-    pool = ThreadPoolExecutor(count)
+    pool, task = ThreadPoolExecutor(count), devices.in_this_setting(timed_run)
     try:
         with compiled.one_blas_thread(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            yield Workers(lambda *span: pool.submit(timed_run, plan, *span), lambda: count)
+            yield Workers(lambda *span: pool.submit(task, plan, *span), lambda: count)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

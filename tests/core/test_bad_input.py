@@ -58,6 +58,7 @@ def assert_one_sentence(call, words):
         (lambda: ss.fit(Regression(), ss.Data([1, 2], x=[1, np.nan]), ss.MAP()), "input 'x' has missing values"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::statespace.core.errors.InputWarning")
 def test_bad_input(call, words):
     assert_one_sentence(call, words)
 

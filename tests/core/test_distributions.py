@@ -5,6 +5,7 @@ import pytest
 from numpyro import distributions as dist
 from scipy import stats
 
+import statespace as ss
 from statespace.core.distributions import log_density, moments
 
 COV = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
@@ -37,3 +38,29 @@ def test_a_missing_coordinate_costs_only_itself(make, expected):
 )
 def test_every_form_of_a_normal_gives_its_covariance(form):
     np.testing.assert_allclose(jax.jit(lambda: moments(dist.MultivariateNormal(0.0, **form))[1])(), COV)
+
+
+@pytest.mark.parametrize(
+    "counts",
+    [
+        lambda size: dist.Poisson(size),
+        lambda size: dist.Binomial(4, size),
+        lambda size: dist.Bernoulli(size),
+    ],
+)
+def test_a_count_that_is_certain_to_be_zero_adds_nothing_to_any_derivative(counts):
+    class Exposed(ss.Model):
+        def prior(self):
+            return {"rate": dist.Uniform()}
+
+        def observation(self, p, data):
+            return counts(p["rate"] * data.inputs["exposure"])
+
+    def derivatives(data):
+        def value(rate):
+            return ss.log_likelihood(Exposed(), data, {"rate": rate})
+
+        return jax.jit(lambda rate: (value(rate), jax.grad(value)(rate), jax.hessian(value)(rate)))(0.4)
+
+    found, right = derivatives(ss.Data([0, 1], exposure=[0.0, 1.0])), derivatives(ss.Data([1], exposure=[1.0]))
+    np.testing.assert_allclose(found, right)
