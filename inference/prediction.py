@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from statespace.core import devices
 from statespace.core.calendars import calendar_of
 from statespace.core.compiled import is_traced
 from statespace.core.data import Data, Step, require_data, require_time_order
@@ -156,4 +157,4 @@ def _merge(data: Data, design: Data) -> tuple[Data, np.ndarray]:
         inputs=jax.tree.map(join, data.row_inputs(), _matching_inputs(data, design)),
         latent=None,
     )
-    return merged, np.argsort(order)[len(data) :]
+    return devices.beside(merged, jax.tree.leaves(data)), np.argsort(order)[len(data) :]

@@ -98,7 +98,7 @@ class Noting(ss.Sampler):
         return start
 
     def step(self, target, state, key):
-        jax.debug.callback(lambda x: ran_on.extend(x.devices()) if hasattr(x, 'devices') else None, state.position)
+        ran_on.append(jax.default_device.value)
         return state._replace(position=jax.random.normal(key, (2,))), {}
 
 

@@ -77,7 +77,7 @@ class Data(eqx.Module):
     time_zone: Any = eqx.field(static=True)
 
     def __init__(self, y: Any = None, t: Any = None, **inputs: Any) -> None:
-        device = next(iter(devices.placed([y, t, *inputs.values()])), None)
+        given = y, t, *inputs.values()
         _check_indexes({"y": y} | {f"the input {name!r}": x for name, x in inputs.items()}, t)
         y = None if y is None else as_array(y, "y", float)
         arrays = {name: as_array(x, f"The input {name!r}") for name, x in inputs.items() if type(x) is not int}
@@ -85,7 +85,7 @@ class Data(eqx.Module):
             t = np.arange(_row_count(y, arrays))
         self.time_zone, t = _zone(t), as_times(t)
         _check(y, t)
-        self.y, self.t, arrays = jax.device_put((y, t, arrays), device)
+        self.y, self.t, arrays = devices.beside((y, t, arrays), given)
         # A Python integer stays one, so that a model can use it as a size.
         self.inputs = inputs | arrays
         self.latent = None

@@ -14,6 +14,11 @@ def placed(arrays: Iterable[Any]) -> list[Any]:
     return [device for x in arrays if _is_placed(x) for device in sorted(x.devices(), key=lambda device: device.id)]
 
 
+def beside(tree: Any, others: Iterable[Any]) -> Any:
+    """The tree, on the device that one of the others was put on, or else on the default one."""
+    return jax.device_put(tree, next(iter(placed(others)), None))
+
+
 def chosen() -> Any:
     """What ``jax.default_device`` has been set to in this thread, if anything."""
     return jax.default_device.value
