@@ -55,6 +55,8 @@ class _Snapshot:
     def __init__(self, root: Any) -> None:
         self.contents: list[Any] = []
         self.has_helpers = False
+        self._places: list[Callable[[], Any]] = []
+        self._held: list[Any] = []
         self._tests: list[Callable[[], bool]] = []
         self._seen: dict[int, tuple[int, Any]] = {}
         self._names: set[str] = set()
@@ -66,10 +68,15 @@ class _Snapshot:
 
     @property
     def can_change(self) -> bool:
-        return bool(self._tests)
+        return bool(self._places or self._tests)
 
     def holds(self) -> bool:
-        return all(map(operator.call, self._tests))
+        """Every call of a verb asks this, so places are read with no Python frame of their own."""
+        try:
+            same = all(map(operator.is_, map(operator.call, self._places), self._held))
+        except ValueError:  # a closure's variable has been deleted
+            return False
+        return same and all(map(operator.call, self._tests))
 
     def _is_followed(self, code: Any) -> bool:
         """A model that is itself installed is followed through its own package."""
@@ -93,10 +100,8 @@ class _Snapshot:
             self._namespaces.append((vars(thing), self._is_followed(thing), set()))
         elif isinstance(thing, type):
             self._class(thing)
-        elif isinstance(thing, dict):
-            self._each(lambda: (*thing, *thing.values()))
-        elif isinstance(thing, list | set | tuple | frozenset):
-            self._each(lambda: tuple(thing))
+        elif isinstance(thing, dict | list | set | tuple | frozenset):
+            self._container(thing)
         elif isinstance(thing, np.ndarray) or _is_table(thing):
             self._array(thing)
         elif isinstance(thing, staticmethod | classmethod | property | types.MethodType | functools.partial):
@@ -105,14 +110,22 @@ class _Snapshot:
         else:
             self._instance(thing)
 
-    def _each(self, read: Callable[[], tuple[Any, ...]], visit: bool = True) -> None:
-        """Watch some places, and what they hold."""
+    def _place(self, read: Callable[..., Any], *arguments: Any) -> Any:
+        """Watch what ``read(*arguments)`` gives, and return it."""
+        self._places.append(functools.partial(read, *arguments))
+        self._held.append(read(*arguments))
+        return self._held[-1]
+
+    def _container(self, container: Any) -> None:
+        def read() -> tuple[Any, ...]:
+            return (*container, *container.values()) if isinstance(container, dict) else tuple(container)
+
         held = read()
-        self._tests.append(lambda: len(now := read()) == len(held) and all(map(operator.is_, now, held)))
+        if not isinstance(container, tuple | frozenset):
+            self._tests.append(lambda: len(now := read()) == len(held) and all(map(operator.is_, now, held)))
         self.contents.append(len(held))
         for value in held:
-            if visit:
-                self._visit(value)
+            self._visit(value)
 
     def _array(self, array: Any) -> None:
         held = _checksum(array)
@@ -132,19 +145,15 @@ class _Snapshot:
                     self._visit(wrapped)
             return
         self.has_helpers |= not method
-        code, space = function.__code__, function.__globals__
-        read, imported, named = names_in(code)
+        read, imported, named = names_in(self._place(getattr, function, "__code__"))
         self._names |= named
-        self._tests.append(lambda: function.__code__ is code)
-        self._each(
-            lambda: (
-                *[space.get(name, _ABSENT) for name in read],
-                *map(_inside, cells),
-                function.__defaults__,
-                function.__kwdefaults__,
-                *vars(function).values(),
-            )
-        )
+        for name in read:
+            self._visit(self._place(function.__globals__.get, name, _ABSENT))
+        for cell in cells:
+            filled = _inside(cell) is not _ABSENT
+            self._visit(self._place(getattr, cell, "cell_contents") if filled else self._place(_inside, cell))
+        for name in ("__defaults__", "__kwdefaults__", *vars(function)):
+            self._visit(self._place(getattr, function, name, _ABSENT))
         for name in imported:
             self._visit(sys.modules.get(name))
 
@@ -152,10 +161,10 @@ class _Snapshot:
         self.contents.append(id(kind))
         for base in filter(self._is_followed, kind.__mro__):
             members = vars(base)
-            self._each(lambda members=members: tuple(members.values()), visit=False)  # type: ignore[misc]
-            self.contents.pop()
-            for name, member in list(members.items()):
+            self._place(len, members)
+            for name in list(members):
                 if name in _CALLED or not name.startswith("__"):
+                    member = self._place(members.get, name, _ABSENT)
                     self.contents.append(name)
                     if isinstance(member, types.FunctionType) and id(member) not in self._seen:
                         self._seen[id(member)] = len(self._seen), member
@@ -174,7 +183,8 @@ class _Snapshot:
             slots = [
                 x for base in kind.__mro__ for x, y in vars(base).items() if isinstance(y, types.MemberDescriptorType)
             ]
-            self._each(lambda: (attributes, *[getattr(thing, name, _ABSENT) for name in slots]))
+            for name in ["__dict__", *slots]:
+                self._visit(self._place(getattr, thing, name, _ABSENT))
         elif callable(thing) and not hasattr(thing, "log_prob"):  # a jitted function, or one of NumPyro's handlers
             self._visit(attributes)
         elif isinstance(attributes, dict):
@@ -188,8 +198,9 @@ class _Snapshot:
                 done |= self._names
                 if not followed:
                     names = [name for name in names if not callable(space[name])]
-                if names:
-                    self._each(lambda s=space, n=names: tuple([s.get(name, _ABSENT) for name in n]))  # type: ignore[misc]
+                for name in names:
+                    self.contents.append(name)
+                    self._visit(self._place(space.get, name, _ABSENT))
 
 
 def _inside(cell: types.CellType) -> Any:
