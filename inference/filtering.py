@@ -10,7 +10,7 @@ from jax import Array
 
 from statespace.core import compiled, target
 from statespace.core.data import Data, Step
-from statespace.core.errors import ConvergenceWarning
+from statespace.core.errors import ConvergenceWarning, warn
 from statespace.core.filter import Filter, Innovation
 from statespace.core.fit import Fit
 from statespace.core.method import require_count
@@ -57,7 +57,19 @@ def smooth(
     require_state_space(model, "ss.smooth")
     require_count(draws, "The number of draws", 0)
     engine, p = _prepare(model, data, params, engine)
-    return warn_if_lost(compiled.run(_smooth, model, data, p, engine, as_key(seed), int(draws)))
+    states, degenerate = compiled.run(_smooth, model, data, p, engine, as_key(seed), int(draws))
+    warn_if_degenerate(degenerate, data.t, engine)
+    return warn_if_lost(states)
+
+
+def warn_if_degenerate(degenerate: Any, t: Array, engine: Any) -> None:
+    if not compiled.is_traced((degenerate, t)) and np.any(np.asarray(degenerate)):
+        warn(
+            f"The paths of {engine.name} have collapsed onto one or two values at t = "
+            f"{np.asarray(t)[np.argmax(np.asarray(degenerate))]:g}, as happens when part of the state has no noise, so "
+            "the spread there is too small: use a Gaussian filter, or more particles.",
+            ConvergenceWarning,
+        )
 
 
 def as_states(
@@ -101,7 +113,9 @@ def _filter(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: 
     return as_states(engine, data.steps(), moments, total, rows)
 
 
-def _smooth(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array, draws: int) -> States:
+def _smooth(
+    model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array, draws: int
+) -> tuple[States, Array]:
     system, steps = System(model, data, p), data.steps()
     beliefs, total, rows = engine.history(system, data, key)
     _, _, smooth_key, draw_key = jax.random.split(key, 4)
@@ -111,4 +125,5 @@ def _smooth(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: 
         unknown = jnp.isinf(jnp.diagonal(cov, axis1=1, axis2=2))
         paths = engine.sample_paths(system, beliefs, steps, draw_key, draws)
         paths = jnp.where(unknown, jnp.nan, paths) if paths.dtype.kind == "f" else paths
-    return as_states(engine, steps, (mean, cov), total, rows, paths)
+    degenerate = engine.degenerate(system, beliefs, steps, smooth_key) & jnp.isfinite(total)
+    return as_states(engine, steps, (mean, cov), total, rows, paths), degenerate

@@ -8,17 +8,19 @@ import jax
 import numpy as np
 
 from statespace.core import compiled
+from statespace.core.calls import distribution_from
 from statespace.core.conclude import conclude
 from statespace.core.data import Data
+from statespace.core.distributions import unmasked
 from statespace.core.engine import Engine, Estimate, Status
 from statespace.core.errors import BoundaryWarning, ConvergenceWarning, InputError, listing, warn
 from statespace.core.files import PathLike
 from statespace.core.fit import Fit
-from statespace.core.model import BaseModel, Params
-from statespace.core.params import labels
+from statespace.core.model import BaseModel, Model, Params, StateSpaceModel
+from statespace.core.params import labels, placeholders
 from statespace.core.seeds import Seed, as_key
 from statespace.core.start import find_start
-from statespace.core.system import structure
+from statespace.core.system import System, structure
 from statespace.core.target import Target, why_no_likelihood
 from statespace.inference.choose import choose_engine, require_fit_inputs
 
@@ -100,12 +102,13 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
             return ordered(value)
         return value if value is None or np.ndim(value) else np.asarray(value).item()
 
+    y = _counted(target, estimate.params)
     diagnostics: dict[str, Any] = status.verdict() | {
         "filter": target.filter and target.filter.name,
         "rows": len(target.data),
-        "observed_rows": _observed_rows(target.data),
+        "observed_rows": len(target.data) if y is None else int((~np.isnan(y)).reshape(len(y), -1).any(1).sum()),
         "free_parameters": target.size,
-        "y_sums": _sums(target.data),
+        "y_sums": None if y is None else [float(np.nansum(y)), float(np.nansum(np.abs(y)))],  # for ss.compare
     }
     if "the first state" in target.flat_priors:
         diagnostics["diffuse_states"] = structure(target.model, target.data).initial.size  # type: ignore[arg-type]
@@ -133,16 +136,24 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
     )
 
 
-def _sums(data: Data) -> list[float] | None:
-    """Of the observations and their sizes, by which ``ss.compare`` tells fits to other data."""
-    y = np.asarray(data.y, float)
-    return None if data.y is None else [float(np.nansum(y)), float(np.nansum(np.abs(y)))]
+def _counted(target: Target, p: Params) -> np.ndarray | None:
+    """``y`` without what a mask leaves out; ``None`` for a NumPyro function that holds its own data."""
+    model, data = target.model, target.data
+    if data.y is None or not compiled.inspect(_is_masked, model, data):
+        return data.y if data.y is None else np.asarray(data.y)
+    return np.asarray(compiled.run(_unmasked, model, data, p))
 
 
-def _observed_rows(data: Data) -> int:
-    if data.y is None:  # a NumPyro function may hold its own data
-        return len(data)
-    return int((~np.isnan(np.asarray(data.y))).reshape(len(data), -1).any(1).sum())
+def _is_masked(model: BaseModel, data: Data) -> bool:
+    return _unmasked(model, data, placeholders(model, data)) is not data.y
+
+
+def _unmasked(model: BaseModel, data: Data, p: Params) -> Any:
+    if isinstance(model, StateSpaceModel) and structure(model, data).observation.masked:
+        return jax.vmap(System(model, data, p).as_observed)(*data.rows())[0]
+    if isinstance(model, Model) and type(model).log_likelihood is Model.log_likelihood:
+        return unmasked(distribution_from(model, "observation", p, data), data.y)
+    return data.y
 
 
 def _why_no_start(target: Target, key: jax.Array) -> str:

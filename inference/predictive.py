@@ -22,6 +22,7 @@ from statespace.core.results import Prediction
 from statespace.core.seeds import Seed, as_key
 from statespace.core.system import System
 from statespace.inference.choose import require_level
+from statespace.inference.filtering import warn_if_degenerate
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.inference.filters.kalman import Kalman
 from statespace.inference.simulation import draw_data
@@ -38,11 +39,13 @@ class Given(NamedTuple):
     Attributes:
         exact: the mean and variance of ``y``, if it is known to be Gaussian.
         states: the mean and covariance of the states, if there are any.
+        degenerate: for each row, whether the draws of its state have collapsed.
     """
 
     draws: Array
     exact: tuple[Array, Array] | None
     states: tuple[Array, Array] | None
+    degenerate: Array | None = None
 
 
 class Question(eqx.Module):
@@ -118,7 +121,8 @@ class Between(OfStates):
             states = jax.vmap(self.engine.moments)(smoothed)
         else:
             states = self._picked(self.engine.smooth(system, beliefs, steps, smooth_key))
-        return self.observed(system, smoothed, states, paths, self._picked(steps), observe_key)
+        found = self.observed(system, smoothed, states, paths, self._picked(steps), observe_key)
+        return found._replace(degenerate=self.engine.degenerate(system, beliefs, steps, path_key)[self.rows])
 
     def _picked(self, columns: Any) -> Any:
         return jax.tree.map(lambda x: x[self.rows], columns)
@@ -154,10 +158,15 @@ def answer(question: Question, params: Params | Fit, seed: Seed, draws: int, lev
         runs = min(available, draws, MOST_FILTER_RUNS if isinstance(question, OfStates) else draws)
         stacked = {name: pooled[name][np.linspace(0, available - 1, runs).astype(int)] for name in free}
     runs = next((len(x) for x in stacked.values()), 1)
-    return compiled.run(_mixture, question, stacked, as_key(seed), runs, int(draws), require_level(level))
+    found, degenerate = compiled.run(_mixture, question, stacked, as_key(seed), runs, int(draws), require_level(level))
+    if isinstance(question, Between) and runs == 1:  # many runs have a path each to offer
+        warn_if_degenerate(degenerate, found.t, question.engine)
+    return found
 
 
-def _mixture(question: Question, stacked: Params, key: Array, runs: int, count: int, level: float) -> Prediction:
+def _mixture(
+    question: Question, stacked: Params, key: Array, runs: int, count: int, level: float
+) -> tuple[Prediction, Any]:
     each = lax.map(
         lambda run: question.given(run[0], run[1], -(-count // runs)), (stacked, jax.random.split(key, runs))
     )
@@ -174,4 +183,4 @@ def _mixture(question: Question, stacked: Params, key: Array, runs: int, count: 
         offsets = each.states[0] - state_mean
         state_cov = (each.states[1] + offsets[..., None] * offsets[..., None, :]).mean(0)
     t = question.design.t if len(question.design) == len(mean) else jnp.arange(len(mean), dtype=float)
-    return Prediction(t, mean, sd, lower, upper, draws, state_mean, state_cov, level)
+    return Prediction(t, mean, sd, lower, upper, draws, state_mean, state_cov, level), each.degenerate

@@ -17,6 +17,7 @@ from statespace.core.dependence import needed
 from statespace.core.errors import InputError, InputWarning, StateSpaceError, listing, warn
 from statespace.core.latent import LatentModel
 from statespace.core.model import BaseModel, Model, StateSpaceModel, UnnormalizedModel
+from statespace.core.numpyro_model import NumPyroModel
 from statespace.core.system import System
 from statespace.inference.jump.prior import independent
 from statespace.inference.jump.scene import Scene
@@ -199,7 +200,7 @@ def _rows(model: BaseModel, data: Data, p: Any, steps: Any) -> Any:
 
 @_rows.register
 def _(model: Model, data: Data, p: Any, steps: Any) -> Any:
-    if data.y is not None:
+    if data.y is not None or (isinstance(model, NumPyroModel) and not model.is_design(data)):
         return calls.number_from(model, "log_likelihood", p, data)
     with calls.explained(f"{model.model_name}.simulate"):
         return model.simulate(p, data, jax.random.key(0))

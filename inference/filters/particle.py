@@ -24,6 +24,7 @@ _NEEDS: dict[str, tuple[Need, ...]] = {
     "guided": (needs.GAUSSIAN_STATE, needs.SMOOTH_OBSERVATION),
 }
 BACKWARD_MOVES = 3
+CHECKED_PATHS = 64
 
 
 class Cloud(NamedTuple):
@@ -108,6 +109,15 @@ class ParticleFilter(Filter):
         chosen = _pick(last, jax.random.fold_in(key, 0), count)
         rows = beliefs, steps.following()
         return lax.scan(retreat, (last.particles[chosen], chosen), rows, reverse=True)[1].swapaxes(0, 1)
+
+    def degenerate(self, system: System, beliefs: Cloud, steps: Step, key: Array) -> Array:
+        """Paths come in no order, so the share that equal their neighbour is one over their effective number."""
+        if system.structure.initial.discrete:
+            return super().degenerate(system, beliefs, steps, key)
+        paths = self.sample_paths(system, beliefs, steps, key, CHECKED_PATHS)
+        alike = (paths == jnp.roll(paths, 1, 0)).mean(0) > 0.5
+        spread = jnp.ptp(beliefs.particles, axis=1) > 1e-9 * jnp.abs(beliefs.particles).max(1)
+        return (alike & (spread.cumsum(0) > 0) & (paths != jnp.round(paths)).any(0)).any(1)
 
     def _propose(self, system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
         if self.method == "guided":

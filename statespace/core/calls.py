@@ -48,6 +48,8 @@ def explained(where: str) -> Iterator[None]:
         ) from error
     except (TypeError, ValueError, IndexError, AttributeError, NameError) as error:
         detail = f"failed with {type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}"
+        if "Indexer must have integer" in detail:
+            detail = "indexes with floats: pass a column of codes as integers, or write .astype(int)"
         remedy = next((text for kind, text in _REMEDIES.items() if isinstance(error, kind)), detail)
         raise ModelError(f"{where} {remedy}.") from error
 

@@ -78,6 +78,10 @@ class Filter(Method):
         """Joint draws of all the states given all the data (draw × time × state)."""
         raise EngineError(f"{self.name} cannot draw paths: it has no method sample_paths.")
 
+    def degenerate(self, system: System, beliefs: Belief, steps: Step, key: Array) -> Array:
+        """For each row, whether the smoother's paths have collapsed onto a few values of a state that is not known."""
+        return jnp.zeros(len(steps.t), bool)
+
     def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
         """Override this if the likelihood alone can be had more cheaply than by ``scan``."""
         return self.scan(system, data, key)[1]

@@ -56,6 +56,10 @@ class NumPyroModel(Model):
         if data.y is not None or self._y_argument(data):
             require_observations(data)
 
+    def is_design(self, data: Data) -> bool:
+        """Whether ``y`` is left to be drawn. A function with no argument for it holds its own observations."""
+        return data.y is None and self._y_argument(data) is not None
+
     def walk_prior(self, choose: Chooser, data: Data) -> Params:
         latent, scanned = self._latents(data)
         if scanned and (moving := compiled.inspect(NumPyroModel._moving_supports, self, data)):
@@ -80,6 +84,8 @@ class NumPyroModel(Model):
                 "inside a scan does: take out subsample_size, or draw them with numpyro.sample."
             )
         sites = {name: site for name, site in self._trace(data, _given(p)).items() if numpyro_sites.is_observed(site)}
+        if not sites:
+            raise ModelError(f"{self.model_name} observes nothing: give the site of the observations obs=y.")
         given = [x for x in jax.tree.leaves((data.y, data.inputs, self.fixed)) if _may_be_missing(x)]
         gaps, stand_ins, total = sum(jnp.isnan(x).sum() for x in given), None, jnp.zeros(())
         for name, site in sites.items():
@@ -159,7 +165,7 @@ class NumPyroModel(Model):
             sites = self._trace(data, _given(values), key=key).values()
             return [(site["fn"], site["value"]) for site in sites if site["type"] == "sample"]
 
-        return data.y is not None and needed(scored, jax.random.key(0))
+        return not self.is_design(data) and needed(scored, jax.random.key(0))
 
     def _moving_supports(self, data: Data) -> list[str]:
         latent, scanned = self._latents(data)
@@ -172,7 +178,7 @@ class NumPyroModel(Model):
 
     def _latent_sites(self, sites: dict[str, Site], data: Data) -> dict[str, Site]:
         latent = [(name, site) for name, site in sites.items() if is_latent(site)]
-        return dict(latent[:-1] if data.y is None and self._y_argument(data) else latent)
+        return dict(latent[:-1] if self.is_design(data) else latent)
 
 
 class _Choose(Messenger):

@@ -157,6 +157,7 @@ def test_a_masked_observation_is_a_missing_one(engine):
 def test_the_ensemble_filter_leaves_a_masked_observation_out():
     found, right = (ss.fit(Sensors(), data, ss.EnsembleKalman(100)) for data in (MASKED, MISSING))
     assert found.params == pytest.approx(right.params)
+    assert found.diagnostics["observed_rows"] == 4
 
 
 def test_a_mask_that_follows_the_state_is_not_taken_for_gaussian():

@@ -216,6 +216,7 @@ def subsampled_in_a_scan(y=None):
     [
         (moving, "support of 'x', inside a scan"),
         (bounded_from_outside, "support of 'x', inside a scan"),
+        (lambda y=None: sample("y", dist.Normal(sample("mu", dist.Normal()))), "observes nothing"),
         (learnable, "'b' by numpyro.param"),
         (subsampled_in_a_scan, "subsampled plate inside a scan"),
     ],

@@ -49,10 +49,11 @@ CALENDARS = {
     "months in Berlin": pd.date_range("2020-01-01", periods=60, freq="MS", tz="Europe/Berlin"),
     "days in New York": pd.date_range("2020-01-25", periods=60, freq="D", tz="America/New_York"),
     "hours in New York": pd.date_range("2020-03-06 12:00", periods=60, freq="h", tz="America/New_York"),
-    "days by dateutil": pd.date_range("2020-02-15", periods=60, freq="D", tz="dateutil/Europe/London"),
     "periods of a month": pd.period_range("2020-01", periods=60, freq="M"),
     "periods of a quarter": pd.period_range("2020Q1", periods=60, freq="Q"),
 }
+if pd.__version__ >= "3":  # earlier ones cannot read the zones of the latest dateutil
+    CALENDARS["days by dateutil"] = pd.date_range("2020-02-15", periods=60, freq="D", tz="dateutil/Europe/London")
 
 
 @pytest.mark.parametrize("name", CALENDARS)

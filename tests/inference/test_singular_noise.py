@@ -246,3 +246,11 @@ def test_a_subclass_with_its_own_update_still_smooths():
         found, right = (ss.smooth(Quarters(), data, p, engine) for engine in (own, plain))
         assert_allclose(found.mean, right.mean, atol=1e-9)
         assert_allclose(found.cov, right.cov, atol=1e-9)
+
+
+def test_a_particle_smoother_says_when_its_paths_collapse(quarters):
+    p, engine = {"level_sd": 0.6, "noise_sd": 0.8}, ss.ParticleFilter(200)
+    with pytest.warns(ss.ConvergenceWarning, match="collapsed onto one or two values at t = 0"):
+        ss.smooth(Quarters(), quarters, p, engine)
+    with pytest.warns(ss.ConvergenceWarning, match="collapsed onto one or two values at t = 2"):
+        ss.predict(Quarters(), quarters, p, ss.Data(t=[2]), engine, draws=2)
