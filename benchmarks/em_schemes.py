@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import statespace as ss
-from statespace.core.plots import panels
+from statespace.core.results.plots import panels
 from statespace.inference.latent.em import SCHEMES
 from statespace.models.flux import SourceCounts, simulate_sources
 

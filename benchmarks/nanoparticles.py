@@ -10,7 +10,7 @@ from skimage import feature, filters, segmentation
 import statespace as ss
 from benchmarks.table import within
 from benchmarks.timing import once, peak_gb
-from statespace.inference.fitting import quiet_fit
+from statespace.inference.verbs.fitting import quiet_fit
 from statespace.io import read_images
 from statespace.models.particles import f1_score, find_particles, simulate_micrograph, survey
 

@@ -7,7 +7,7 @@ import textwrap
 from pathlib import Path
 
 import statespace as ss
-from statespace.cli.family_demos import FAMILIES
+from statespace.cli.runs.family_demos import FAMILIES
 from tests.grid import cases, engines, refusal
 
 MODULES = ["statespace", "statespace.io", "statespace.report", *(f"statespace.models.{name}" for name in FAMILIES)]

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 import statespace as ss
-from statespace.core.plots import panels
+from statespace.core.results.plots import panels
 
 DOCS = Path(__file__).parent
 

@@ -3,19 +3,20 @@
 from contextlib import suppress
 from typing import Any
 
-from statespace.core import compiled, params
-from statespace.core.components import ComponentModel
-from statespace.core.data import Data, require_data
-from statespace.core.engine import Engine
+from statespace.core.data.series import Data, require_data
+from statespace.core.engine.base import Engine
+from statespace.core.engine.filter import Filter
+from statespace.core.engine.target import Target
 from statespace.core.errors import EngineError, InputError, InputWarning, ModelError, listing, warn
-from statespace.core.filter import Filter
-from statespace.core.fit import Fit
-from statespace.core.latent import LatentModel
 from statespace.core.method import Method, rebuilt, refuse, with_defaults
-from statespace.core.model import BaseModel, StateSpaceModel, UnnormalizedModel, require_model
-from statespace.core.spelling import check_spelling
-from statespace.core.system import Structure, require_whole_rows, structure
-from statespace.core.target import Target
+from statespace.core.model import params
+from statespace.core.model.base import BaseModel, StateSpaceModel, UnnormalizedModel, require_model
+from statespace.core.model.components import ComponentModel
+from statespace.core.model.latent import LatentModel
+from statespace.core.model.spelling import check_spelling
+from statespace.core.model.system import Structure, require_whole_rows, structure
+from statespace.core.results.fit import Fit
+from statespace.core.runtime import compiled
 from statespace.inference.evidence.power import PowerPosterior
 from statespace.inference.evidence.smc import TemperedSMC
 from statespace.inference.filters.diffuse import DiffuseKalman
@@ -35,12 +36,12 @@ from statespace.inference.mcmc.nuts import NUTS
 from statespace.inference.mcmc.self_tuning import SelfTuningMH
 from statespace.inference.optimize.engines import MAP, Laplace, MaximumLikelihood
 from statespace.inference.optimize.tune import Tune
-from statespace.inference.screening import screen
 from statespace.inference.sequential.ensemble import EnsembleKalman
 from statespace.inference.sequential.ibis import IBIS
 from statespace.inference.sequential.liu_west import LiuWest
 from statespace.inference.sequential.sliding import SlidingWindow
 from statespace.inference.sequential.sufficient import ParticleLearning, Storvik
+from statespace.inference.verbs.screening import screen
 
 # Every engine is loaded here, so that a refusal can name all those that would work.
 __all__ = [

@@ -6,7 +6,7 @@ that the command line answers without waiting for JAX.
 
 import lazy_loader
 
-from statespace._startup import configure
+from statespace.core.runtime.startup import configure
 
 configure()
 

@@ -11,7 +11,7 @@ import jax
 import pytest
 
 import statespace as ss
-from statespace._startup import LOOP_OPTION, with_fast_loops
+from statespace.core.runtime.startup import LOOP_OPTION, with_fast_loops
 from statespace.inference.choose import choose_engine
 from statespace.models import diffusion
 from statespace.models.diffusion import smoothing, voxel

@@ -10,7 +10,7 @@ import pytest
 from numpyro import distributions as dist
 
 import statespace as ss
-from statespace._startup import LOOP_OPTION, with_fast_loops
+from statespace.core.runtime.startup import LOOP_OPTION, needs_loop_option, with_fast_loops
 from tests.test_package import python
 
 
@@ -51,7 +51,7 @@ def test_threads_do_not_share_numpyros_handlers():
 def test_xla_flags_may_name_a_file(tmp_path):
     (tmp_path / "flags").write_text("--xla_force_host_platform_device_count=3\n")
     code = f"import os, statespace, jax; print(jax.device_count(), {LOOP_OPTION!r} in os.environ['XLA_FLAGS'])"
-    expected = f"3 {ss._startup.needs_loop_option()}"
+    expected = f"3 {needs_loop_option()}"
     assert python(code, XLA_FLAGS=str(tmp_path / "flags")) == expected
     assert with_fast_loops(str(tmp_path / "absent")) == str(tmp_path / "absent")
     assert with_fast_loops('--xla_backend_extra_options="b=2"').startswith(

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core import compiled
-from statespace.core.data import Data
-from statespace.core.engine import Engine, Estimate, Status
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.learner import EXACT_FILTER
+from statespace.core.engine.target import Target
 from statespace.core.errors import EngineError
-from statespace.core.fit import Fit
-from statespace.core.latent import LatentModel
-from statespace.core.learner import EXACT_FILTER
 from statespace.core.method import count
-from statespace.core.model import Params, require_model
-from statespace.core.params import checked, completed
-from statespace.core.seeds import Seed, as_key
-from statespace.core.target import Target
+from statespace.core.model.base import Params, require_model
+from statespace.core.model.latent import LatentModel
+from statespace.core.model.params import checked, completed
+from statespace.core.results.fit import Fit
+from statespace.core.runtime import compiled
+from statespace.core.runtime.seeds import Seed, as_key
 from statespace.inference.evidence import ladder
 from statespace.inference.evidence.ladder import Evidence, Tally
 from statespace.inference.latent import walk

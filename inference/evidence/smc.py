@@ -9,10 +9,10 @@ from blackjax.mcmc import random_walk
 from blackjax.smc import adaptive_tempered, resampling
 from jax import Array, lax
 
-from statespace.core.engine import Engine, Estimate, Status
-from statespace.core.learner import EXACT_FILTER
+from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.learner import EXACT_FILTER
+from statespace.core.engine.target import Target
 from statespace.core.method import count
-from statespace.core.target import Target
 from statespace.inference.sequential.swarm import PROPER_PRIOR, fitted_normal
 
 IMPOSSIBLE = -1e15

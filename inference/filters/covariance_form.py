@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data import Step
-from statespace.core.system import System
+from statespace.core.data.series import Step
+from statespace.core.model.system import System
+from statespace.core.runtime.xla import any_in_batch
 from statespace.inference.filters.gaussian import differentiate
 from statespace.numerics import gaussian, small
 from statespace.numerics.factored import factorize
@@ -29,7 +30,7 @@ def advance(system: System, belief: Gaussian, rows: tuple[Array, Step]) -> tuple
     # A variance far below those it was computed from, as under a start that is still vague, needs the factors.
     squeezed = (MOST_CANCELLATION * factor.weights < small.diagonal(cov)).any()
     broken = ~jnp.isfinite(total + factor.weights.sum())
-    return Gaussian(mean, factor), total, in_any_lane(lost | squeezed | broken)
+    return Gaussian(mean, factor), total, any_in_batch(lost | squeezed | broken)
 
 
 def one_row(system: System, carry: Carry, y: Array, step: Step) -> Carry:
@@ -79,14 +80,3 @@ def _absorb(
         residuals -= rest * shift
         with_state, with_rest = (x - rest[:, None] * x[j] * precision for x in (with_state, with_rest))
     return mean, cov, total - jnp.log(determinant) / 2
-
-
-@jax.custom_batching.custom_vmap
-def in_any_lane(flag: Array) -> Array:
-    """Under ``vmap``, one flag for the whole batch, so that a branch on it stays a branch."""
-    return flag
-
-
-@in_any_lane.def_vmap
-def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return in_any_lane(flags.any()), False

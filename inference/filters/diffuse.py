@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data import Data, Step
-from statespace.core.filter import Innovation
-from statespace.core.system import System
+from statespace.core.data.series import Data, Step
+from statespace.core.engine.filter import Innovation
+from statespace.core.model.system import System
+from statespace.core.runtime.xla import any_in_batch
 from statespace.inference.filters import covariance_form, needs
 from statespace.inference.filters.gaussian import GaussianFilter, Linked, differentiate, with_rows
 from statespace.numerics import factored, gaussian, small
@@ -81,7 +82,7 @@ class DiffuseKalman(GaussianFilter):
 
             *quick, lost = covariance_form.one_row(system, (mean, cov, total, unknown.any()), *row)
             lost |= ~jnp.isfinite(quick[2])
-            return lax.cond(covariance_form.in_any_lane(lost), careful, lambda: (*quick, unknown)), None
+            return lax.cond(any_in_batch(lost), careful, lambda: (*quick, unknown)), None
 
         first = self.init(system, key)
         carry = first.mean, first.factor.cov, jnp.zeros(()), first.unknown

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core import distributions
-from statespace.core.data import Step
-from statespace.core.filter import Innovation
-from statespace.core.system import System
+from statespace.core.data.series import Step
+from statespace.core.engine.filter import Innovation
+from statespace.core.model import distributions
+from statespace.core.model.system import System
 from statespace.inference.filters.gaussian import Conditional
 from statespace.inference.filters.laplace import LaplaceFilter
 from statespace.numerics import chord, gaussian, newton, sweep

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from statespace.core import distributions
-from statespace.core.data import Data, Step
-from statespace.core.filter import Filter, Innovation
-from statespace.core.system import System
+from statespace.core.data.series import Data, Step
+from statespace.core.engine.filter import Filter, Innovation
+from statespace.core.model import distributions
+from statespace.core.model.system import System
 from statespace.numerics import backward, factored, gaussian, small
 from statespace.numerics.backward import Chain, Kernel, Marginals
 from statespace.numerics.factored import Factor

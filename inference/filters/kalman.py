@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data import Data, Step
-from statespace.core.system import System
+from statespace.core.data.series import Data, Step
+from statespace.core.model.system import System
 from statespace.inference.filters import covariance_form, needs
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.numerics import small

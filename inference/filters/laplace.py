@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from statespace.core.data import Step
-from statespace.core.filter import Innovation
+from statespace.core.data.series import Step
+from statespace.core.engine.filter import Innovation
 from statespace.core.method import count
-from statespace.core.system import System
+from statespace.core.model.system import System
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.numerics import newton, small

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from statespace.core.method import Need
-from statespace.core.system import Part, Structure
+from statespace.core.model.system import Part, Structure
 
 
 def _not_gaussian(parts: Iterable[Part]) -> str | None:

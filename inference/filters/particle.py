@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from blackjax.smc.resampling import systematic
 from jax import Array, lax
 
-from statespace.core import distributions
-from statespace.core.data import Step
+from statespace.core.data.series import Step
+from statespace.core.engine.filter import Filter, Innovation
 from statespace.core.errors import InputError
-from statespace.core.filter import Filter, Innovation
 from statespace.core.method import Need, count
-from statespace.core.system import System
+from statespace.core.model import distributions
+from statespace.core.model.system import System
 from statespace.inference.filters import needs, proposals
 from statespace.numerics import gaussian, small
 from statespace.numerics.weights import even_weights, weighted_moments
@@ -123,11 +123,15 @@ class ParticleFilter(Filter):
         if self.method == "guided":
             return proposals.guided(system, particles, y, step, key)
 
-        def aimed() -> tuple[Array, Array]:
+        def guided_first() -> tuple[Array, Array]:
             return jax.vmap(lambda key: proposals.first(system, y, step, key))(jax.random.split(key, self.particles))
 
-        blind = functools.partial(proposals.blind, system, particles, y, step, key)
-        return lax.cond(step.index == 0, aimed, blind) if proposals.can_aim_first(system) else blind()
+        from_transition = functools.partial(proposals.bootstrap, system, particles, y, step, key)
+        return (
+            lax.cond(step.index == 0, guided_first, from_transition)
+            if proposals.can_guide_first(system)
+            else from_transition()
+        )
 
     def _resample(self, system: System, cloud: Cloud, y: Array, step: Step, key: Array) -> Cloud:
         log_chances = cloud.log_weights
@@ -166,10 +170,10 @@ def _rechoose(system: System, cloud: Cloud, chosen: Array, later: Array, step: S
 
 
 def _innovation(system: System, cloud: Cloud, y: Array, step: Step, key: Array) -> Innovation:
-    """Compare ``y`` with a blind move of the cloud. The compiler drops this when only the likelihood is used."""
+    """Compare ``y`` with a bootstrap move of the cloud. The compiler drops this when only the likelihood is used."""
     if not system.structure.observation.has_moments:
         return Innovation.blank(y)
-    moved, _ = proposals.blind(system, cloud.particles, y, step, key)
+    moved, _ = proposals.bootstrap(system, cloud.particles, y, step, key)
     y, step = system.as_observed(y, step)
     means, covs = jax.vmap(lambda x: distributions.moments(system.observation(x, step)))(moved)
     weights = jnp.exp(cloud.log_weights)

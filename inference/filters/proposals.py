@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core import distributions
-from statespace.core.data import Step
-from statespace.core.system import System
+from statespace.core.data.series import Step
+from statespace.core.model import distributions
+from statespace.core.model.system import System
+from statespace.core.runtime.inline import products_written_out
 from statespace.inference.filters.gaussian import linear_update, tangent
 from statespace.inference.filters.laplace import find_mode
 from statespace.numerics import small
 from statespace.numerics.factored import factorize
 from statespace.numerics.gaussian import Gaussian
-from statespace.numerics.inline import products_written_out
 
 
-def blind(system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
+def bootstrap(system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
     """Move by the transition alone."""
 
     def move(x: Array, noise: Array) -> Array:
@@ -50,7 +50,7 @@ def guided(system: System, particles: Array, y: Array, step: Step, key: Array) -
     return jax.vmap(move)(particles, jax.random.normal(key, particles.shape))
 
 
-def can_aim_first(system: System) -> bool:
+def can_guide_first(system: System) -> bool:
     initial, _, observation = system.structure
     return initial.gaussian and (observation.smooth or observation.linear_gaussian)
 
@@ -59,7 +59,7 @@ def first(system: System, y: Array, step: Step, key: Array) -> tuple[Array, Arra
     """One draw of a Gaussian first state with the first row in view, since a vague start would leave few alive.
 
     For a linear-Gaussian observation it is exact. Otherwise half of the draws are round the posterior's mode, and
-    half are blind, so that no other mode is lost.
+    half are from the prior, so that no other mode is lost.
     """
     prior, (noise_key, half_key) = distributions.as_gaussian(system.initial()), jax.random.split(key)
     noise = jax.random.normal(noise_key, prior.mean.shape)
@@ -68,8 +68,8 @@ def first(system: System, y: Array, step: Step, key: Array) -> tuple[Array, Arra
     center, chol_precision = _round_mode(system, prior, y, step)
     u = jnp.where(jax.random.bernoulli(half_key), center + small.solve_upper(chol_precision.T, noise), noise)
     offset = small.matvec(chol_precision.T, u - center)
-    log_aimed = small.total((u**2 - offset**2) / 2 + jnp.log(jnp.diagonal(chol_precision)))
-    return prior.at(u), system.log_observation(prior.at(u), y, step) + jnp.log(2.0) - jax.nn.softplus(log_aimed)
+    log_guided = small.total((u**2 - offset**2) / 2 + jnp.log(jnp.diagonal(chol_precision)))
+    return prior.at(u), system.log_observation(prior.at(u), y, step) + jnp.log(2.0) - jax.nn.softplus(log_guided)
 
 
 def look_ahead(system: System, particles: Array, log_weights: Array, y: Array, step: Step) -> Array:

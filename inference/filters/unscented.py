@@ -5,7 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
-from statespace.core import distributions
+from statespace.core.model import distributions
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import Conditional, GaussianFilter
 from statespace.numerics import small
@@ -42,9 +42,9 @@ class UKF(GaussianFilter):
         slopes = small.divide((ahead - behind).T, reach, reach == 0)
         image = small.matmul(slopes, small.solve_lower(lower, belief.factor.columns, unit=True))
         # What the regression leaves unexplained, as a sum of squares that no spread can make negative.
-        bends = ((ahead + behind) / 2 - means[0]).T / spread**2
-        average = bends.mean(1, keepdims=True)
+        second_differences = ((ahead + behind) / 2 - means[0]).T / spread**2
+        average = second_differences.mean(1, keepdims=True)
         shares = jnp.array([spread**2] * size + [size * max(spread**2 - size, 0.0)])
-        unexplained = Factor(jnp.hstack([bends - average, average]), shares).cov
+        unexplained = Factor(jnp.hstack([second_differences - average, average]), shares).cov
         noise = covs[0] + (covs[1:] - covs[0]).sum(0) / (2 * max(spread**2, size))
-        return Linearization(means[0] + bends.sum(1), image, as_matrix(noise) + unexplained)
+        return Linearization(means[0] + second_differences.sum(1), image, as_matrix(noise) + unexplained)

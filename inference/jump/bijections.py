@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from statespace.core.calls import explained
-from statespace.core.data import Data
+from statespace.core.data.series import Data
 from statespace.core.errors import ModelError
-from statespace.core.model import Params
+from statespace.core.model.base import Params
+from statespace.core.model.calls import explained
 from statespace.inference.jump.marks import Marks
 from statespace.inference.jump.moves import Change, Move
 from statespace.inference.jump.scene import Scene

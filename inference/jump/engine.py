@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core import compiled
-from statespace.core.calls import explained
-from statespace.core.components import ComponentModel
-from statespace.core.data import Data
-from statespace.core.dependence import dependence
-from statespace.core.engine import Estimate, Status
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Estimate, Status
+from statespace.core.engine.sampler import Chain, Info
+from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.target import Target
 from statespace.core.errors import EngineError, ModelError
 from statespace.core.method import Need, count
-from statespace.core.model import Params
-from statespace.core.sampler import Chain, Info
-from statespace.core.start import Start, find_start
-from statespace.core.target import Target
+from statespace.core.model.base import Params
+from statespace.core.model.calls import explained
+from statespace.core.model.components import ComponentModel
+from statespace.core.model.dependence import dependence
+from statespace.core.runtime import compiled
 from statespace.inference.jump import prior
 from statespace.inference.jump.kernel import sweep
 from statespace.inference.jump.moves import BirthDeath, Move, Update

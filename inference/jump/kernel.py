@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.calls import explained
-from statespace.core.components import Group
 from statespace.core.errors import ModelError
-from statespace.core.model import Params
+from statespace.core.model.base import Params
+from statespace.core.model.calls import explained
+from statespace.core.model.components import Group
 from statespace.inference.jump.marks import Marks
 from statespace.inference.jump.moves import MOST_CHANGED, Change, Move
 from statespace.inference.jump.scene import Scene

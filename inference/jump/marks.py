@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from statespace.core.calls import explained
-from statespace.core.distributions import log_inside
 from statespace.core.errors import ModelError, listing
-from statespace.core.model import Chooser, Params, walk
-from statespace.core.validation import unvalidated
+from statespace.core.model.base import Chooser, Params, walk
+from statespace.core.model.calls import explained
+from statespace.core.model.distributions import log_inside
+from statespace.core.model.validation import unvalidated
 
 
 class Marks:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from statespace.core import params
 from statespace.core.method import Method
-from statespace.core.model import Params
+from statespace.core.model import params
+from statespace.core.model.base import Params
 from statespace.inference.jump.scene import Scene
 from statespace.numerics.trees import choose
 

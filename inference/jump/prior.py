@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from statespace.core.calls import distribution_from, explained
-from statespace.core.components import ComponentModel
-from statespace.core.data import Data
-from statespace.core.distributions import log_inside
+from statespace.core.data.series import Data
 from statespace.core.errors import ModelError
-from statespace.core.model import Params
+from statespace.core.model.base import Params
+from statespace.core.model.calls import distribution_from, explained
+from statespace.core.model.components import ComponentModel
+from statespace.core.model.distributions import log_inside
 from statespace.inference.jump.kernel import sweep
 from statespace.inference.jump.marks import Marks
 from statespace.inference.jump.moves import BirthDeath, Change, Move

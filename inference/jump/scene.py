@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.calls import distribution_from, explained, number_from
-from statespace.core.components import ComponentModel, Group
-from statespace.core.data import Data
-from statespace.core.distributions import log_inside
-from statespace.core.model import Params
+from statespace.core.data.series import Data
+from statespace.core.model.base import Params
+from statespace.core.model.calls import distribution_from, explained, number_from
+from statespace.core.model.components import ComponentModel, Group
+from statespace.core.model.distributions import log_inside
 from statespace.inference.jump.marks import Marks
 
 

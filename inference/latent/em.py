@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core import compiled, params
-from statespace.core.calls import explained
-from statespace.core.engine import Engine, Estimate, Status
+from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.target import Target
 from statespace.core.errors import InputError, listing
-from statespace.core.latent import LatentModel
 from statespace.core.method import Need, count
-from statespace.core.model import StateSpaceModel
-from statespace.core.start import Start, find_start
-from statespace.core.target import Target
+from statespace.core.model import params
+from statespace.core.model.base import StateSpaceModel
+from statespace.core.model.calls import explained
+from statespace.core.model.latent import LatentModel
+from statespace.core.runtime import compiled
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.inference.latent import expectations, quadrature, walk
 from statespace.inference.latent.expectations import Expected
@@ -80,8 +81,7 @@ class EM(Engine):
     def all_needs(self) -> tuple[Need, ...]:
         return (
             Need("latent values or hidden states", _nothing_hidden),
-            *[Need("a latent with cdf and icdf for this scheme", _no_places)]
-            * (self.scheme not in (None, "sufficient")),
+            *[Need("a latent with cdf and icdf for this scheme", _no_pit)] * (self.scheme not in (None, "sufficient")),
             *[Need("a scalar latent or a Gaussian filter for this E-step", _no_rule)] * (self.e_step == "quadrature"),
         )
 
@@ -150,7 +150,7 @@ class EM(Engine):
         def ancillary(position: Array) -> Array:
             return maximize(imputed.ancillary(target, target.constrain(position)), position)
 
-        scheme = self.scheme or ("sufficient" if _no_places(target) else "interwoven")
+        scheme = self.scheme or ("sufficient" if _no_pit(target) else "interwoven")
         if scheme == "alternating":
             return lax.cond(run.iteration % 2 == 0, sufficient, ancillary, start.position), walkers
         position = start.position if scheme == "ancillary" else sufficient(start.position)
@@ -206,13 +206,13 @@ def _has_likelihood(target: Target) -> bool:
     return not isinstance(model, LatentModel) or target.filter is None or not quadrature.why_not(model, target.data)
 
 
-def _no_places(target: Target) -> str | None:
+def _no_pit(target: Target) -> str | None:
     if not isinstance(target.model, LatentModel):
         return f"{target.model.model_name} has states, which take the sufficient scheme"
-    return compiled.inspect(_lacks_places, target.model, target.data)
+    return compiled.inspect(_lacks_pit, target.model, target.data)
 
 
-def _lacks_places(model: LatentModel, data: Any) -> str | None:
+def _lacks_pit(model: LatentModel, data: Any) -> str | None:
     latent = model.latents(params.placeholders(model, data), data)
     try:
         if not latent.event_shape and not latent.support.is_discrete:

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core import distributions
-from statespace.core.data import Step
-from statespace.core.model import Params
-from statespace.core.system import System, moving_rows
-from statespace.core.target import Target
+from statespace.core.data.series import Step
+from statespace.core.engine.target import Target
+from statespace.core.model import distributions
+from statespace.core.model.base import Params
+from statespace.core.model.system import System, moving_rows
 from statespace.inference.latent import walk
 from statespace.inference.latent.quadrature import Quadrature
 from statespace.numerics.factored import Factor, triangularize
@@ -39,12 +39,12 @@ class Imputed(NamedTuple):
         return expected
 
     def ancillary(self, target: Target, at: Params) -> Expected:
-        """With their places in their distribution at ``at`` as the missing data, which are uniform whatever ``p``."""
+        """With their probability integral transforms at ``at``, which are uniform whatever ``p``, as missing data."""
         model: Any = target.model
-        places = model.latents(at, target.data).cdf(self.z).clip(1e-300, 1 - 2e-16)
+        pit = model.latents(at, target.data).cdf(self.z).clip(1e-300, 1 - 2e-16)
 
         def expected(p: Params) -> Array:
-            z = model.latents(p, target.data).icdf(places)
+            z = model.latents(p, target.data).icdf(pit)
             return (self.weights * jax.vmap(lambda z: model.log_rows(p, z, target.data))(z)).sum()
 
         return expected

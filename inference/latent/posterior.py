@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from statespace.core import compiled
-from statespace.core.data import Data
+from statespace.core.data.series import Data
 from statespace.core.errors import EngineError
-from statespace.core.fit import Fit
-from statespace.core.latent import LatentModel
-from statespace.core.model import Params
-from statespace.core.params import checked, completed
+from statespace.core.model.base import Params
+from statespace.core.model.latent import LatentModel
+from statespace.core.model.params import checked, completed
+from statespace.core.results.fit import Fit
+from statespace.core.runtime import compiled
 from statespace.inference.choose import require_fit_inputs, require_level
 from statespace.inference.latent.quadrature import Quadrature
 

@@ -9,14 +9,15 @@ import numpy as np
 from jax import Array, lax
 from numpyro.distributions import biject_to
 
-from statespace.core import compiled, params
-from statespace.core.calls import explained
-from statespace.core.data import Data
-from statespace.core.distributions import constrained
+from statespace.core.data.series import Data
 from statespace.core.errors import EngineError
-from statespace.core.latent import LatentModel
 from statespace.core.method import Method, count
-from statespace.core.model import Params
+from statespace.core.model import params
+from statespace.core.model.base import Params
+from statespace.core.model.calls import explained
+from statespace.core.model.distributions import constrained
+from statespace.core.model.latent import LatentModel
+from statespace.core.runtime import compiled
 from statespace.numerics.trees import choose, frozen
 
 DROP = 32.0
@@ -122,25 +123,25 @@ def _climb(function: Callable[[Array], Array], start: Array, spread: Array) -> t
 
     def expand(u: Array) -> tuple[Array, Array, Array]:
         ones = jnp.ones_like(u)
-        (value, slope), (_, bend) = jax.jvp(lambda u: jax.jvp(function, (u,), (ones,)), (u,), (ones,))
-        return value, slope, -bend
+        (value, slope), (_, curvature) = jax.jvp(lambda u: jax.jvp(function, (u,), (ones,)), (u,), (ones,))
+        return value, slope, -curvature
 
     def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        u, value, slope, bend, reach, step, number = carry
+        u, value, slope, curvature, reach, step, number = carry
         tried = expand(u + step)
         better = (tried[0] >= value) & jnp.isfinite(tried[1] + tried[2])
-        u, value, slope, bend = choose(better, (u + step, *tried), carry[:4])
+        u, value, slope, curvature = choose(better, (u + step, *tried), carry[:4])
         # Far up an exponential wall Newton's steps stay short, so one that has not turned the slope is doubled.
-        steep = better & (slope * step > 0) & (slope**2 > 100 * bend)
+        steep = better & (slope * step > 0) & (slope**2 > 100 * curvature)
         reach = jnp.where(better, jnp.maximum(reach, 2 * jnp.abs(step)), jnp.abs(step) / 4)
-        newton = jnp.where(bend > 0, slope / bend, jnp.sign(slope) * reach)
+        newton = jnp.where(curvature > 0, slope / curvature, jnp.sign(slope) * reach)
         step = jnp.where(steep & (jnp.abs(newton) < 2 * jnp.abs(step)), 2 * step, newton).clip(-reach, reach)
-        return u, value, slope, bend, reach, step, number + 1
+        return u, value, slope, curvature, reach, step, number + 1
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[6] == 0) | ((jnp.abs(carry[2] * carry[5]) > 1e-6).any() & (carry[6] < 200))
 
     zeros = jnp.zeros_like(start)
     first: tuple[Array, ...] = start, zeros - jnp.inf, zeros, zeros, spread, zeros, jnp.zeros((), int)
-    mode, top, _, bend, *_ = lax.while_loop(unfinished, advance, first)
-    return mode, top, jnp.where(bend > 0, bend**-0.5, spread)
+    mode, top, _, curvature, *_ = lax.while_loop(unfinished, advance, first)
+    return mode, top, jnp.where(curvature > 0, curvature**-0.5, spread)

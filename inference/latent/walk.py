@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import biject_to
 
-from statespace.core.data import Data
-from statespace.core.distributions import constrained
-from statespace.core.latent import LatentModel
-from statespace.core.model import Params
+from statespace.core.data.series import Data
+from statespace.core.model.base import Params
+from statespace.core.model.distributions import constrained
+from statespace.core.model.latent import LatentModel
 
 
 class Walkers(NamedTuple):

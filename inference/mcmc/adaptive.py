@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.sampler import Info
-from statespace.core.start import Start
-from statespace.core.target import Target
+from statespace.core.engine.sampler import Info
+from statespace.core.engine.start import Start
+from statespace.core.engine.target import Target
 from statespace.inference.mcmc.metropolis import Metropolis, acceptance_goal, refresh, retune, try_move
 from statespace.numerics import small
 

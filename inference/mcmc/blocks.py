@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from statespace.core import distributions
-from statespace.core.calls import explained
-from statespace.core.data import Data
+from statespace.core.data.series import Data
+from statespace.core.engine.learner import of_states
+from statespace.core.engine.start import Start
+from statespace.core.engine.target import Target
 from statespace.core.errors import ModelError
-from statespace.core.learner import of_states
 from statespace.core.method import Need
-from statespace.core.model import Params
-from statespace.core.start import Start
-from statespace.core.target import Target
+from statespace.core.model import distributions
+from statespace.core.model.base import Params
+from statespace.core.model.calls import explained
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.inference.mcmc.gibbs import Block, Point, draw_path

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.calls import explained
-from statespace.core.data import Data
-from statespace.core.engine import Status
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Status
+from statespace.core.engine.filter import Filter
+from statespace.core.engine.sampler import Info
+from statespace.core.engine.start import Start
+from statespace.core.engine.target import Target
 from statespace.core.errors import InputError, ModelError
-from statespace.core.filter import Filter
 from statespace.core.method import Need, count
-from statespace.core.model import Params, StateSpaceModel
-from statespace.core.sampler import Info
-from statespace.core.start import Start
-from statespace.core.system import structure
-from statespace.core.target import Target
+from statespace.core.model.base import Params, StateSpaceModel
+from statespace.core.model.calls import explained
+from statespace.core.model.system import structure
 from statespace.inference.mcmc.adaptive import AdaptiveMH, Proposal, WalkState
 from statespace.inference.mcmc.metropolis import accepts
 from statespace.numerics.gaussian import log_kernel

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.calls import explained, number_from
-from statespace.core.data import Data
+from statespace.core.data.series import Data
+from statespace.core.engine.sampler import Info
+from statespace.core.engine.start import find_start
+from statespace.core.engine.target import Target
 from statespace.core.errors import InputError
 from statespace.core.method import Need, count
-from statespace.core.model import Params, UnnormalizedModel
-from statespace.core.sampler import Info
-from statespace.core.start import find_start
-from statespace.core.target import Target
+from statespace.core.model.base import Params, UnnormalizedModel
+from statespace.core.model.calls import explained, number_from
 from statespace.inference.mcmc.adaptive import AdaptiveMH, WalkState
 from statespace.inference.mcmc.metropolis import accepts
 from statespace.numerics.trees import choose

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from statespace.core.engine import Status
+from statespace.core.engine.base import Status
+from statespace.core.engine.sampler import Info, Sampler
+from statespace.core.engine.start import Start
+from statespace.core.engine.target import Target
 from statespace.core.errors import InputError, listing
 from statespace.core.method import Method, Need, count
-from statespace.core.sampler import Info, Sampler
-from statespace.core.start import Start
-from statespace.core.target import Target
 from statespace.inference.mcmc.metropolis import acceptance_goal, accepts, retune
 from statespace.numerics.trees import choose
 

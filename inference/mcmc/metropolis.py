@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from statespace.core.engine import Status
+from statespace.core.engine.base import Status
+from statespace.core.engine.sampler import Info, Sampler
+from statespace.core.engine.target import Target
 from statespace.core.method import count
-from statespace.core.sampler import Info, Sampler
-from statespace.core.target import Target
 from statespace.numerics.trees import choose
 
 Walker = TypeVar("Walker", bound=Any)

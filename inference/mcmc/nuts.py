@@ -10,11 +10,11 @@ from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc import nuts
 from jax import Array, lax
 
-from statespace.core.engine import GRADIENT, Status
+from statespace.core.engine.base import GRADIENT, Status
+from statespace.core.engine.sampler import Info, Sampler
+from statespace.core.engine.start import Start
+from statespace.core.engine.target import Target
 from statespace.core.method import count
-from statespace.core.sampler import Info, Sampler
-from statespace.core.start import Start
-from statespace.core.target import Target
 
 MOST_DENSE = 30
 

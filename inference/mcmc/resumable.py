@@ -8,14 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from statespace.core import compiled, storage
-from statespace.core.checkpoint import Checkpoint, Pace, Piece
-from statespace.core.description import describe
-from statespace.core.engine import Engine, Estimate
+from statespace.core.engine.base import Engine, Estimate
+from statespace.core.engine.sampler import Chain, Sampler
+from statespace.core.engine.target import Target
 from statespace.core.errors import EngineError
-from statespace.core.files import PathLike
-from statespace.core.sampler import Chain, Sampler
-from statespace.core.target import Target
+from statespace.core.runtime import compiled
+from statespace.core.storage import netcdf
+from statespace.core.storage.checkpoint import Checkpoint, Pace, Piece
+from statespace.core.storage.description import describe
+from statespace.core.storage.files import PathLike
 
 
 def run_resumable(engine: Engine, target: Target, key: Array, path: PathLike) -> Estimate:
@@ -47,7 +48,7 @@ def _chain(
     for piece in folder.pieces(int(index)):
         if piece.first == done and piece.last <= engine.total_steps:
             saved = dict(zip(piece.record["state"], piece.arrays, strict=False))
-            state, done = storage.fill_leaves(state, saved, "The checkpoint"), piece.last
+            state, done = netcdf.fill_leaves(state, saved, "The checkpoint"), piece.last
             parts.append(form.unflatten(piece.arrays[len(saved) :]))
     while done < engine.total_steps and not stopped.is_set():
         drawn = engine.draws_by(done)
@@ -55,7 +56,7 @@ def _chain(
         (state, part), seconds = compiled.ready(type(engine).run_stretch, *arguments(last)).timed()
         rows = jax.tree.map(operator.itemgetter(slice(engine.draws_by(last) - drawn)), (part.draws, part.kept))
         parts.append(part._replace(draws=rows[0], kept=rows[1]))
-        saved = storage.named_leaves(state)
+        saved = netcdf.named_leaves(state)
         folder.write(
             Piece(int(index), done, last, {"state": list(saved)}, [*saved.values(), *jax.tree.leaves(parts[-1])])
         )

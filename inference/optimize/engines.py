@@ -10,11 +10,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtri
 
-from statespace.core.calls import explained
-from statespace.core.engine import GRADIENT, Engine, Estimate, Status
+from statespace.core.engine.base import GRADIENT, Engine, Estimate, Status
+from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.target import Target
 from statespace.core.method import count
-from statespace.core.start import Start, find_start
-from statespace.core.target import Target
+from statespace.core.model.calls import explained
 from statespace.inference.optimize import stencil, verdict
 from statespace.inference.optimize.minimize import Minimum, Objective, minimize, scout
 from statespace.numerics.gaussian import LOG_TWO_PI

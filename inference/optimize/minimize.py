@@ -13,8 +13,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from statespace.core.engine import Status
-from statespace.core.start import Start
+from statespace.core.engine.base import Status
+from statespace.core.engine.start import Start
 from statespace.numerics import small
 from statespace.numerics.trees import choose
 
@@ -100,8 +100,8 @@ def judge(at: Curvature, start: Start, tolerance: float) -> Array:
 
 def _curvature(value_and_grad: Callable[..., Any], position: Array, fallback_scale: Array) -> Curvature:
     def column(direction: Array) -> tuple[Array, Array, Array]:
-        (value, gradient), (_, bend) = jax.jvp(value_and_grad, (position,), (direction,))
-        return value, gradient, bend
+        (value, gradient), (_, curvature) = jax.jvp(value_and_grad, (position,), (direction,))
+        return value, gradient, curvature
 
     values, gradients, hessian = lax.map(column, jnp.eye(len(position)))
     return decompose(position, values[0], gradients[0], hessian, fallback_scale)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.start import Start
+from statespace.core.engine.start import Start
 from statespace.inference.optimize.minimize import STRIDE, Curvature, Minimum, Objective, decompose, judge
 from statespace.numerics.trees import choose
 

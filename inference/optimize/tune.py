@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.calls import number_from
-from statespace.core.engine import GRADIENT, Engine, Estimate, Status
+from statespace.core.engine.base import GRADIENT, Engine, Estimate, Status
+from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.target import Target
 from statespace.core.method import Need
-from statespace.core.start import Start, find_start
-from statespace.core.target import Target
+from statespace.core.model.calls import number_from
 from statespace.inference.optimize.minimize import scout
 
 ROUNDS, SETTLED = 8, 0.05

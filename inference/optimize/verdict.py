@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.engine import Status
-from statespace.core.start import Start
-from statespace.core.target import Target
+from statespace.core.engine.base import Status
+from statespace.core.engine.start import Start
+from statespace.core.engine.target import Target
 from statespace.inference.optimize.minimize import Minimum, Objective
 
 LEVEL = (-0.05, 1e-3)

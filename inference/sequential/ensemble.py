@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core import distributions
-from statespace.core.data import Step
-from statespace.core.learner import of_states
+from statespace.core.data.series import Step
+from statespace.core.engine.learner import of_states
+from statespace.core.engine.sampler import Info
+from statespace.core.engine.target import Target
 from statespace.core.method import Need, count
-from statespace.core.sampler import Info
-from statespace.core.system import System
-from statespace.core.target import Target
+from statespace.core.model import distributions
+from statespace.core.model.system import System
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import differentiate
 from statespace.inference.sequential import swarm

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data import Step
-from statespace.core.learner import EXACT_FILTER, STATES, Mixture
+from statespace.core.data.series import Step
+from statespace.core.engine.learner import EXACT_FILTER, STATES, Mixture
+from statespace.core.engine.sampler import Info
+from statespace.core.engine.target import Target
 from statespace.core.method import count
-from statespace.core.sampler import Info
-from statespace.core.target import Target
 from statespace.inference.mcmc.metropolis import accepts
 from statespace.inference.sequential import swarm
 from statespace.inference.sequential.swarm import PROPER_PRIOR, Swarm, SwarmLearner

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data import Step
-from statespace.core.learner import STATES
-from statespace.core.sampler import Info
-from statespace.core.target import Target
+from statespace.core.data.series import Step
+from statespace.core.engine.learner import STATES
+from statespace.core.engine.sampler import Info
+from statespace.core.engine.target import Target
 from statespace.inference.sequential import swarm
 from statespace.inference.sequential.swarm import PROPER_PRIOR, Swarm, SwarmLearner
 from statespace.numerics.weights import even_weights
@@ -45,7 +45,7 @@ class LiuWest(SwarmLearner):
 
         pick_key, jitter_key, move_key = jax.random.split(key, 3)
         # Each jitter forgets a little, so there is none while the weights are still even enough.
-        worn = swarm.effective_share(state.log_weights) < 0.7
+        worn = swarm.relative_ess(state.log_weights) < 0.7
         state, first = lax.cond(worn, rejuvenate, lambda: (state, jnp.zeros(())))
         states, gains = swarm.propagate(target, state, y, step, move_key)
         log_weights, info = swarm.weighed(state, gains)

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data import Step
+from statespace.core.data.series import Step
+from statespace.core.engine.learner import EXACT_FILTER, STATES, Learner, Mixture
+from statespace.core.engine.sampler import Info
+from statespace.core.engine.start import find_start
+from statespace.core.engine.target import Target
 from statespace.core.errors import InputError
-from statespace.core.learner import EXACT_FILTER, STATES, Learner, Mixture
 from statespace.core.method import count
-from statespace.core.sampler import Info
-from statespace.core.start import find_start
-from statespace.core.target import Target
 from statespace.inference.mcmc.delayed import WIDENING
 from statespace.inference.mcmc.self_tuning import CoordinateState, SelfTuningMH
 from statespace.inference.sequential.step_size import best_step

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from statespace.core.calls import explained
-from statespace.core.data import Step
+from statespace.core.data.series import Step
+from statespace.core.engine.learner import STATES, of_states
+from statespace.core.engine.sampler import Info
+from statespace.core.engine.target import Target
 from statespace.core.errors import ModelError, listing
-from statespace.core.learner import STATES, of_states
 from statespace.core.method import Need
-from statespace.core.params import completed
-from statespace.core.sampler import Info
-from statespace.core.system import structure
-from statespace.core.target import Target
+from statespace.core.model.calls import explained
+from statespace.core.model.params import completed
+from statespace.core.model.system import structure
 from statespace.inference.filters import needs
 from statespace.inference.sequential import swarm
 from statespace.inference.sequential.swarm import PROPER_PRIOR, Swarm, SwarmLearner

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from blackjax.smc.resampling import systematic
 from jax import Array, lax
 
-from statespace.core.data import Step
-from statespace.core.learner import Learner, Mixture
+from statespace.core.data.series import Step
+from statespace.core.engine.learner import Learner, Mixture
+from statespace.core.engine.sampler import Info
+from statespace.core.engine.target import Target
 from statespace.core.method import Need, count
-from statespace.core.sampler import Info
-from statespace.core.system import System
-from statespace.core.target import Target
+from statespace.core.model.system import System
 from statespace.inference.filters import proposals
 from statespace.inference.filters.kalman import EKF
 from statespace.numerics import factored, small
@@ -74,7 +74,7 @@ def normalized(log_weights: Array) -> tuple[Array, Array, Array]:
 def weighed(state: Swarm, gains: Array) -> tuple[Array, Info]:
     """The log weights after a row, and what a learner reports of it."""
     log_weights, total, nan_rate = normalized(state.log_weights + gains)
-    return log_weights, {"log_likelihood": total, "effective_share": effective_share(log_weights), "nan_rate": nan_rate}
+    return log_weights, {"log_likelihood": total, "effective_share": relative_ess(log_weights), "nan_rate": nan_rate}
 
 
 def resample(particles: Tree, log_weights: Array, key: Array) -> Tree:
@@ -82,7 +82,7 @@ def resample(particles: Tree, log_weights: Array, key: Array) -> Tree:
     return jax.tree.map(lambda x: x[parents], particles)
 
 
-def effective_share(log_weights: Array) -> Array:
+def relative_ess(log_weights: Array) -> Array:
     return 1 / jnp.exp(2 * log_weights).sum() / len(log_weights)
 
 
@@ -106,7 +106,7 @@ def look(system: System, x: Array, y: Array, step: Step) -> tuple[Gaussian, Arra
 
 
 def propagate(target: Target, state: Swarm, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
-    """New states and their gains in log weight: drawn with the row in view where that is exact, and otherwise blind."""
+    """New states and their gains in log weight: by the optimal proposal if it is exact, else by the bootstrap."""
 
     def one(position: Array, x: Array, key: Array) -> tuple[Array, Array]:
         system = target.system(position)
@@ -114,12 +114,12 @@ def propagate(target: Target, state: Swarm, y: Array, step: Step, key: Array) ->
             belief, gain = look(system, x, y, step)
             return belief.sample(key), gain
 
-        def blind() -> tuple[Array, Array]:
+        def from_transition() -> tuple[Array, Array]:
             moved = system.move(x, step, key)
             return moved, system.log_observation(moved, y, step)
 
-        if not proposals.can_aim_first(system):
-            return blind()
-        return lax.cond(step.index == 0, lambda: proposals.first(system, y, step, key), blind)
+        if not proposals.can_guide_first(system):
+            return from_transition()
+        return lax.cond(step.index == 0, lambda: proposals.first(system, y, step, key), from_transition)
 
     return jax.vmap(one)(state.positions, state.states, jax.random.split(key, len(state.positions)))

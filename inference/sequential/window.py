@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data import Step
-from statespace.core.target import Target
+from statespace.core.data.series import Step
+from statespace.core.engine.target import Target
 from statespace.numerics import small
 from statespace.numerics.gaussian import log_kernel
 from statespace.numerics.trees import choose

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from statespace.core import compiled
-from statespace.core.data import Data, Step, bucketed
-from statespace.core.engine import Engine
+from statespace.core.data.series import Data, Step, bucketed
+from statespace.core.engine.base import Engine
 from statespace.core.errors import InputError
-from statespace.core.fit import Fit
-from statespace.core.model import Params
-from statespace.core.seeds import Seed
-from statespace.core.system import System
-from statespace.inference.fitting import fit as fit_model
+from statespace.core.model.base import Params
+from statespace.core.model.system import System
+from statespace.core.results.fit import Fit
+from statespace.core.runtime import compiled
+from statespace.core.runtime.seeds import Seed
 from statespace.inference.mcmc.gibbs import Gibbs
+from statespace.inference.verbs.fitting import fit as fit_model
 from statespace.models.density.frames import as_data
 from statespace.models.density.spline import PoissonSpline
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from numpyro import distributions as dist
 
-from statespace.core import compiled
-from statespace.core.data import Data, require_time_order
-from statespace.core.engine import Engine
+from statespace.core.data.series import Data, require_time_order
+from statespace.core.engine.base import Engine
 from statespace.core.errors import InputError, ModelError, listing
 from statespace.core.method import count, require_count
-from statespace.core.model import Model, Params
+from statespace.core.model.base import Model, Params
+from statespace.core.runtime import compiled
 from statespace.inference.mcmc.adaptive import AdaptiveMH
 from statespace.inference.optimize.engines import MaximumLikelihood
 from statespace.models.density import kernel

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from statespace.core import compiled
-from statespace.core.data import as_array, next_time
+from statespace.core.data.series import as_array, next_time
 from statespace.core.errors import InputError, listing
-from statespace.core.files import PathLike
+from statespace.core.runtime import compiled
+from statespace.core.storage.files import PathLike
 from statespace.io.source import counted
 from statespace.models.density import kernel, peaks, windows
 from statespace.models.density.kde import GIVEN, TimeKDE
@@ -108,11 +108,11 @@ class ModeStream:
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file from which ``ss.resume`` carries on."""
-        from statespace.core import storage
+        from statespace.core.storage import netcdf
 
         params = {"window": self.window, "bandwidth": self.bandwidth, "search": self.search}
         record = {"model": self.model.model_name, "params": params, "count": self.count, "t": self.t}
-        storage.write(path, "stream", record | {"settings": self.model.settings()}, {"state": self._state})
+        netcdf.write(path, "stream", record | {"settings": self.model.settings()}, {"state": self._state})
 
     def restore(self, record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> None:
         if record["settings"] != self.model.settings():

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from statespace.core.errors import InputError
-from statespace.core.fit import Fit
+from statespace.core.results.fit import Fit
 from statespace.io.source import counted
 from statespace.models.density.frames import Rows, gather
 from statespace.models.density.kde import TimeKDE

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from statespace.core.errors import InputError
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.models.density.spline import PoissonSpline
 
 CONTRASTS = 4

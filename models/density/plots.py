@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from statespace.core.plots import panels, plain
+from statespace.core.results.plots import panels, plain
 from statespace.models.density.curves import Densities
 
 if TYPE_CHECKING:

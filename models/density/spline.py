@@ -10,11 +10,11 @@ from jax import Array
 from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
-from statespace.core import compiled
-from statespace.core.data import Data, Step
+from statespace.core.data.series import Data, Step
 from statespace.core.errors import InputError
 from statespace.core.method import count, number, require_count
-from statespace.core.model import Params, StateSpaceModel
+from statespace.core.model.base import Params, StateSpaceModel
+from statespace.core.runtime import compiled
 from statespace.inference.filters.fast_laplace import FastLaplaceFilter
 from statespace.inference.mcmc.blocks import ConditionalBlock, StateWalkBlock
 from statespace.inference.mcmc.gibbs import Gibbs

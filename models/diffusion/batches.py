@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from statespace.core import compiled
+from statespace.core.runtime import compiled
+from statespace.core.runtime.threads import on_all_cores
 
 CHUNK = 256
 ACCELERATOR_CHUNK = 8192
@@ -21,7 +22,7 @@ def over_voxels(function: Callable[..., Any], count: int, rows: Callable[[np.nda
     def run(first: int) -> Any:
         return compiled.run(_chunk, function, rows(np.minimum(first + np.arange(size), count - 1)), shared)
 
-    parts = compiled.on_all_cores(run, range(0, count, size))
+    parts = on_all_cores(run, range(0, count, size))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from statespace.core.data import as_array
+from statespace.core.data.series import as_array
 from statespace.core.errors import InputError, listing
 from statespace.numerics.axes import unit
 

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.components import ComponentModel, Group
-from statespace.core.data import Data, as_array
+from statespace.core.data.series import Data, as_array
 from statespace.core.errors import InputError
-from statespace.core.fit import Fit
 from statespace.core.method import count
-from statespace.core.model import BaseModel, Model, Params
+from statespace.core.model.base import BaseModel, Model, Params
+from statespace.core.model.components import ComponentModel, Group
+from statespace.core.results.fit import Fit
 from statespace.inference.jump.bijections import SplitMerge
 from statespace.inference.jump.moves import BirthDeath, Move, Update
 from statespace.models.diffusion import voxel

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from statespace.core.plots import panels
+from statespace.core.results.plots import panels
 from statespace.numerics.axes import unit
 
 if TYPE_CHECKING:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from statespace.core import compiled
 from statespace.core.errors import InputError
 from statespace.core.method import require_count
+from statespace.core.runtime.threads import on_all_cores
 from statespace.models.diffusion.grid import Grid
 from statespace.numerics.axes import dot
 
@@ -34,7 +34,7 @@ def track(
         back, forth = (np.split(points @ to_world[:3] + to_world[3], ends[:-1]) for points, ends in halves)
         return _Tracts(np.concatenate([a[::-1], b]) for a, b in zip(back, forth, strict=True) if len(a) + len(b) > 2)
 
-    return [tract for part in compiled.on_all_cores(some, range(0, len(voxels), CHUNK)) for tract in part]
+    return [tract for part in on_all_cores(some, range(0, len(voxels), CHUNK)) for tract in part]
 
 
 def require_limits(max_angle: float, skip: int) -> None:

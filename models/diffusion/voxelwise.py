@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from statespace.core import compiled
-from statespace.core.data import as_array
+from statespace.core.data.series import as_array
 from statespace.core.errors import InputError
+from statespace.core.runtime import compiled
 from statespace.models.diffusion.batches import over_voxels
 from statespace.models.diffusion.gradients import Gradients, choose_shell
 from statespace.models.diffusion.tensor import fit_tensors

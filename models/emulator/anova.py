@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.scipy.special import erf
 from numpyro import distributions as dist
 
-from statespace.core.data import Data
-from statespace.core.engine import Engine
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine
 from statespace.core.errors import InputError
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.inference.optimize.tune import Tune
 from statespace.models.emulator.base import Emulator, Scales
 

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from numpyro import distributions as dist
 
-from statespace.core import compiled
-from statespace.core.data import Data
-from statespace.core.engine import Engine
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine
 from statespace.core.errors import InputError
-from statespace.core.model import Chooser, Model, Params, walk
+from statespace.core.model.base import Chooser, Model, Params, walk
+from statespace.core.runtime import compiled
 from statespace.inference.optimize.tune import Tune
 from statespace.numerics.gaussian import LOG_TWO_PI, masked
 

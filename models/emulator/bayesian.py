@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from numpyro import distributions as dist
 
-from statespace.core.data import Data
-from statespace.core.model import Chooser, Model, Params, walk
+from statespace.core.data.series import Data
+from statespace.core.model.base import Chooser, Model, Params, walk
 from statespace.models.emulator.base import Emulator, Scales, inputs_of
 from statespace.models.emulator.gp import GaussianProcess
 from statespace.models.emulator.search import checked_bounds

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace.core.data import as_array
+from statespace.core.data.series import as_array
 from statespace.core.errors import ConvergenceWarning, InputError, listing
 from statespace.models.emulator.search import checked_bounds
 

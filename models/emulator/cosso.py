@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 from numpyro import distributions as dist
 
-from statespace.core.engine import Engine, Estimate
+from statespace.core.engine.base import Engine, Estimate
+from statespace.core.engine.target import Target
 from statespace.core.method import Need
-from statespace.core.target import Target
 from statespace.models.emulator.anova import SplineANOVA
 from statespace.models.emulator.base import Scales, Solved, inputs_of, solve
 from statespace.numerics.trees import choose

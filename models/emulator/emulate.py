@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from statespace.core import compiled
-from statespace.core.data import Data, as_array, bucketed
+from statespace.core.data.series import Data, as_array, bucketed
 from statespace.core.errors import InputError, listing
-from statespace.core.fit import Fit
-from statespace.inference.fitting import quiet_fit
+from statespace.core.results.fit import Fit
+from statespace.core.runtime import compiled
+from statespace.core.runtime.threads import one_blas_thread
+from statespace.inference.verbs.fitting import quiet_fit
 from statespace.models.emulator.anova import SplineANOVA
 from statespace.models.emulator.base import Emulator, Scales
 from statespace.models.emulator.cosso import Cosso
@@ -54,7 +55,7 @@ def fitted(x: Any, y: Any, emulator: str | Emulator, room: int) -> tuple[Emulato
     model = model if model.scales else dataclasses.replace(model, scales=compiled.run(Scales.of, data))
     some = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(y)))[: SIZES[-1]]
     few = data if len(y) <= SIZES[-1] else _padded(x.reshape(len(y), -1)[some], y[some], SIZES[-1])
-    with compiled.one_blas_thread():
+    with one_blas_thread():
         return model, data, quiet_fit(model, few)
 
 

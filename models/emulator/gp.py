@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from numpyro import distributions as dist
 
-from statespace.core.data import Data
+from statespace.core.data.series import Data
 from statespace.core.errors import InputError, listing
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.models.emulator.base import Emulator, Scales
 from statespace.numerics import small
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.stats import qmc
 
-from statespace.core.engine import Status
+from statespace.core.engine.base import Status
 from statespace.core.errors import InputError
 from statespace.models.emulator.responses import Response
 

@@ -10,9 +10,9 @@ from scipy import linalg, special
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from statespace.core.compiled import one_blas_thread
-from statespace.core.data import as_array
+from statespace.core.data.series import as_array
 from statespace.core.errors import InputError
+from statespace.core.runtime.threads import one_blas_thread
 from statespace.models.emulator.improvement import Chance, around, latin_hypercube
 from statespace.models.emulator.surface import CHUNK, Surface, robust_cholesky
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from statespace.core.plots import MOST_PANELS, panel_grid, panels, plain
+from statespace.core.results.plots import MOST_PANELS, panel_grid, panels, plain
 from statespace.models.emulator.effects import input_names, main_effects
 from statespace.models.emulator.surface import Surface
 

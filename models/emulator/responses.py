@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core import compiled
 from statespace.core.errors import InputError
+from statespace.core.runtime import compiled
 from statespace.models.emulator.base import Solved
 from statespace.models.emulator.gp import GaussianProcess
 from statespace.models.emulator.surface import Surface

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from statespace.core import storage
-from statespace.core.compiled import one_blas_thread
-from statespace.core.data import as_array
+from statespace.core.data.series import as_array
 from statespace.core.errors import InputError
-from statespace.core.files import PathLike
-from statespace.core.fit import Fit
 from statespace.core.method import require_count
+from statespace.core.results.fit import Fit
+from statespace.core.runtime.threads import one_blas_thread
+from statespace.core.storage import netcdf
+from statespace.core.storage.files import PathLike
 from statespace.models.emulator import improvement
 from statespace.models.emulator.base import Scales
 from statespace.models.emulator.cosso import Cosso
@@ -65,12 +65,12 @@ class Search:
         )
         self._result: Optimum | None = None
         if path is not None and Path(path).exists():
-            self._restore(storage.read(path, "search")[1]["search"], path)
+            self._restore(netcdf.read(path, "search")[1]["search"], path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Search":
         """Go on with a saved search, with its own settings."""
-        settings, groups = storage.read(path, "search")
+        settings, groups = netcdf.read(path, "search")
         search = cls(groups["search"]["bounds"], **settings)
         search._restore(groups["search"], path)
         return search
@@ -78,7 +78,7 @@ class Search:
     def save(self, path: PathLike) -> None:
         settings = {name: getattr(self, name) for name in ("initial", "batch_size", "seed", "select")}
         arrays = {name: getattr(self, name) for name in ("bounds", "runs", "values", "pending")}
-        storage.write(path, "search", settings, {"search": arrays})
+        netcdf.write(path, "search", settings, {"search": arrays})
 
     def ask(self) -> np.ndarray:
         """The points to run next, a row each: those that are pending, or else a new batch."""

@@ -12,11 +12,11 @@ import pandas as pd
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from statespace.core import compiled
-from statespace.core.data import Data, as_array
+from statespace.core.data.series import Data, as_array
 from statespace.core.errors import InputError
-from statespace.core.model import Params
-from statespace.core.params import checked
+from statespace.core.model.base import Params
+from statespace.core.model.params import checked
+from statespace.core.runtime import compiled
 from statespace.models.emulator.base import JITTER, Emulator, Scales, Solved, inputs_of
 
 if TYPE_CHECKING:

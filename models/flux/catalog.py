@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from statespace.core.errors import InputError
-from statespace.core.files import PathLike
+from statespace.core.storage.files import PathLike
 from statespace.io import Table, read_table
-from statespace.io.cells import MISSING
 from statespace.io.source import Source, counted
+from statespace.io.tables.cells import MISSING
 from statespace.models.flux.model import check_counts
 
 

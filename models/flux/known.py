@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core import compiled
-from statespace.core.data import Data
-from statespace.core.engine import Engine, Estimate
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine, Estimate
+from statespace.core.engine.target import Target
 from statespace.core.errors import InputError
 from statespace.core.method import Need, count
-from statespace.core.model import Model, Params
-from statespace.core.target import Target
+from statespace.core.model.base import Model, Params
+from statespace.core.runtime import compiled
 from statespace.models.flux import segments
 from statespace.models.flux.law import TRIES, PowerLaw
 from statespace.models.flux.pareto import BrokenPareto

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core import compiled
-from statespace.core.data import as_array
+from statespace.core.data.series import as_array
 from statespace.core.errors import InputError
 from statespace.core.method import count, require_count
-from statespace.core.model import BaseModel, Params
+from statespace.core.model.base import BaseModel, Params
+from statespace.core.runtime import compiled
 from statespace.models.flux.pareto import BrokenPareto
 from statespace.models.flux.rule import share_found
 from statespace.models.flux.segments import LEAST_RATIO, LEAST_SLOPE, MOST_SLOPE

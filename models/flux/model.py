@@ -10,13 +10,13 @@ from jax import Array, lax
 from jax.scipy.special import gammainc, gammaln
 from numpyro import distributions as dist
 
-from statespace.core import compiled
-from statespace.core.data import Data
-from statespace.core.engine import Engine
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine
 from statespace.core.errors import InputError
-from statespace.core.latent import LatentModel
 from statespace.core.method import require_count
-from statespace.core.model import Params
+from statespace.core.model.base import Params
+from statespace.core.model.latent import LatentModel
+from statespace.core.runtime import compiled
 from statespace.inference.optimize.engines import MaximumLikelihood
 from statespace.models.flux import segments
 from statespace.models.flux.law import TRIES, PowerLaw

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from statespace.core.model import Params
-from statespace.core.plots import panels
+from statespace.core.model.base import Params
+from statespace.core.results.plots import panels
 from statespace.models.flux.pareto import BrokenPareto
 
 if TYPE_CHECKING:

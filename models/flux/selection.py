@@ -11,16 +11,16 @@ import pandas as pd
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from statespace.core.comparison import compare
-from statespace.core.data import Data, as_array
-from statespace.core.engine import Status
+from statespace.core.data.series import Data, as_array
+from statespace.core.engine.base import Status
 from statespace.core.errors import ConvergenceWarning, InputError
-from statespace.core.fit import Fit
 from statespace.core.method import require_count
-from statespace.core.model import Params
-from statespace.inference.fitting import quiet_fit, warn_if_on_bound
+from statespace.core.model.base import Params
+from statespace.core.results.comparison import compare
+from statespace.core.results.fit import Fit
 from statespace.inference.latent.posterior import latents
 from statespace.inference.latent.quadrature import Quadrature
+from statespace.inference.verbs.fitting import quiet_fit, warn_if_on_bound
 from statespace.models.flux.known import KnownFluxes
 from statespace.models.flux.model import CHUNK, SourceCounts
 

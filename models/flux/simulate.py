@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from statespace.core.data import Data
+from statespace.core.data.series import Data
 from statespace.core.errors import InputError
-from statespace.inference.simulation import simulate
+from statespace.inference.verbs.simulation import simulate
 from statespace.models.flux.model import SourceCounts
 
 SETTINGS = {

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core import compiled
-from statespace.core.components import ComponentModel, Group
-from statespace.core.data import Data
+from statespace.core.data.series import Data
 from statespace.core.errors import InputError
 from statespace.core.method import count
-from statespace.core.model import Params
+from statespace.core.model.base import Params
+from statespace.core.model.components import ComponentModel, Group
+from statespace.core.runtime import compiled
 from statespace.models.flux.known import KnownFluxes
 from statespace.models.flux.model import SourceCounts
 from statespace.models.flux.segments import LEAST_SLOPE, MOST_SLOPE

@@ -10,12 +10,12 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 from numpyro import distributions as dist
 
-from statespace.core.components import ComponentModel, Group
-from statespace.core.data import Data
-from statespace.core.engine import Engine
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine
 from statespace.core.errors import InputError
 from statespace.core.method import count, number
-from statespace.core.model import Params
+from statespace.core.model.base import Params
+from statespace.core.model.components import ComponentModel, Group
 from statespace.inference.jump.engine import ReversibleJump
 from statespace.inference.jump.moves import BirthDeath, Move, Update
 from statespace.inference.mcmc.exchange import Exchange

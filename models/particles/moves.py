@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data import Data
-from statespace.core.model import Params
+from statespace.core.data.series import Data
+from statespace.core.model.base import Params
 from statespace.inference.jump.bijections import ChangeKind, SplitMerge
 from statespace.inference.jump.moves import Change, Move
 from statespace.inference.jump.scene import Scene

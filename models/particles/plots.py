@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from statespace.core.plots import panels, plain
+from statespace.core.results.plots import panels, plain
 
 if TYPE_CHECKING:
     from statespace.models.particles.find import Census

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from statespace.core.errors import InputError
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.models.particles.distributions import Heading, LogLogistic
 from statespace.models.particles.templates import Template
 

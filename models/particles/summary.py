@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from statespace.core.errors import import_extra
-from statespace.core.fit import Fit
-from statespace.core.model import Params
+from statespace.core.model.base import Params
+from statespace.core.results.fit import Fit
 from statespace.models.particles.model import Particles
 from statespace.models.particles.shapes import Shapes
 from statespace.models.particles.templates import LANDMARKS

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from statespace.core.data import Data, as_array
+from statespace.core.data.series import Data, as_array
 from statespace.core.errors import InputError
 from statespace.models.particles import segmentation, settings, writing
 from statespace.models.particles.background import Light, measure_light, smoothed, sureness

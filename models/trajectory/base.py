@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data import Data, Step, require_observations
+from statespace.core.data.series import Data, Step, require_observations
+from statespace.core.engine.filter import Filter
 from statespace.core.errors import InputError
-from statespace.core.filter import Filter
 from statespace.core.method import count, number, require_count
-from statespace.core.model import Params, StateSpaceModel
-from statespace.core.system import System
+from statespace.core.model.base import Params, StateSpaceModel
+from statespace.core.model.system import System
 
 FLOOR = 1e-3
 """No parameter falls below this share of its typical size. Identical readings would send the noise to zero."""

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from statespace.core import compiled
-from statespace.core.data import Data, as_array
+from statespace.core.data.series import Data, as_array
 from statespace.core.errors import InputError
-from statespace.core.model import Params
+from statespace.core.model.base import Params
+from statespace.core.runtime import compiled
 from statespace.inference.filters.gaussian import differentiate
-from statespace.inference.fitting import fit as fit_model
+from statespace.inference.verbs.fitting import fit as fit_model
 from statespace.models.trajectory.axes import Knots
 from statespace.models.trajectory.vspline import VSpline
 

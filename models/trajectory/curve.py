@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from statespace.core.data import Data, as_times
+from statespace.core.data.series import Data, as_times
 from statespace.core.errors import InputError
-from statespace.core.fit import Fit
-from statespace.core.model import Params
+from statespace.core.model.base import Params
+from statespace.core.results.fit import Fit
 from statespace.models.trajectory.axes import Knots
 from statespace.models.trajectory.vspline import VSpline
 

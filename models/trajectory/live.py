@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from statespace.core.data import as_times
-from statespace.core.engine import Status
+from statespace.core.data.series import as_times
+from statespace.core.engine.base import Status
+from statespace.core.engine.learner import FEWEST_DISTINCT
 from statespace.core.errors import InputError
-from statespace.core.fit import Fit
-from statespace.core.learner import FEWEST_DISTINCT
-from statespace.core.seeds import Seed
+from statespace.core.results.fit import Fit
+from statespace.core.runtime.seeds import Seed
 from statespace.inference.sequential.sliding import SlidingWindow
-from statespace.inference.streaming import online
+from statespace.inference.verbs.streaming import online
 from statespace.models.trajectory import outliers
 from statespace.models.trajectory.ou import IntegratedOU
 from statespace.models.trajectory.projection import Plane

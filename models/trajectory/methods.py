@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace.core.data import Data, bucketed
-from statespace.core.fit import Fit
-from statespace.core.model import Params
-from statespace.core.seeds import Seed
+from statespace.core.data.series import Data, bucketed
+from statespace.core.model.base import Params
+from statespace.core.results.fit import Fit
+from statespace.core.runtime.seeds import Seed
 from statespace.inference.optimize.engines import Laplace
 from statespace.models.trajectory import outliers
 from statespace.models.trajectory.legs import Leg

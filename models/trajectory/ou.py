@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data import Data, Step, require_observations
-from statespace.core.engine import Engine
-from statespace.core.filter import Filter
+from statespace.core.data.series import Data, Step, require_observations
+from statespace.core.engine.base import Engine
+from statespace.core.engine.filter import Filter
 from statespace.core.method import number
-from statespace.core.model import Params, StateSpaceModel
+from statespace.core.model.base import Params, StateSpaceModel
 from statespace.inference.filters.kalman import Kalman
 from statespace.inference.optimize.engines import Laplace
 from statespace.models.trajectory.axes import KalmanByAxis

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from statespace.core import compiled
-from statespace.core.data import Data
-from statespace.core.engine import Engine
-from statespace.core.fit import Fit
-from statespace.core.model import Params
-from statespace.core.seeds import Seed
-from statespace.inference.fitting import fit, quiet_fit
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine
+from statespace.core.model.base import Params
+from statespace.core.results.fit import Fit
+from statespace.core.runtime import compiled
+from statespace.core.runtime.seeds import Seed
 from statespace.inference.optimize.engines import Optimizer
+from statespace.inference.verbs.fitting import fit, quiet_fit
 from statespace.models.trajectory.axes import Knots, leverage, smooth_axes
 from statespace.models.trajectory.base import MotionModel
 

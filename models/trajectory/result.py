@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from statespace.core.fit import Fit
+from statespace.core.results.fit import Fit
 from statespace.models.trajectory.simplification import simplify
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from statespace.core.data import Data, as_array
+from statespace.core.data.series import Data, as_array
 from statespace.core.errors import InputError
 
 

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from statespace.core import compiled
-from statespace.core.data import Data, as_array, as_times, bucketed
-from statespace.core.engine import Engine, Status
+from statespace.core.data.series import Data, as_array, as_times, bucketed
+from statespace.core.engine.base import Engine, Status
+from statespace.core.engine.start import Start
 from statespace.core.errors import ConvergenceWarning, InputError, listing, warn
-from statespace.core.fit import Fit
-from statespace.core.model import Params
-from statespace.core.seeds import Seed
-from statespace.core.start import Start
+from statespace.core.model.base import Params
+from statespace.core.results.fit import Fit
+from statespace.core.runtime import compiled
+from statespace.core.runtime.seeds import Seed
 from statespace.inference.optimize import stencil
 from statespace.models.trajectory import correlated, outliers
 from statespace.models.trajectory.axes import Knots, Leverage, leverage, smooth_axes

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data import Data, Step
-from statespace.core.engine import Engine
-from statespace.core.filter import Filter
+from statespace.core.data.series import Data, Step
+from statespace.core.engine.base import Engine
+from statespace.core.engine.filter import Filter
 from statespace.core.method import count, require_count
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.optimize.engines import Laplace
 from statespace.models.trajectory.axes import DiffuseByAxis

@@ -9,18 +9,18 @@ from typing import Annotated
 import typer
 
 from statespace import __version__
-from statespace.cli.calibrate import calibrate
-from statespace.cli.demo import demo
-from statespace.cli.density import density
-from statespace.cli.doctor import doctor
-from statespace.cli.fibers import fibers
-from statespace.cli.fit import fit
-from statespace.cli.flux import flux
-from statespace.cli.modes import modes
-from statespace.cli.particles import particles
-from statespace.cli.study import reproduce, study
-from statespace.cli.suggest import suggest
-from statespace.cli.track import track
+from statespace.cli.commands.calibrate import calibrate
+from statespace.cli.commands.demo import demo
+from statespace.cli.commands.density import density
+from statespace.cli.commands.doctor import doctor
+from statespace.cli.commands.fibers import fibers
+from statespace.cli.commands.fit import fit
+from statespace.cli.commands.flux import flux
+from statespace.cli.commands.modes import modes
+from statespace.cli.commands.particles import particles
+from statespace.cli.commands.study import reproduce, study
+from statespace.cli.commands.suggest import suggest
+from statespace.cli.commands.track import track
 from statespace.core.errors import StateSpaceError
 
 BAD_INPUT = 2

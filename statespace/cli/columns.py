@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from statespace.core.data import Data
+from statespace.core.data.series import Data
 from statespace.core.errors import InputError
 from statespace.io import Table
 from statespace.io.names import listed, words

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-from statespace.core.data import Data
-from statespace.core.engine import Engine
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine
+from statespace.core.engine.filter import Filter
 from statespace.core.errors import EngineError, listing
-from statespace.core.filter import Filter
 from statespace.core.method import Method, with_defaults
-from statespace.core.model import BaseModel
+from statespace.core.model.base import BaseModel
 from statespace.inference.choose import choose_engine, choose_filter, require_fit_inputs
 from statespace.inference.filters.particle import ParticleFilter
 from statespace.inference.mcmc.adaptive import AdaptiveMH

@@ -13,9 +13,9 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 from statespace import __version__
-from statespace.core.cache import use_cache
 from statespace.core.errors import BoundaryWarning, ConvergenceWarning, InputWarning, listing
-from statespace.core.fit import Fit
+from statespace.core.results.fit import Fit
+from statespace.core.runtime.cache import use_cache
 from statespace.io import OutputFolder
 from statespace.io.output import CsvSpool, Writer
 from statespace.report import Report

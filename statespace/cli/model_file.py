@@ -8,8 +8,8 @@ from typing import Any
 
 from statespace.cli.script import running
 from statespace.core.errors import InputError, ModelError, listing
-from statespace.core.model import BaseModel
-from statespace.core.numpyro_model import from_numpyro
+from statespace.core.model.base import BaseModel
+from statespace.core.model.numpyro_model import from_numpyro
 
 _MODULE = "statespace_user_model"
 

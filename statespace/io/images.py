@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from statespace.core.errors import InputError, import_extra
-from statespace.core.files import PathLike
+from statespace.core.storage.files import PathLike
 
 MOST_PIXELS = 150_000_000
 MOST_FRAMES = 10_000

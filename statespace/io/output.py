@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from statespace.core.errors import InputError
-from statespace.core.files import PathLike
+from statespace.core.storage.files import PathLike
 
 Writer = Callable[[Path], object]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from statespace.core.errors import InputError
-from statespace.core.files import PathLike
+from statespace.core.storage.files import PathLike
 from statespace.io.format import TableFormat
 
 MOST_FILE_BYTES = 500_000_000

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from statespace.core.errors import InputError, import_extra
-from statespace.core.files import PathLike
+from statespace.core.storage.files import PathLike
 from statespace.io.source import decode, load, quoted, split_lines
 
 MOST_VALUES = 2_500_000_000

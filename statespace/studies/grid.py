@@ -10,16 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from statespace.core import compiled
-from statespace.core.data import Data
-from statespace.core.description import describe
+from statespace.core.data.series import Data
+from statespace.core.engine.target import Target
 from statespace.core.errors import InputError, ModelError
-from statespace.core.fit import Fit
 from statespace.core.method import Method as Settings
-from statespace.core.model import BaseModel, require_model
-from statespace.core.params import checked
-from statespace.core.target import Target
-from statespace.inference.simulation import require_design
+from statespace.core.model.base import BaseModel, require_model
+from statespace.core.model.params import checked
+from statespace.core.results.fit import Fit
+from statespace.core.runtime import compiled
+from statespace.core.storage.description import describe
+from statespace.inference.verbs.simulation import require_design
 from statespace.studies import rows
 from statespace.studies.methods import Estimated, Fitted, Function, Method
 from statespace.studies.sources import Made, Replicate, Simulated, Source

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from statespace.core.engine import Status
+from statespace.core.engine.base import Status
 from statespace.studies import rows
 from statespace.studies.rows import Columns
 

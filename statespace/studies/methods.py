@@ -12,22 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from statespace.core.comparison import information_criteria
-from statespace.core.conclude import conclude
-from statespace.core.data import require_data
-from statespace.core.engine import Engine, Estimate, Status
+from statespace.core.data.series import require_data
+from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.target import Target
 from statespace.core.errors import EngineError, InputError, ModelError
-from statespace.core.fit import Fit
-from statespace.core.model import BaseModel, Params
-from statespace.core.target import Target
+from statespace.core.model.base import BaseModel, Params
+from statespace.core.results.comparison import information_criteria
+from statespace.core.results.fit import Fit
+from statespace.core.results.summary import summarize
 from statespace.inference.choose import choose_engine
-from statespace.inference.fitting import fit
+from statespace.inference.verbs.fitting import fit
 from statespace.studies import rows
-from statespace.studies.lanes import Width, for_all, in_chunks, take, why_untraceable
+from statespace.studies.batches import Width, for_all, in_chunks, take, why_untraceable
 from statespace.studies.rows import Columns
 from statespace.studies.sources import FITTING, Given, Replicate, Source
 
-FUNCTION_LANES = 32
+FUNCTION_BATCH = 32
 MISTAKES = (EngineError, ModelError)
 """These would befall every replicate alike, so they end the study."""
 
@@ -64,8 +64,8 @@ class Method(eqx.Module):
     """An engine with its model, or an estimator."""
 
     @property
-    def lanes(self) -> int:
-        return FUNCTION_LANES
+    def batch_size(self) -> int:
+        return FUNCTION_BATCH
 
     @abstractmethod
     def run(self, source: Source, batch: Replicate, width: Width, notes: set[str]) -> Iterator[Done]: ...
@@ -87,7 +87,7 @@ class Fitted(Method):
     start: Params | None = None
 
     @property
-    def lanes(self) -> int:
+    def batch_size(self) -> int:
         return self.engine.lanes if self.engine else 1
 
     def chosen(self, data: Any) -> tuple[Engine, Target]:
@@ -98,7 +98,7 @@ class Fitted(Method):
     def run(self, source: Source, batch: Replicate, width: Width, notes: set[str]) -> Iterator[Done]:
         engine, target = self.chosen(source.data(take(batch, 0).drawn))
         for some, (found, observed), seconds in in_chunks(_fit, (engine, target, source), batch, width):
-            found = conclude(found, target)
+            found = summarize(found, target)
             found = dataclasses.replace(found, status=np.where(observed > 0, found.status, Status.NO_DATA))
             columns = rows.of_estimates(found, list(target.layout.shapes))
             if found.log_likelihood is not None:

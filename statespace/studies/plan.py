@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from statespace.core import compiled, devices
-from statespace.core.checkpoint import Piece
 from statespace.core.errors import InputError
+from statespace.core.runtime import compiled, devices
+from statespace.core.storage.checkpoint import Piece
 from statespace.studies import rows
-from statespace.studies.lanes import Width, for_all, power_of_two, take
+from statespace.studies.batches import Width, for_all, power_of_two, take
 from statespace.studies.methods import MISTAKES, Done, Function, Method, measured, one_by_one
 from statespace.studies.rows import Columns
 from statespace.studies.sources import Given, Replicate, Source
 
-ACCELERATOR_LANES = 256
+ACCELERATOR_FACTOR = 256
 """How much wider than a core's an accelerator's batch is."""
 
 MOST_STRIDES = 32
@@ -50,7 +50,7 @@ class Plan:
             return Width(1, math.inf)
         if self.batch_size:
             return Width(-(-self.batch_size // count), math.inf)
-        suited = method.lanes * (1 if available[0].platform == "cpu" else ACCELERATOR_LANES)
+        suited = method.batch_size * (1 if available[0].platform == "cpu" else ACCELERATOR_FACTOR)
         affordable = self._affordable(cell) / count
         return Width(power_of_two(min(suited, affordable, 2 * self.share / count - 1)), self.memory / count)
 
@@ -58,7 +58,7 @@ class Plan:
         """How many data sets the widest method fits at once."""
         if self.sources[cell].why_on_host():
             return 1
-        return max(self.width(cell, method).lanes for method in self.methods) * len(devices.available())
+        return max(self.width(cell, method).batch_size for method in self.methods) * len(devices.available())
 
     def run(self, cell: int, first: int, last: int) -> Piece:
         notes: set[str] = set()

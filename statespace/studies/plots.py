@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from statespace.core.plots import MOST_PANELS, panel_grid, panels, plain
+from statespace.core.results.plots import MOST_PANELS, panel_grid, panels, plain
 from statespace.studies.measures import Outcome
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ import pandas as pd
 from jax import lax
 from scipy import stats
 
-from statespace.core.data import Data
-from statespace.core.engine import Engine, Estimate
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine, Estimate
+from statespace.core.engine.target import log_likelihood, why_no_likelihood
 from statespace.core.errors import EngineError, InputError
 from statespace.core.method import require_count
-from statespace.core.model import BaseModel, Params, require_model
-from statespace.core.params import layout
-from statespace.core.target import log_likelihood, why_no_likelihood
+from statespace.core.model.base import BaseModel, Params, require_model
+from statespace.core.model.params import layout
 from statespace.inference.choose import choose_filter, require_level
 from statespace.studies.result import Study
 from statespace.studies.run import study

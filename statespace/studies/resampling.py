@@ -11,23 +11,23 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from statespace.core import distributions
-from statespace.core.calls import distribution_from
-from statespace.core.data import Data
-from statespace.core.engine import Engine
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine
+from statespace.core.engine.target import Target
 from statespace.core.errors import EngineError, InputError, listing
-from statespace.core.fit import Fit
 from statespace.core.method import require_count
-from statespace.core.model import BaseModel, Model, Params, StateSpaceModel
-from statespace.core.params import checked, completed, labels
-from statespace.core.seeds import Seed, as_key
-from statespace.core.system import System
-from statespace.core.target import Target
+from statespace.core.model import distributions
+from statespace.core.model.base import BaseModel, Model, Params, StateSpaceModel
+from statespace.core.model.calls import distribution_from
+from statespace.core.model.params import checked, completed, labels
+from statespace.core.model.system import System
+from statespace.core.results.fit import Fit
+from statespace.core.runtime.seeds import Seed, as_key
 from statespace.inference.choose import choose_engine, choose_filter, filter_of, require_fit_inputs
 from statespace.inference.filters.kalman import Kalman
-from statespace.inference.fitting import fit as fit_model
 from statespace.inference.optimize.engines import MaximumLikelihood
-from statespace.inference.simulation import draw_data
+from statespace.inference.verbs.fitting import fit as fit_model
+from statespace.inference.verbs.simulation import draw_data
 from statespace.numerics import gaussian, small
 from statespace.studies.grid import Grid, outlined, stream_of
 from statespace.studies.methods import Fitted

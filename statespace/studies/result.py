@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statespace.core.checkpoint import Checkpoint, Piece
 from statespace.core.errors import InputError, listing
-from statespace.core.files import PathLike
+from statespace.core.storage.checkpoint import Checkpoint, Piece
+from statespace.core.storage.files import PathLike
 from statespace.studies import rows, typeset
 from statespace.studies.measures import CRITERIA, MEASURES, Outcome, performance, rate, with_errors
 from statespace.studies.plan import Plan

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from statespace.core.engine import Estimate, Status
+from statespace.core.engine.base import Estimate, Status
 from statespace.core.errors import InputError
-from statespace.core.params import labels
+from statespace.core.model.params import labels
 
 Columns = dict[tuple[str, str], np.ndarray]
 """By part and name. The parts are estimate, sd, lower, upper and truth; and ``fit``, for what concerns a whole fit."""

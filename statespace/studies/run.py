@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
-from statespace.core import compiled
-from statespace.core.checkpoint import Checkpoint
-from statespace.core.description import describe
 from statespace.core.errors import ConvergenceWarning, InputError
-from statespace.core.files import PathLike
 from statespace.core.method import require_count
-from statespace.core.seeds import Seed, as_key
+from statespace.core.runtime import compiled
+from statespace.core.runtime.seeds import Seed, as_key
+from statespace.core.storage.checkpoint import Checkpoint
+from statespace.core.storage.description import describe
+from statespace.core.storage.files import PathLike
 from statespace.inference.choose import require_level
 from statespace.studies.grid import Grid, crossed
 from statespace.studies.methods import Function

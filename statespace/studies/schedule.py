@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from statespace.core.checkpoint import Checkpoint, Pace, Piece
+from statespace.core.storage.checkpoint import Checkpoint, Pace, Piece
 from statespace.studies import rows
 from statespace.studies.plan import Plan, unpacked
 from statespace.studies.workers import Workers

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from statespace.core import compiled
-from statespace.core.components import ComponentModel
-from statespace.core.data import Data
-from statespace.core.model import BaseModel, Params
-from statespace.core.params import completed
-from statespace.core.target import Target
-from statespace.inference.simulation import draw_data, filled
-from statespace.studies.lanes import why_untraceable
+from statespace.core.data.series import Data
+from statespace.core.engine.target import Target
+from statespace.core.model.base import BaseModel, Params
+from statespace.core.model.components import ComponentModel
+from statespace.core.model.params import completed
+from statespace.core.runtime import compiled
+from statespace.inference.verbs.simulation import draw_data, filled
+from statespace.studies.batches import why_untraceable
 
 SIMULATING, FITTING = 0, 1
 

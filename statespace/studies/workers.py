@@ -9,10 +9,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from statespace.core import compiled, devices
-from statespace.core.checkpoint import Piece
 from statespace.core.errors import ConvergenceWarning, InputError, import_extra
 from statespace.core.method import require_count
+from statespace.core.runtime import devices
+from statespace.core.runtime.threads import core_count, one_blas_thread
+from statespace.core.storage.checkpoint import Piece
 from statespace.studies.plan import Plan, timed_run
 
 
@@ -34,7 +35,7 @@ def worker_count(executor: Any, workers: int | None) -> int:
     available = devices.available()
     if available[0].platform != "cpu":
         return 2  # one sums up a batch while the devices run the other's
-    return max(1, compiled.core_count() // len(available))
+    return max(1, core_count() // len(available))
 
 
 @contextmanager
@@ -42,7 +43,7 @@ def threads(plan: Plan, count: int) -> Iterator[Workers]:
     """A fit that is in doubt is counted, so it need not also warn."""
     pool, task = ThreadPoolExecutor(count), devices.in_this_setting(timed_run)
     try:
-        with compiled.one_blas_thread(), warnings.catch_warnings():
+        with one_blas_thread(), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             yield Workers(lambda *span: pool.submit(task, plan, *span), lambda: count)
     finally:
@@ -69,7 +70,7 @@ _unpacking = threading.Lock()
 def _run_packed(packed: bytes, cell: int, first: int, last: int) -> tuple[Piece, float]:
     with _unpacking:
         plan = _unpack(packed)
-    with compiled.one_blas_thread():
+    with one_blas_thread():
         return timed_run(plan, cell, first, last)
 
 

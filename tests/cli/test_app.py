@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 import statespace as ss
-from statespace._startup import with_fast_loops
-from statespace.cli.family_demos import FAMILIES
-from statespace.core.cache import cache_folder
+from statespace.cli.runs.family_demos import FAMILIES
+from statespace.core.runtime.cache import cache_folder
+from statespace.core.runtime.startup import with_fast_loops
 
 
 def test_help_imports_nothing_heavy():
@@ -74,7 +74,7 @@ def test_an_unknown_demo_is_refused(refusal):
 
 def test_the_doctor_says_whether_loops_are_fast(run, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
-    monkeypatch.setattr("statespace.cli.doctor.needs_loop_option", lambda: True)
+    monkeypatch.setattr("statespace.cli.commands.doctor.needs_loop_option", lambda: True)
     for flags, state in [(with_fast_loops("--xla_a=1"), "on"), ("", "off")]:
         monkeypatch.setenv("XLA_FLAGS", flags)
         facts = {line[:14].strip(): line[15:] for line in run("doctor").out.splitlines()}

@@ -4,7 +4,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from statespace.cli.study import reproduce
+from statespace.cli.commands.study import reproduce
 from statespace.studies.papers.catalog import TABLES
 
 CASES = (Path(__file__).parents[1] / "studies" / "cases.py").read_text()

@@ -7,7 +7,7 @@ import pytest
 from numpyro import distributions as dist
 
 import statespace as ss
-from statespace.core.params import checked
+from statespace.core.model.params import checked
 from tests.zoo import LEVEL, Counts, LocalLevel, Regression, level_data
 
 MODEL, DATA = LocalLevel(), level_data(10)

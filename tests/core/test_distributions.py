@@ -6,7 +6,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import statespace as ss
-from statespace.core.distributions import log_density, moments
+from statespace.core.model.distributions import log_density, moments
 
 COV = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
 

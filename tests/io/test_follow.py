@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from statespace import InputError
-from statespace.io.follow import Follower
+from statespace.io.tables.follow import Follower
 
 CLEAN = "time,size\n1,2.5\n1.0,3.5\n2,\n3,4.5\n"
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 from statespace import InputError
 from statespace.io import read_gps
-from statespace.io.gps_export import geojson_text, gpx_text
-from statespace.io.gps_follow import GpsFollower
+from statespace.io.gps.export import geojson_text, gpx_text
+from statespace.io.gps.follow import GpsFollower
 
 
 def sentence(body):

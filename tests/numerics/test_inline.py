@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from statespace.numerics.inline import products_written_out
+from statespace.core.runtime.inline import products_written_out
 
 A = np.random.default_rng(0).normal(size=(3, 3))
 

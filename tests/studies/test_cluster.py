@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 
 import statespace as ss
 from statespace.cli import main
-from statespace.core import compiled
+from statespace.core.runtime import compiled
 
 
 @pytest.fixture(scope="module")

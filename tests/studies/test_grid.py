@@ -9,7 +9,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import statespace as ss
-from statespace.studies import lanes, typeset
+from statespace.studies import batches, typeset
 from tests.studies.cases import SETTING, Average, Mean
 
 SMALL, LARGE = ss.Data(t=np.arange(12)), ss.Data(t=np.arange(48))
@@ -149,7 +149,7 @@ def test_batches_shrink_to_the_memory():
     def heavy(_, seed):
         return jax.random.normal(jax.random.key(seed), (140_000,))
 
-    chunks = list(lanes.in_chunks(heavy, None, np.arange(32), lanes.Width(32, 1e7)))
+    chunks = list(batches.in_chunks(heavy, None, np.arange(32), batches.Width(32, 1e7)))
     assert 1 <= len(chunks[0].rows) <= 1e7 / (8 * 140_000)
     assert np.concatenate([chunk.rows for chunk in chunks]).tolist() == list(range(32))
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.models.density import simulate_growth, simulate_path, track_density, track_modes
 from statespace.studies.papers.rivals import kde_score, p_spline_score
 from statespace.studies.papers.table import Figure, Paper, column, mean

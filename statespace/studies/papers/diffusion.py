@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.models import diffusion
 from statespace.models.diffusion.simulate import Scan, own_bundle_share
 from statespace.studies.papers.table import Figure, Paper, column, mean

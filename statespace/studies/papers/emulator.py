@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.models.emulator import branin, calibrate, minimize, simulate_calibration
 from statespace.models.emulator.problems import TRUE_PARAMETERS, branin_minimizers, wave_discrepancy
 from statespace.studies.papers.table import Figure, Paper, column, mean, root_mean_square

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.models.flux import select_pieces, simulate_sources
 from statespace.models.flux.simulate import SETTINGS
 from statespace.studies.papers.table import Figure, Paper, column, mean, root_mean_square

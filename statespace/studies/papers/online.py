@@ -8,9 +8,9 @@ import pandas as pd
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data import Data, Step
-from statespace.core.engine import Estimate
-from statespace.core.model import Params, StateSpaceModel
+from statespace.core.data.series import Data, Step
+from statespace.core.engine.base import Estimate
+from statespace.core.model.base import Params, StateSpaceModel
 from statespace.inference.sequential.ensemble import EnsembleKalman
 from statespace.inference.sequential.ibis import IBIS
 from statespace.inference.sequential.liu_west import LiuWest

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.models.particles import find_particles, match_labels, simulate_micrograph
 from statespace.studies.papers.table import Figure, Paper, column, mean
 from statespace.studies.result import Study

@@ -5,7 +5,7 @@ from typing import Any
 
 from scipy.interpolate import make_smoothing_spline
 
-from statespace.core.model import Params
+from statespace.core.model.base import Params
 from statespace.models.trajectory import fit_vspline, simulate_signal
 from statespace.studies.papers.table import Figure, Paper, column, mean, median
 from statespace.studies.result import Study

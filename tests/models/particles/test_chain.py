@@ -4,7 +4,7 @@ import pytest
 from numpyro import distributions as dist
 
 import statespace as ss
-from statespace.core import compiled
+from statespace.core.runtime import compiled
 from statespace.inference.jump.scene import Scene
 from statespace.io import read_images
 from statespace.models.particles import (

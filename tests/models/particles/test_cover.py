@@ -8,7 +8,7 @@ from matplotlib.path import Path
 from scipy import stats
 
 import statespace as ss
-from statespace.core import compiled
+from statespace.core.runtime import compiled
 from statespace.inference.jump.scene import Scene
 from statespace.models.particles import TEMPLATES, TRIANGLE, Particles, Polygon
 from statespace.models.particles.distributions import Heading, LogLogistic, Places

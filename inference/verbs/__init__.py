@@ -1,0 +1,1 @@
+"""What a user calls: fit, filter, smooth, predict, simulate and online."""

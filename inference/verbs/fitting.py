@@ -1,0 +1,183 @@
+"""``ss.fit``."""
+
+import itertools
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from statespace.core.data.series import Data
+from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.start import find_start
+from statespace.core.engine.target import Target, why_no_likelihood
+from statespace.core.errors import BoundaryWarning, ConvergenceWarning, InputError, listing, warn
+from statespace.core.model.base import BaseModel, Model, Params, StateSpaceModel
+from statespace.core.model.calls import distribution_from
+from statespace.core.model.distributions import unmasked
+from statespace.core.model.params import labels, placeholders
+from statespace.core.model.system import System, structure
+from statespace.core.results.fit import Fit
+from statespace.core.results.summary import summarize
+from statespace.core.runtime import compiled
+from statespace.core.runtime.seeds import Seed, as_key
+from statespace.core.storage.files import PathLike
+from statespace.inference.choose import choose_engine, require_fit_inputs
+
+
+def fit(
+    model: BaseModel,
+    data: Data,
+    engine: Engine | None = None,
+    seed: Seed = 0,
+    *,
+    start: Params | Fit | None = None,
+    level: float = 0.95,
+    checkpoint: PathLike | None = None,
+) -> Fit:
+    """Fit a model's parameters. A fit that did not converge says so in its diagnostics, and warns.
+
+    Args:
+        engine: an optimiser or a sampler. By default the model's own choice, or else NUTS, or adaptive MH if the
+            likelihood has no gradient.
+        start: starting values for some or all of the parameters, or an earlier fit.
+        level: the probability that each interval is to hold.
+        checkpoint: a folder in which an MCMC engine keeps its chains as they grow. Run again, they go on from there.
+    """
+    result = quiet_fit(model, data, engine, seed, start=start, level=level, checkpoint=checkpoint)
+    if not result.diagnostics["converged"]:
+        message = f"{result.engine} on {result.model}: {result.diagnostics['message']}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    warn_if_on_bound(result)
+    return result
+
+
+def warn_if_on_bound(result: Fit) -> None:
+    if names := result.diagnostics.get("on_bound"):
+        shown = listing(names if len(names) <= 6 else [*names[:5], f"{len(names) - 5} more"])
+        warn(
+            f"{result.engine} on {result.model}: the estimate of {shown} lies on the edge of its support or runs off "
+            "to infinity, so its standard error and interval do not hold.",
+            BoundaryWarning,
+        )
+
+
+def quiet_fit(
+    model: BaseModel,
+    data: Data,
+    engine: Engine | None = None,
+    seed: Seed = 0,
+    *,
+    start: Any = None,
+    level: float = 0.95,
+    checkpoint: PathLike | None = None,
+) -> Fit:
+    """As :func:`fit`, with no warning, for a fit that is only a step on the way."""
+    require_fit_inputs(model, data)
+    engine, target = choose_engine(model, data, engine, start, level)
+    key = as_key(seed)
+    stopwatch = compiled.Stopwatch()
+    engine.check(target, key)
+    if checkpoint is None:
+        found = engine.run_alone(target, key)
+    else:
+        from statespace.inference.mcmc.resumable import run_resumable  # late, since it imports xarray
+
+        found = run_resumable(engine, target, key, checkpoint)
+    batch = jax.tree.map(lambda x: np.asarray(x)[None], found)
+    timings = stopwatch.read()
+    estimate = jax.tree.map(lambda x: x[0], summarize(batch, target))
+    status = Status(estimate.status)
+    if status == Status.NO_START:
+        raise InputError(_why_no_start(target, key))
+    return _as_fit(estimate, engine, target, status, timings)
+
+
+def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, timings: dict[str, float]) -> Fit:
+    def ordered(values: Params) -> Params:
+        return {name: np.asarray(values[name])[()] for name in [*target.layout.shapes, *values] if name in values}
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return ordered(value)
+        return value if value is None or np.ndim(value) else np.asarray(value).item()
+
+    y = _counted(target, estimate.params)
+    diagnostics: dict[str, Any] = status.verdict() | {
+        "filter": target.filter and target.filter.name,
+        "rows": len(target.data),
+        "observed_rows": len(target.data) if y is None else int((~np.isnan(y)).reshape(len(y), -1).any(1).sum()),
+        "free_parameters": target.size,
+        "y_sums": None if y is None else [float(np.nansum(y)), float(np.nansum(np.abs(y)))],  # for ss.compare
+    }
+    if "the first state" in target.flat_priors:
+        diagnostics["diffuse_states"] = structure(target.model, target.data).initial.size  # type: ignore[arg-type]
+    diagnostics |= timings | {name: plain(value) for name, value in estimate.diagnostics.items()}
+    if isinstance(flags := diagnostics.get("on_bound"), dict):
+        names = labels({name: np.shape(flag) for name, flag in flags.items()})
+        diagnostics["on_bound"] = list(itertools.compress(names, np.concatenate(list(flags.values()), axis=None)))
+    if "ess" in diagnostics:
+        diagnostics["ess_per_second"] = {name: ess / timings["seconds"] for name, ess in diagnostics["ess"].items()}
+    return Fit(
+        ordered(estimate.params),
+        ordered(estimate.sd),
+        ordered(estimate.lower),
+        ordered(estimate.upper),
+        draws=ordered(estimate.draws),
+        log_likelihood=plain(estimate.log_likelihood),
+        log_evidence=plain(estimate.log_evidence),
+        diagnostics=diagnostics,
+        level=target.level,
+        model=target.model.model_name,
+        engine=engine.name,
+        settings=engine.settings() | {"filter": target.filter and target.filter.describe()},
+        components=ordered(estimate.components),
+        filter=target.filter,
+    )
+
+
+def _counted(target: Target, p: Params) -> np.ndarray | None:
+    """``y`` without what a mask leaves out; ``None`` for a NumPyro function that holds its own data."""
+    model, data = target.model, target.data
+    if data.y is None or not compiled.inspect(_is_masked, model, data):
+        return data.y if data.y is None else np.asarray(data.y)
+    return np.asarray(compiled.run(_unmasked, model, data, p))
+
+
+def _is_masked(model: BaseModel, data: Data) -> bool:
+    return _unmasked(model, data, placeholders(model, data)) is not data.y
+
+
+def _unmasked(model: BaseModel, data: Data, p: Params) -> Any:
+    if isinstance(model, StateSpaceModel) and structure(model, data).observation.masked:
+        return jax.vmap(System(model, data, p).as_observed)(*data.rows())[0]
+    if isinstance(model, Model) and type(model).log_likelihood is Model.log_likelihood:
+        return unmasked(distribution_from(model, "observation", p, data), data.y)
+    return data.y
+
+
+def _why_no_start(target: Target, key: jax.Array) -> str:
+    if why_no_likelihood(target.model):
+        return (
+            f"The density of {target.model.model_name} is zero or NaN wherever the fit tried to start: check that the "
+            "model can produce these y, or give it starting values."
+        )
+    position = compiled.run(find_start, target, key).position
+    log_prior = float(compiled.run(Target.log_prior, target, position))
+    log_likelihood = float(compiled.run(Target.log_likelihood, target, position, key))
+    holed = [name for name, values in target.data.inputs.items() if not np.isfinite(np.asarray(values)).all()]
+    part, value = ("likelihood", log_likelihood) if np.isfinite(log_prior) else ("prior", log_prior)
+    if part == "prior":
+        advice = "check the prior's arguments"
+    elif np.isnan(value) and holed:
+        advice = f"the input {holed[0]!r} has missing values, and only y may"
+    elif np.isnan(value) and target.data.y is not None and np.isnan(np.asarray(target.data.y)).any():
+        advice = (
+            "y has missing values, which may be observed but not computed with, nor be part of a value that must be "
+            "whole; or else the priors let a parameter leave its valid range"
+        )
+    elif np.isnan(value):
+        advice = "check that the priors keep each parameter in its valid range"
+    else:
+        advice = "check that the model can produce these y, or pass start="
+    return f"The log {part} of {target.model.model_name} is {value:g} wherever the fit tried to start: {advice}."

@@ -1,0 +1,160 @@
+"""``ss.predict`` and ``ss.forecast``: the predictive distribution at new times or inputs."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from statespace.core.data.calendars import calendar_of
+from statespace.core.data.series import Data, Step, require_data, require_time_order
+from statespace.core.engine.filter import Filter
+from statespace.core.errors import ConvergenceWarning, InputError, InputWarning, listing, warn
+from statespace.core.method import require_count
+from statespace.core.model.base import BaseModel, Params, StateSpaceModel
+from statespace.core.results.fit import Fit
+from statespace.core.results.states import Prediction
+from statespace.core.runtime import devices
+from statespace.core.runtime.compiled import is_traced
+from statespace.core.runtime.seeds import Seed
+from statespace.inference.choose import choose_filter, require_fit_inputs, require_state_space
+from statespace.inference.verbs import predictive
+from statespace.inference.verbs.screening import reads, screen
+
+
+def predict(
+    model: BaseModel,
+    data: Data,
+    params: Params | Fit,
+    design: Data,
+    engine: Filter | None = None,
+    seed: Seed = 0,
+    *,
+    draws: int = 1000,
+    level: float = 0.95,
+) -> Prediction:
+    """The distribution of ``y`` at the design's times or inputs, given the data.
+
+    For a state-space model the times may lie among the data's or after them, in any order. A ``Fit`` with draws
+    brings its uncertainty about the parameters with it. A linear-Gaussian prediction at fixed parameters is exact;
+    any other is estimated from the ``draws``.
+    """
+    require_fit_inputs(model, data)
+    require_data(design, "design")
+    engine = choose_filter(model, data, engine, params)
+    if not isinstance(model, StateSpaceModel):
+        design = design.replace(y=None)
+        screen(model, design)
+        return _answer(predictive.AtInputs(model, data, design), params, seed, draws, level)
+    merged, rows = _merge(data, design)
+    numbers = np.zeros(len(merged), int)
+    numbers[np.delete(np.arange(len(merged)), rows)], numbers[rows] = (
+        np.arange(len(data)),
+        _numbers(model, data, design),
+    )
+    _screen(model, data, design, np.diff(merged.t, prepend=merged.t[0])[rows], numbers[rows])
+    return _answer(predictive.Between(model, merged, design, engine, numbers, rows), params, seed, draws, level)
+
+
+def forecast(
+    model: StateSpaceModel,
+    data: Data,
+    params: Params | Fit,
+    design: Data | int,
+    engine: Filter | None = None,
+    seed: Seed = 0,
+    *,
+    draws: int = 1000,
+    level: float = 0.95,
+) -> Prediction:
+    """As :func:`predict`, for times after the data. It keeps no history, so a long series costs no memory.
+
+    ``design`` holds the future times and inputs, or is a number of steps at the data's median spacing. Dates that keep
+    to a calendar, such as months or business days, are continued on it.
+    """
+    require_state_space(model, "ss.forecast")
+    require_fit_inputs(model, data)
+    if not isinstance(design, Data):
+        require_count(design, "The design, if it is not an ss.Data,")
+        design = Data(t=calendar_of(data.t, data.time_zone).following(design))
+    require_time_order(design)
+    _require_after(design, np.asarray(data.t)[-1], "the data's last time: use ss.predict for times among the data")
+    design = design.replace(y=None, inputs=_matching_inputs(data, design))
+    numbers = _numbers(model, data, design)
+    _screen(model, data, design, np.diff(design.t, prepend=np.asarray(data.t)[-1]), numbers)
+    engine, numbers = choose_filter(model, data, engine, params), np.append(np.arange(len(data)), numbers)
+    return _answer(predictive.Beyond(model, data, design, engine, numbers), params, seed, draws, level)
+
+
+def _answer(question: predictive.Question, params: Params | Fit, seed: Seed, draws: int, level: float) -> Prediction:
+    found = predictive.answer(question, params, seed, draws, level)
+    if not is_traced(found.sd) and np.isinf(found.sd).any():
+        time = np.asarray(found.t)[np.argwhere(np.isinf(found.sd))[0, 0]]
+        message = (
+            f"The prediction at t = {time:g} has no finite variance: the data do not determine all that it rests on."
+        )
+        warn(message, ConvergenceWarning)
+    return found
+
+
+def _numbers(model: StateSpaceModel, data: Data, design: Data) -> np.ndarray:
+    """The ``step.index`` of each row of the design: that of the data's row at its time, or else the next in turn."""
+    t, new = np.asarray(data.t), np.asarray(design.t)
+    first, last = (np.searchsorted(t, new, side) for side in ("left", "right"))
+    place = np.argsort(np.argsort(new, kind="stable"))
+    among_equals, later = place - np.searchsorted(np.sort(new), new), new > t[-1]
+    within = np.minimum(first + among_equals, np.maximum(last - 1, first))
+    unnumbered = (first == last) & ~later
+    if later.any() and len(ahead := np.unique(new[later])) and calendar_of(t, data.time_zone).even:
+        unnumbered |= later & (len(t) > 1 and not calendar_of(np.append(t, ahead), data.time_zone).even)
+    if unnumbered.any() and "step.index" in reads(model, data):
+        warn(
+            f"{model.model_name} reads step.index, but the design's times, from {new[unnumbered].min():g}, are not the "
+            "data's rows or those next in turn: each is numbered as the next row would be. Write the model in step.t.",
+            InputWarning,
+        )
+    return np.where(later, len(t) + place - np.count_nonzero(~later), within)
+
+
+def _screen(model: StateSpaceModel, data: Data, design: Data, dt: np.ndarray, numbers: np.ndarray) -> None:
+    design = design.replace(y=None, inputs=_matching_inputs(data, design), latent=None)
+    screen(model, design, Step(design.t, dt, numbers, {}))  # type: ignore[arg-type]
+
+
+def _require_after(design: Data, earliest: float, what: str) -> None:
+    if len(design) == 0:
+        raise InputError("The design has no times: give them as ss.Data(t=times).")
+    if (first := np.asarray(design.t).min()) < earliest:
+        raise InputError(f"The design's time {first:g} is before {earliest:g}, {what}.")
+
+
+def _matching_inputs(data: Data, design: Data) -> dict[str, Array]:
+    """The design's value of each of the data's inputs, a row each. A constant one carries over."""
+    constant = {name: value for name, value in data.inputs.items() if np.ndim(value) == 0}
+    given = design.replace(inputs=constant | design.inputs).row_inputs()
+    if absent := [repr(name) for name in data.inputs if name not in given]:
+        raise InputError(f"The design lacks the input {listing(absent)}, which the data have.")
+    for name, value in data.inputs.items():
+        if given[name].shape[1:] != np.shape(value)[1:]:
+            raise InputError(
+                f"A row of the input {name!r} has shape {np.shape(value)[1:]} in the data, "
+                f"but {given[name].shape[1:]} in the design."
+            )
+    return {name: given[name] for name in data.inputs}
+
+
+def _merge(data: Data, design: Data) -> tuple[Data, np.ndarray]:
+    """The data with a missing row at each of the design's times, and where those rows are."""
+    _require_after(design, np.asarray(data.t)[0], "the data's first time, at which the model's state begins")
+    order = np.argsort(np.concatenate([data.t, design.t]), kind="stable")
+
+    def join(old: Any, new: Any) -> np.ndarray:
+        return np.concatenate([old, new])[order]
+
+    merged = data.replace(
+        y=join(data.y, np.full((len(design), *data.y.shape[1:]), np.nan)),
+        t=join(data.t, design.t),
+        inputs=jax.tree.map(join, data.row_inputs(), _matching_inputs(data, design)),
+        latent=None,
+    )
+    return devices.beside(merged, jax.tree.leaves(data)), np.argsort(order)[len(data) :]

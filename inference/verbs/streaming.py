@@ -1,0 +1,161 @@
+"""``ss.online``: filtering one observation at a time, in constant memory."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from statespace.core.data.series import Data, Step
+from statespace.core.engine.filter import Belief, Filter
+from statespace.core.engine.learner import Learner
+from statespace.core.errors import InputError
+from statespace.core.method import rebuilt, with_defaults
+from statespace.core.model.base import BaseModel, Params, StateSpaceModel, require_model
+from statespace.core.model.params import checked
+from statespace.core.model.system import System
+from statespace.core.results.fit import Fit
+from statespace.core.results.states import States
+from statespace.core.runtime import compiled
+from statespace.core.runtime.seeds import Seed
+from statespace.core.runtime.xla import as_one_kernel
+from statespace.core.storage.files import PathLike
+from statespace.inference.choose import choose_filter, require_state_space
+from statespace.inference.verbs.feed import CLOCK, Feed, unpacked
+from statespace.inference.verbs.filtering import as_states, warn_if_lost
+from statespace.inference.verbs.learning import LearningStream
+
+
+class Stream(Feed):
+    """A filter that is fed a row at a time. It runs the batch filter's own step, and so gives the same results.
+
+    If no ``engine`` was named, it is chosen at the first row.
+    """
+
+    @property
+    def params(self) -> Params:
+        return self._given
+
+    @property
+    def mean(self) -> Array:
+        """The current state's mean."""
+        return self._moments()[0]
+
+    @property
+    def cov(self) -> Array:
+        return self._moments()[1]
+
+    def update(self, y: Any, t: Any = None, **inputs: Any) -> States:
+        """Take in one row. NaN is missing, and ``t`` defaults to one after the last. A refused row changes nothing."""
+        row, inputs = self._row(y, t, inputs)
+        self._belief, packed = self._advance(self._belief, row, inputs)
+        was_finite = math.isfinite(self.log_likelihood)
+        states = self._form.unflatten(np.asarray(packed).view(self._record).item())
+        self.count, self.t, self.log_likelihood = self.count + 1, row.item(0), states.log_likelihood
+        return warn_if_lost(states) if was_finite and not math.isfinite(self.log_likelihood) else states
+
+    def _begin(self, first: Data) -> None:
+        engine, p = (
+            choose_filter(self.model, first, self.engine, self._source),
+            checked(self.model, first, self._source),
+        )
+        self._given, self.engine = dict(self._given) | p, engine
+        fixed = self.model, first, p, engine
+        self._belief = compiled.run(_init, *fixed, self._key)
+        self._advance = compiled.bind(_advance_packed, *fixed)
+        self._form, self._record = compiled.inspect(_packing, *fixed, self._belief)
+
+    def _moments(self) -> tuple[Array, Array]:
+        self._require_started()
+        return compiled.run(type(self.engine).moments, self.engine, self._belief)
+
+
+def online(
+    model: BaseModel,
+    params: Params | Fit | Learner | None = None,
+    engine: Filter | Learner | None = None,
+    seed: Seed = 0,
+) -> Any:
+    """Something to feed with ``.update(y, t)``, one row at a time.
+
+    With a filter or no engine, it is a ``Stream`` at these parameters. With an engine that learns them, it is a
+    ``LearningStream``, and ``params`` are at most starting values.
+    A model with no hidden states can have an on-line form of its own, which its method ``online(params)`` returns.
+    """
+    if isinstance(params, Learner) and engine is None:
+        params, engine = None, params
+    if _has_own_form(model):
+        if engine is not None:
+            raise InputError(f"{model.model_name} has an on-line form of its own, which takes no engine.")
+        return model.online(getattr(params, "params", params))  # type: ignore[attr-defined]
+    kind = LearningStream if isinstance(engine, Learner) else Stream
+    return kind(model, {} if params is None else params, engine, seed)  # type: ignore[arg-type]
+
+
+def _has_own_form(model: BaseModel) -> bool:
+    require_model(model)
+    return not isinstance(model, StateSpaceModel) and hasattr(model, "online")
+
+
+def resume(path: PathLike, model: Any, engine: Filter | Learner | None = None) -> Any:
+    """Carry on a stream that was saved. A file holds no code, so pass the model, and a filter of your own, again."""
+    from statespace.core.storage import netcdf
+
+    record, groups = netcdf.read(path, "stream")
+    require_model(model)
+    if model.model_name != record["model"]:
+        raise InputError(f"{path} was saved from the model {record['model']}, not {model.model_name}.")
+    if _has_own_form(model):
+        own = online(model, record["params"], engine)
+        own.restore(record, groups)
+        return own
+    require_state_space(model, "ss.resume")
+    stream = online(model, groups.get("params", {}), _saved_engine(record["engine"], engine, model))
+    stream.restore(record, groups, path)
+    return stream
+
+
+def _saved_engine(description: dict[str, Any], given: Any, model: StateSpaceModel) -> Any:
+    name = description["name"]
+    if given is not None:
+        if not isinstance(given, Filter | Learner) or given.name != name:
+            raise InputError(f"The stream was saved from the engine {name}, and cannot carry on with another.")
+        return given
+    if description.get("filter"):
+        description = description | {"filter": _saved_engine(description["filter"], None, model)}
+    found = rebuilt(description, (model.default_filter(), *with_defaults(Filter), *with_defaults(Learner)))
+    if found is None:
+        raise InputError(f"The stream was saved from your own engine {name}: pass it as engine=.")
+    return found
+
+
+def _init(model: StateSpaceModel, first: Data, p: Params, engine: Filter, key: Array) -> Belief:
+    return engine.init(System(model, first, p), key)
+
+
+def _advance(
+    model: StateSpaceModel, first: Data, p: Params, engine: Filter, belief: Belief, y: Array, step: Step, total: Array
+) -> tuple[Belief, States]:
+    belief, innovation = engine.step(System(model, first, p), belief, y, step)
+    return belief, as_states(engine, step, engine.moments(belief), total + innovation.log_likelihood, innovation)
+
+
+def _advance_packed(*arguments: Any) -> tuple[Belief, Array]:
+    """The results as one vector, since each array costs microseconds to hand over."""
+    model, first, p, engine, belief, row, inputs = arguments
+
+    def advance(zero: Array) -> tuple[Belief, Array]:
+        tied, numbers = jax.lax.optimization_barrier((belief, row + zero))
+        later, states = _advance(model, first, p, engine, tied, *unpacked(first, numbers, inputs), numbers[CLOCK - 1])
+        return later, jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(states)], dtype=float)
+
+    return as_one_kernel(advance, 0.0 * row[0])
+
+
+def _packing(model: StateSpaceModel, first: Data, p: Params, engine: Filter, belief: Belief) -> tuple[Any, np.dtype]:
+    """The form of an update's result, and the packed vector as a record of its arrays."""
+    y, step = jax.tree.map(lambda x: x[0], first.rows())
+    leaves, form = jax.tree.flatten(_advance(model, first, p, engine, belief, y, step, step.t)[1])
+    return form, np.dtype([("", float, x.shape) for x in leaves])

@@ -1,0 +1,1 @@
+"""Each command's flags. These files import nothing heavy until they run."""

@@ -1,0 +1,33 @@
+"""``statespace particles``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from statespace.cli import options
+
+
+def particles(
+    images: Annotated[list[Path], typer.Argument(metavar="IMAGE...", help="PNG, JPEG or TIFF; several are frames.")],
+    out: options.Out = None,
+    bright: Annotated[bool, typer.Option("--bright", help="The particles are lighter than the background.")] = False,
+    pixel_size: Annotated[float | None, options.flag("LENGTH", "Of a pixel, in the unit for the results.")] = None,
+    crop: Annotated[str | None, options.flag("X,Y,WIDTH,HEIGHT", "The part to look at, in pixels.")] = None,
+    shapes: Annotated[str | None, options.flag("NAMES", "Only these, such as circle,rod.")] = None,
+    keep_writing: Annotated[bool, typer.Option("--keep-writing", help="Do not hide scale bars and labels.")] = False,
+    seed: options.Seed = 0,
+) -> None:
+    """Count, measure and classify the particles in a micrograph."""
+    from statespace.cli.runs.particles import parse_crop, parse_shapes, run_particles
+
+    run_particles(
+        images,
+        out or options.default_folder(images[0], "particles"),
+        pixel_size,
+        bright=bright,
+        crop=parse_crop(crop),
+        templates=parse_shapes(shapes),
+        hide_writing=not keep_writing,
+        seed=seed,
+    )

@@ -1,0 +1,1 @@
+"""The longer work of each command, and its report."""

@@ -1,0 +1,84 @@
+"""The work of ``statespace fibers``."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from statespace.cli.job import Job
+from statespace.core.errors import listing
+from statespace.core.results.fit import Fit
+from statespace.io.source import counted
+from statespace.io.volumes import Volume, read_numbers, read_region, read_volume, write_tracts, write_volume
+from statespace.models.diffusion import Fibers, fit_volume, plots
+from statespace.models.diffusion.tracking import require_limits
+from statespace.models.diffusion.volume import as_region
+
+VOLUMES, TRACTS = ("peaks", "peaks_raw", "count", "fa"), ("tracts.trk", "tracts.tck")
+
+
+def run_fibers(
+    dwi: Path,
+    bval: Path,
+    bvec: Path,
+    mask: Path | None,
+    seeds: Path | None,
+    out: Path,
+    fitting: dict[str, Any],
+    max_angle: float,
+    skip: int,
+) -> None:
+    require_limits(max_angle, skip)
+    inputs = [file for file in (dwi, bval, bvec, mask, seeds) if file]
+    job = Job("fibers", out, inputs, [*(f"{name}.nii.gz" for name in VOLUMES), *TRACTS])
+    with job.working(f"Reading {dwi.name}"):
+        bvals, bvecs, scan = read_numbers(bval), read_numbers(bvec), read_volume(dwi)
+        inside, region = (
+            file and as_region(read_region(file, scan), scan.values.shape[:3], name)
+            for file, name in ((mask, "mask"), (seeds, "seed region"))
+        )
+        job.say("Fitting and smoothing")
+        found = fit_volume(scan.values, bvals, bvecs, scan.affine, mask=inside, **fitting)
+        if len(shells := found.gradients.shells) > 1:
+            names = listing(f"{b:.0f}" for b in shells)
+            job.notes.append(
+                f"Of the shells at b = {names}, that at {found.gradients.bvals.mean():.0f} was used; see --shell."
+            )
+        job.say("Tracking")
+        tracts = found.track(region, max_angle=max_angle, skip=skip)
+        job.say("Writing the results")
+        headline, counts = _write(job, dwi, scan, found, tracts)
+    job.show(headline, counts)
+
+
+def _write(job: Job, dwi: Path, scan: Volume, found: Fibers, tracts: list[np.ndarray]) -> tuple[str, pd.DataFrame]:
+    numbers = {"voxel_wise": found.voxels.count, "smoothed": found.smoothed.directions.any(-1).sum(-1)}
+    counts = pd.DataFrame({name: np.bincount(x, minlength=5) for name, x in numbers.items()}).rename_axis("fibers")
+    voxels, (single, crossing) = len(found.voxels.fa), found.smoothed.bandwidths
+    headline = (
+        f"Fitted {counted(voxels, 'voxel')} to {len(found.gradients.bvals)} directions at b = "
+        f"{found.gradients.bvals.mean():.0f}, with noise of {found.voxels.noise_sd:.3g}, "
+        f"and followed {counted(len(tracts), 'tract')}."
+    )
+    report = job.report(f"The fibers in {dwi.name}", headline)
+    report.table(
+        counts, f"Voxels by their number of fibers. The bandwidth was {single:.2g} mm, and {crossing:.2g} in crossings."
+    )
+    report.figure(plots.plot_colors(found), "The single tensor: red is along x, green y and blue z; brightness is FA.")
+    report.figure(found.plot(), "The smoothed directions in the same slice.")
+    if tracts:
+        report.figure(plots.plot_tracts(found, tracts), f"Up to {plots.MOST_TRACTS:,} of the tracts, from all slices.")
+
+    def write(path: Path, name: str) -> None:
+        values = getattr(found, name)
+        write_volume(path, values.reshape(*values.shape[:3], -1) if values.ndim > 3 else values, scan)
+
+    files: dict[str, Any] = {f"{name}.nii.gz": partial(write, name=name) for name in VOLUMES}
+    files |= dict.fromkeys(TRACTS, partial(write_tracts, tracts=tracts, like=scan))
+    values = {"noise_sd": found.voxels.noise_sd, "bandwidth": single, "crossing_bandwidth": crossing}
+    facts = {"voxels": voxels, "tracts": len(tracts), "counts": counts.to_dict("list")}
+    shells = {"shell": found.gradients.bvals.mean(), "shells": found.gradients.shells}
+    job.write(Fit.of_values(values, "MultiTensor", "BIC"), report, files, **facts, **shells)
+    return headline, counts

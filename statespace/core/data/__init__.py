@@ -1,0 +1,1 @@
+"""Observations: one series or a panel, and their calendars."""

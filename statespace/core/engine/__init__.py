@@ -1,0 +1,1 @@
+"""The protocols that engines follow, and the target that they fit."""

@@ -1,0 +1,114 @@
+"""The protocol that every filter follows."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from statespace.core.data.series import Data, Step
+from statespace.core.errors import EngineError
+from statespace.core.method import Method
+from statespace.core.model.system import System
+
+Belief = Any
+"""What a filter knows of the state at one time, as a tree of arrays."""
+
+
+class Innovation(NamedTuple):
+    """How one row compares with its prediction from the rows before.
+
+    Attributes:
+        log_likelihood: the row's log predictive density.
+        residual: the observation less its predicted mean.
+        cov: the predicted covariance of the observation.
+        standardized: the residual made independent, in order, with unit variance.
+    """
+
+    log_likelihood: Array
+    residual: Array
+    cov: Array
+    standardized: Array
+
+    @staticmethod
+    def blank(y: Array) -> "Innovation":
+        """All NaN, for an observation that has no mean and variance."""
+        nothing = jnp.full_like(y, jnp.nan)
+        return Innovation(jnp.full((), jnp.nan), nothing, nothing[:, None] + nothing, nothing)
+
+
+Keep = Callable[[Belief, Innovation], Any]
+
+
+class Filter(Method):
+    """An engine that integrates out the states of a state-space model, a row at a time.
+
+    Write ``init``, ``step`` and ``moments`` as pure functions; ``smooth`` and ``sample_paths`` are optional.
+    """
+
+    random: ClassVar[bool] = False
+    """Whether the likelihood is a random, unbiased estimate, with no gradient."""
+
+    diffuse: ClassVar[bool] = False
+    """Whether the first state has a flat prior, so that the likelihood is fixed only up to a factor."""
+
+    @abstractmethod
+    def init(self, system: System, key: Array) -> Belief:
+        """The belief about the first state, before any observation."""
+
+    @abstractmethod
+    def step(self, system: System, belief: Belief, y: Array, step: Step) -> tuple[Belief, Innovation]:
+        """Move the belief over ``step.dt``, which may be zero, and take in the vector ``y``."""
+
+    @abstractmethod
+    def moments(self, belief: Belief) -> tuple[Array, Array]:
+        """The state's mean and covariance."""
+
+    def sample(self, belief: Belief, key: Array, count: int) -> Array:
+        """Draws of the state (draw × state)."""
+        raise EngineError(f"{self.name} cannot draw states: it has no method sample.")
+
+    def smooth(self, system: System, beliefs: Belief, steps: Step, key: Array) -> tuple[Array, Array]:
+        """Each state's mean and covariance given all the data, from the stacked beliefs."""
+        raise EngineError(f"{self.name} cannot smooth: it has no method smooth.")
+
+    def sample_paths(self, system: System, beliefs: Belief, steps: Step, key: Array, count: int) -> Array:
+        """Joint draws of all the states given all the data (draw × time × state)."""
+        raise EngineError(f"{self.name} cannot draw paths: it has no method sample_paths.")
+
+    def degenerate(self, system: System, beliefs: Belief, steps: Step, key: Array) -> Array:
+        """For each row, whether the smoother's paths have collapsed onto a few values of a state that is not known."""
+        return jnp.zeros(len(steps.t), bool)
+
+    def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
+        """Override this if the likelihood alone can be had more cheaply than by ``scan``."""
+        return self.scan(system, data, key)[1]
+
+    def scan(self, system: System, data: Data, key: Array, keep: Keep | None = None) -> tuple[Belief, Array, Any]:
+        """Run through the data: the last belief, the log likelihood, and what ``keep`` picks from each step."""
+        return self.advance(system, self.init(system, key), data.rows(), keep)
+
+    def beliefs(self, system: System, data: Data, key: Array) -> Belief:
+        """The belief after each row, stacked, as ``smooth`` and ``sample_paths`` take them."""
+        return self.history(system, data, key)[0]
+
+    def history(self, system: System, data: Data, key: Array) -> tuple[Belief, Array, Innovation]:
+        """Those beliefs, the log likelihood, and the stacked innovations. Override it to keep more for the smoother."""
+        _, log_likelihood, (beliefs, rows) = self.scan(system, data, key, lambda belief, row: (belief, row))
+        return beliefs, log_likelihood, rows
+
+    def advance(
+        self, system: System, belief: Belief, rows: tuple[Array, Step], keep: Keep | None = None
+    ) -> tuple[Belief, Array, Any]:
+        """As ``scan``, onward from a belief."""
+
+        def one_row(carry: tuple[Belief, Array], row: tuple[Array, Step]) -> tuple[tuple[Belief, Array], Any]:
+            belief, innovation = self.step(system, carry[0], *row)
+            return (belief, carry[1] + innovation.log_likelihood), keep and keep(belief, innovation)
+
+        # A gradient that recomputes each step is faster than one that stores the step's many small results.
+        recomputed = jax.checkpoint(one_row, prevent_cse=False)
+        (last, log_likelihood), kept = lax.scan(recomputed, (belief, jnp.zeros(())), rows)
+        return last, log_likelihood, kept

@@ -1,0 +1,143 @@
+"""The protocol of MCMC engines, and the loop that runs their chains."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.target import Target
+from statespace.core.method import count
+from statespace.core.model.base import Params
+from statespace.core.runtime import compiled
+from statespace.core.runtime.threads import on_all_cores
+
+State = Any
+"""A tree of arrays with an attribute ``position``."""
+
+Info = dict[str, Array]
+"""What one step reports. A fit's diagnostics hold the mean of each entry after warm-up."""
+
+
+class Chain(NamedTuple):
+    """``info`` is summed over the steps after warm-up."""
+
+    draws: Params
+    info: Info
+    started: Array
+    kept: Any
+
+
+class Sampler(Engine):
+    """An MCMC engine. Write ``init`` and ``step``, and ``adapt`` if it tunes itself.
+
+    Attributes:
+        draws: the draws kept from each chain.
+        warmup: the steps that each chain takes first, while it adapts.
+        chains: the number of chains, each with a start and a tuning of its own.
+        thin: the steps taken for each draw kept.
+    """
+
+    draws: int = count(1000)
+    warmup: int = count(1000)
+    chains: int = count(4)
+    thin: int = count(1)
+
+    def __check_init__(self) -> None:
+        for setting, least in (("draws", 4), ("warmup", 0), ("chains", 1), ("thin", 1)):
+            self.require_count(setting, least)
+
+    @abstractmethod
+    def init(self, target: Target, start: Start) -> State:
+        """The state of a new chain."""
+
+    @abstractmethod
+    def step(self, target: Target, state: State, key: Array) -> tuple[State, Info]:
+        """One transition that leaves the posterior invariant."""
+
+    def adapt(self, target: Target, state: State, info: Info, iteration: Array, key: Array) -> State:
+        """Tune the state after a step of warm-up. It is never called later, so the kept draws are exact."""
+        return state
+
+    def begin(self, target: Target, key: Array) -> tuple[State, Array]:
+        """Find a start. Returns the first state, and whether the posterior density is positive there."""
+        start = find_start(target, key)
+        return self.init(target, start), jnp.isfinite(start.log_density)
+
+    def keep(self, target: Target, state: State) -> Any:
+        """What is recorded at each draw, beside the position."""
+        return None
+
+    def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
+        """From the mean of what the steps reported: the diagnostics, and whether each kind of trouble occurred."""
+        return mean_info, {}
+
+    def run(self, target: Target, key: Array) -> Estimate:
+        chains = lax.map(lambda index: self._chain(target, key, index), jnp.arange(self.chains))
+        return self.estimate(chains)
+
+    def run_alone(self, target: Target, key: Array) -> Estimate:
+        return self.run_chains(lambda index: compiled.run(Sampler._chain, self, target, key, index))
+
+    def run_chains(self, chain: Callable[[Any], Any]) -> Estimate:
+        """The result of ``chain(index)`` for every chain, on all cores."""
+        chains = on_all_cores(chain, np.arange(self.chains))
+        return self.estimate(jax.tree.map(lambda *leaves: np.stack(leaves), *chains))
+
+    @property
+    def total_steps(self) -> int:
+        """Of each chain, with its warm-up."""
+        return self.warmup + self.draws * self.thin
+
+    def draws_by(self, step: Any) -> Any:
+        """How many draws a chain has kept after this many steps."""
+        return (step - self.warmup) * (step > self.warmup) // self.thin
+
+    def begin_chain(self, target: Target, key: Array, index: Array) -> tuple[State, Array]:
+        return self.begin(target, jax.random.split(jax.random.fold_in(key, index))[0])
+
+    def _chain(self, target: Target, key: Array, index: Array) -> Chain:
+        state, started = self.begin_chain(target, key, index)
+        return self.run_stretch(target, key, index, state, started, (0, self.total_steps), self.draws)[1]
+
+    def run_stretch(
+        self, target: Target, key: Array, index: Array, state: State, started: Array, span: Any, slots: int
+    ) -> tuple[State, Chain]:
+        """Take a chain's steps from ``span[0]`` up to ``span[1]``. The draws among them fill the first ``slots``."""
+        key = jax.random.split(jax.random.fold_in(key, index))[1]
+        # Jitted so that it is traced once, though it is called twice here.
+        step = jax.jit(lambda state, key: self.step(target, state, key))
+        no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(step, state, key)[1])
+
+        # Warm-up and sampling share one loop, so that the likelihood is compiled once.
+        def advance(iteration: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
+            step_key, adapt_key = jax.random.split(jax.random.fold_in(key, iteration))
+            state, info = step(carry[0], step_key)
+            warm = iteration < self.warmup
+            state = lax.cond(warm, lambda: self.adapt(target, state, info, iteration, adapt_key), lambda: state)
+            return state, jax.tree.map(lambda total, new: total + jnp.where(warm, 0, new), carry[1], info)
+
+        def draw(carry: tuple[State, Info], number: Array) -> tuple[tuple[State, Info], Any]:
+            end = self.warmup + (number + 1) * self.thin
+            first = jnp.maximum(jnp.where(number == 0, 0, end - self.thin), span[0])
+            carry = lax.fori_loop(first, jnp.minimum(end, span[1]) * started, advance, carry)
+            return carry, (carry[0].position, self.keep(target, carry[0]))
+
+        numbers = self.draws_by(span[0]) + jnp.arange(slots)
+        (state, totals), (positions, kept) = lax.scan(draw, (state, no_info), numbers)
+        return state, Chain(jax.vmap(target.constrain)(positions), totals, started, kept)
+
+    def estimate(self, chains: Chain) -> Estimate:
+        """The result, from all the chains stacked."""
+        diagnostics, troubles = self.report(
+            {name: x.mean(0) / (self.draws * self.thin) for name, x in chains.info.items()}
+        )
+        status: Any = Status.OK.value
+        for trouble, found in [*troubles.items(), (Status.NO_START, ~chains.started.all())]:
+            status += found * (trouble.value - status)  # arithmetic, to suit NumPy and JAX arrays alike
+        return Estimate(draws=chains.draws, status=status, diagnostics=diagnostics)

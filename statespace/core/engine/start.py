@@ -1,0 +1,81 @@
+"""Finding where an optimiser or a chain begins, with no help from the user."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpyro.distributions import Distribution
+
+from statespace.core.engine.target import Target
+from statespace.core.model import params
+from statespace.core.model.base import Params
+from statespace.core.model.calls import explained
+
+CANDIDATES = 24
+
+
+class Start(NamedTuple):
+    """A position to begin at, the prior's spread in each coordinate, and the log density there."""
+
+    position: Array
+    scale: Array
+    log_density: Array
+
+
+def find_start(target: Target, key: Array, *, judged: bool = True) -> Start:
+    """The most probable of some draws from the prior, holding any values that the model or the user gives.
+
+    A few candidates lie near the origin instead, for priors so vague that their draws overflow. Unless ``judged``, the
+    prior alone decides, for a model whose likelihood cannot be computed.
+    """
+    if not target.size:
+        return Start(jnp.zeros(0), jnp.zeros(0), jnp.zeros(()))
+    with explained(f"{target.model.model_name}.start"):
+        hints = target.model.start(target.data)
+    given = params.checked(target.model, target.data, hints, start=True) | target.start
+    draw_key, filter_key = jax.random.split(key)
+
+    def log_density(position: Array) -> Array:
+        return target.log_density(position, filter_key) if judged else target.log_prior(position)
+
+    settled = not target.random and all(name in given for name in target.layout.free)
+    if settled and target.bounded.all():  # nothing is left for draws to tell
+        position = target.unconstrain(given)
+        return Start(position, jnp.ones_like(position), log_density(position))
+    near_origin = jnp.arange(CANDIDATES) % 8 == 7
+    draws, candidates = jax.vmap(lambda key, near: _draw(target, given, key, near))(
+        jax.random.split(draw_key, CANDIDATES), near_origin
+    )
+    densities = lax.map(log_density, candidates[:1] if settled else candidates)
+    best = jnp.argmax(jnp.where(jnp.isfinite(densities), densities, -jnp.inf))
+    spread = jnp.abs(draws - draws.mean(0)).mean(0)
+    scale = jnp.where(spread > 0, jnp.where(target.bounded, jnp.minimum(spread, 2.0), spread), 1.0)
+    return Start(candidates[best], scale, densities[best])
+
+
+def _draw(target: Target, given: Params, key: Array, near_origin: Array) -> tuple[Array, Array]:
+    """One position from the prior, and the candidate that is made of it."""
+    draws: list[Array] = []
+    candidate: list[Array] = []
+    keys = iter(jax.random.split(key, len(target.layout.free)))
+    # An even spread round the origin that costs no random numbers of its own to compile.
+    jitter = (jax.random.key_data(key)[0].astype(float) / 2**32 + 0.618 * jnp.arange(target.size)) % 1 * 4 - 2
+
+    def choose(name: str, prior: Distribution) -> Array:
+        transform = params.bijection(name, prior)
+        shape = transform.inverse_shape(prior.shape())
+        plain = jitter[sum(x.size for x in draws) :][: math.prod(shape)].reshape(shape)
+        try:
+            draw = transform.inv(prior.sample(next(keys)))
+        except NotImplementedError:  # an improper prior
+            draw = plain
+        draw = jnp.where(jnp.isfinite(draw), draw, plain)
+        chosen = transform.inv(given[name]) if name in given else jnp.where(near_origin, plain, draw)
+        draws.append(draw.ravel())
+        candidate.append(chosen.ravel())
+        return transform(chosen)
+
+    target.model.walk_prior(choose, target.data)
+    return jnp.concatenate(draws, dtype=float), jnp.concatenate(candidate, dtype=float)

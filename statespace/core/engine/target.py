@@ -1,0 +1,198 @@
+"""A model and its data as a fitting engine sees them: a log density over a vector of real numbers."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from statespace.core.data.series import Data
+from statespace.core.engine.filter import Filter
+from statespace.core.errors import ModelError
+from statespace.core.model import distributions, params
+from statespace.core.model.base import BaseModel, Params, StateSpaceModel, UnnormalizedModel
+from statespace.core.model.calls import number_from
+from statespace.core.model.components import ComponentModel
+from statespace.core.model.system import System
+from statespace.core.runtime import compiled
+
+FEW_PARAMETERS = 5
+"""Up to this many, a filter's gradient runs as fast in forward mode, compiles far sooner, and stores nothing."""
+
+
+class Target(eqx.Module):
+    """What is to be fitted. A *position* is all the free parameters, mapped to the real line, in one vector.
+
+    Attributes:
+        filter: the filter that gives a state-space model's likelihood.
+        start: starting values that the user gave.
+        level: the probability that an interval is to hold.
+    """
+
+    model: BaseModel
+    data: Data
+    filter: Filter | None = None
+    start: Params = eqx.field(default_factory=dict)
+    level: float = 0.95
+
+    @property
+    def layout(self) -> params.Layout:
+        return params.layout(self.model, self.data)
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """For each coordinate of a position, whether it is a logarithm or the like, and so has no units."""
+        return compiled.inspect(_coordinates, self.model, self.data)[1]
+
+    @property
+    def size(self) -> int:
+        return len(self.bounded)
+
+    @property
+    def random(self) -> bool:
+        """Whether the likelihood is a random estimate, which needs a key and has no gradient."""
+        return self.filter is not None and self.filter.random
+
+    def constrain(self, position: Array) -> Params:
+        return self._unpack(position)[0]
+
+    def unconstrain(self, p: Params) -> Array:
+        """The position of these parameters."""
+        parts = []
+
+        def give(name: str, prior: Distribution) -> Array:
+            parts.append(params.bijection(name, prior).inv(jnp.asarray(p[name])).ravel())
+            return jnp.asarray(p[name])
+
+        self.model.walk_prior(give, self.data)
+        return jnp.concatenate([jnp.zeros(0), *parts], dtype=float)
+
+    def whose_prior(self, test: Callable[[Distribution], bool]) -> list[str]:
+        """The free parameters whose prior passes a test of its kind. No parameter's value is known to it."""
+        return compiled.inspect(_whose_prior, self.model, self.data, test)
+
+    @property
+    def proper(self) -> bool:
+        """Whether the prior can be drawn from."""
+        return not self.whose_prior(distributions.cannot_be_drawn)
+
+    @property
+    def flat_priors(self) -> list[str]:
+        """What has a prior that does not integrate to one, so that there is no evidence."""
+        first_state = ["the first state"] * (isinstance(self.filter, Filter) and self.filter.diffuse)
+        return self.whose_prior(distributions.is_improper) + first_state
+
+    def draw(self, key: Array) -> Array:
+        """A position from the prior."""
+        keys = iter(jax.random.split(key, len(self.layout.free)))
+        return self.unconstrain(self.model.walk_prior(lambda name, prior: prior.sample(next(keys)), self.data))
+
+    def system(self, position: Array) -> System:
+        """A state-space model at this position."""
+        return System(self.model, self.data, self.constrain(position))  # type: ignore[arg-type]
+
+    def coordinates(self, names: Collection[str]) -> np.ndarray:
+        """For each coordinate of a position, whether it belongs to one of these parameters."""
+        return np.isin(compiled.inspect(_coordinates, self.model, self.data)[0], list(names))
+
+    def log_prior(self, position: Array, *, jacobian: bool = True) -> Array:
+        """The prior's log density: of the position, or without ``jacobian`` of the parameters."""
+        p, log_jacobian = self._unpack(position)
+        return self.model.log_prior(p, self.data) + (log_jacobian if jacobian else 0.0)
+
+    def log_likelihood(self, position: Array, key: Array | None = None) -> Array:
+        if isinstance(self.filter, Filter) and not self.random and self.size <= FEW_PARAMETERS:
+            return _differentiated_forward(self)(position)
+        return compiled.traced_once(_value, self, position, key)
+
+    def log_density(self, position: Array, key: Array | None = None) -> Array:
+        """The position's log posterior, up to the evidence."""
+        return self.log_prior(position) + self.log_likelihood(position, key)
+
+    def _unpack(self, position: Array) -> tuple[Params, Array]:
+        used, log_jacobian = 0, jnp.zeros(())
+
+        def take(name: str, prior: Distribution) -> Array:
+            nonlocal used, log_jacobian
+            transform = params.bijection(name, prior)
+            shape = transform.inverse_shape(prior.shape())
+            free = position[used : used + math.prod(shape)].reshape(shape)
+            value = transform(free)
+            used += free.size
+            log_jacobian += transform.log_abs_det_jacobian(free, value).sum()
+            return value
+
+        return self.model.walk_prior(take, self.data), log_jacobian
+
+
+def why_no_likelihood(model: BaseModel) -> str | None:
+    if isinstance(model, ComponentModel):
+        return "has an unknown number of components"
+    return "has a normaliser that cannot be computed" if isinstance(model, UnnormalizedModel) else None
+
+
+def log_likelihood(model: Any, data: Data, p: Params, filter: Any, key: Array | None) -> Array:
+    """The log likelihood of any model, unchecked."""
+    if reason := why_no_likelihood(model):
+        raise ModelError(f"{model.model_name} {reason}, so there is no likelihood of its parameters alone.")
+    if isinstance(model, StateSpaceModel):
+        assert filter is not None
+        return filter.log_likelihood(System(model, data, p), data, jax.random.key(0) if key is None else key)
+    if filter is not None:  # the quadrature of a latent model
+        return filter.log_likelihood(model, data, params.completed(model, data, p))
+    return number_from(model, "log_likelihood", params.completed(model, data, p), data)
+
+
+def _value(target: Target, position: Array, key: Array | None = None) -> Array:
+    return log_likelihood(target.model, target.data, target.constrain(position), target.filter, key)
+
+
+def _gradient_and_value(target: Target, position: Array) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda x: (compiled.traced_once(_value, target, x),) * 2, has_aux=True)(position)
+
+
+def _differentiated_forward(target: Target) -> Callable[[Array], Array]:
+    """The log likelihood, with a gradient that is computed in forward mode however it is asked for."""
+    wrapped = jax.custom_jvp(lambda position: compiled.traced_once(_value, target, position))
+
+    @wrapped.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        gradient, value = compiled.traced_once(_gradient_and_value, target, *primals)
+        return value, jnp.sum(gradient * tangents[0])
+
+    return wrapped
+
+
+def _whose_prior(model: BaseModel, data: Data, test: Callable[[Distribution], bool]) -> list[str]:
+    found = []
+
+    def note(name: str, prior: Distribution) -> Array:
+        found.extend([name] * test(prior))
+        return params.unknown(data, prior.shape())
+
+    model.walk_prior(note, data)
+    return found
+
+
+def _coordinates(model: BaseModel, data: Data) -> tuple[list[str], np.ndarray]:
+    """Each coordinate's parameter, and whether it is bounded."""
+    names: list[str] = []
+    flags: list[bool] = []
+
+    def note(name: str, prior: Distribution) -> Array:
+        support = prior.support
+        while isinstance(support, constraints.independent):
+            support = support.base_constraint
+        size = math.prod(params.bijection(name, prior).inverse_shape(prior.shape()))
+        unbounded = isinstance(support, type(constraints.real) | type(constraints.ordered_vector))
+        names.extend([name] * size)
+        flags.extend([not unbounded] * size)
+        return params.unknown(data, prior.shape())
+
+    model.walk_prior(note, data)
+    return names, np.array(flags, bool)

@@ -1,0 +1,1 @@
+"""What a model is: the base classes, priors, and the structure that tracing finds."""

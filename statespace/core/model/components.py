@@ -1,0 +1,94 @@
+"""Models with an unknown number of components."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jax import Array
+from numpyro.distributions import Distribution
+
+from statespace.core.data.series import Data
+from statespace.core.errors import ModelError
+from statespace.core.method import require_count
+from statespace.core.model.base import BaseModel, Params, draw_observed, log_observed
+from statespace.core.model.calls import distribution_from
+
+
+class Group(NamedTuple):
+    """Some components: each entry with a slot along its first axis, and which slots count."""
+
+    components: Params
+    active: Array
+
+
+class ComponentModel(BaseModel):
+    """An unordered set of components, of unknown size: a mixture's classes, change points, objects in an image.
+
+    Set ``max_components``, and write ``count``, ``component``, and ``observation`` or ``log_likelihood``. These get
+    ``components``, each entry with ``max_components`` slots, and the mask ``active``. The other slots hold valid
+    values that must not count.
+
+    Two more methods are used if a model has them:
+
+    - ``log_interaction(p, components, active, data)``: a term of the prior that ties components together. The prior's
+      normaliser is then unknown, so the parameters are updated by exchange.
+    - ``local_change(p, kept, removed, added, data)``: how much the log likelihood rises when one :class:`Group` takes
+      the place of another. With an interaction, a pair: that, and the rise of ``log_interaction``.
+    """
+
+    _optional_methods = ("log_interaction", "local_change")
+
+    if TYPE_CHECKING:  # a subclass may make it a field, a constant or a property
+
+        @property
+        def max_components(self) -> int: ...
+
+    def count(self, p: Params) -> Distribution:
+        """The prior of the number of components."""
+        raise ModelError(f"{self.model_name} has no method count(p), which a component model needs.")
+
+    def component(self, p: Params) -> dict[str, Any]:
+        """One component's priors, by name. They may be discrete, and functions of the earlier entries."""
+        raise ModelError(f"{self.model_name} has no method component(p), which a component model needs.")
+
+    def observation(self, p: Params, components: Params, active: Array, data: Data) -> Distribution:
+        """The distribution of ``data.y``."""
+        raise ModelError(
+            f"{self.model_name} has no method observation(p, components, active, data): fitting needs that or "
+            "log_likelihood, and simulating needs that or simulate."
+        )
+
+    def log_likelihood(self, p: Params, components: Params, active: Array, data: Data) -> Array:
+        return log_observed(self, distribution_from(self, "observation", p, components, active, data), data)
+
+    def simulate(self, p: Params, components: Params, active: Array, design: Data, key: Array) -> Array:
+        return draw_observed(distribution_from(self, "observation", p, components, active, design), design, key)
+
+    def moves(self) -> tuple[Any, ...] | None:
+        """The moves of reversible jump; ``None`` for births, deaths and updates."""
+        return None
+
+    def proposal(self, p: Params, data: Data) -> dict[str, Any]:
+        """Where new components are drawn from. It replaces the priors of the entries that it names."""
+        return {}
+
+    def start_components(self, data: Data) -> Group | None:
+        """Components to start from, in the first slots; ``None`` for the best of some draws from the prior."""
+        return None
+
+    def prepare(self, data: Data) -> Data:
+        """The data with any tables that the other methods look up. This runs once for each chain."""
+        return data
+
+    def footprint(self, component: Params, data: Data) -> Params:
+        """Arrays that are worked out once for each new component, and kept among its entries."""
+        return {}
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        self.capacity()
+
+    def capacity(self) -> int:
+        """``max_components``, checked."""
+        if not hasattr(self, "max_components"):
+            raise ModelError(f"{self.model_name} has no max_components, which a component model needs.")
+        require_count(self.max_components, f"{self.model_name}'s max_components")
+        return int(self.max_components)

@@ -1,0 +1,236 @@
+"""A state-space model as a filter sees it: at given parameters, with states as vectors."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import Distribution
+
+from statespace.core.data.series import Data, Step
+from statespace.core.errors import InputError, ModelError
+from statespace.core.model import distributions, params
+from statespace.core.model.base import Params, StateSpaceModel
+from statespace.core.model.calls import distribution_from
+from statespace.core.model.dependence import Dependence, dependence
+from statespace.core.runtime import compiled
+
+
+class Part(NamedTuple):
+    """What tracing shows of ``initial``, ``transition`` or ``observation``."""
+
+    method: str
+    family: str
+    shape: tuple[int, ...]
+    gaussian: bool
+    discrete: bool
+    has_moments: bool
+    has_marginals: bool
+    linear_mean: bool
+    constant_noise: bool
+    smooth: bool
+    masked: bool = False
+
+    @property
+    def linear_gaussian(self) -> bool:
+        return self.gaussian and self.linear_mean and self.constant_noise
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Structure(NamedTuple):
+    initial: Part
+    transition: Part
+    observation: Part
+
+
+class System(eqx.Module):
+    """A model with its parameters filled in. ``x`` is a vector here, even where the model's state is a scalar.
+
+    Attributes:
+        numbers: for each row, the ``step.index`` that the model is told, if that is not the row's place.
+    """
+
+    model: StateSpaceModel
+    params: Params
+    structure: Structure = eqx.field(static=True)
+    numbers: Array | None
+
+    def __init__(self, model: StateSpaceModel, data: Data, p: Params, *, numbers: Array | None = None) -> None:
+        self.model = model
+        self.params = params.completed(model, data, p)
+        self.structure = structure(model, data)
+        self.numbers = numbers
+
+    def initial(self) -> Distribution:
+        return distribution_from(self.model, "initial", self.params)
+
+    def transition(self, x: Array, step: Step) -> Distribution:
+        return distribution_from(self.model, "transition", self.params, self._shaped(x), self._numbered(step))
+
+    def observation(self, x: Array, step: Step) -> Distribution:
+        return distribution_from(self.model, "observation", self.params, self._shaped(x), self._numbered(step))
+
+    def log_observation(self, x: Array, y: Array, step: Step) -> Array:
+        """The log density of the coordinates of ``y`` that are not missing."""
+        y, step = self.as_observed(y, step)
+        return distributions.log_density(self.observation(x, step), y.reshape(self.structure.observation.shape))
+
+    def as_observed(self, y: Array, step: Step) -> tuple[Array, Step]:
+        """A row as an update takes it: what the observation's ``.mask()`` leaves out is missing.
+
+        If all of it is, the inputs may be missing too. They get a stand-in, since even zero times NaN is NaN.
+        """
+        initial, _, observation = self.structure
+        if observation.masked:
+            d = self.observation(jnp.zeros(initial.size, int if initial.discrete else float), step)
+            y = jnp.where(jnp.broadcast_to(distributions.mask(d), observation.shape).ravel(), y, jnp.nan)
+        reals = {name: x for name, x in step.inputs.items() if x.dtype.kind == "f"}
+        filled = {name: jnp.where(jnp.isnan(y).all() & jnp.isnan(x), 1.0, x) for name, x in reals.items()}
+        return y, dataclasses.replace(step, inputs=step.inputs | filled) if filled else step
+
+    def log_path(self, path: Array, data: Data) -> tuple[Array, Array]:
+        """For each row, the log density of its state given the one before, and of its observation given its state."""
+        y, steps = data.rows()
+        moved = steps.dt > 0
+
+        def move(before: Array, x: Array, step: Step) -> Array:
+            return distributions.log_vector(self.transition(before, step), x)
+
+        def observe(x: Array, y: Array, step: Step) -> Array:
+            y, step = self.as_observed(y, step)
+            return distributions.log_vector(self.observation(x, step), y)
+
+        rows = moving_rows(moved)
+        moves = jax.vmap(move)(*jax.tree.map(lambda x: x[rows], (jnp.roll(path, 1, 0), path, steps)))
+        first = distributions.log_vector(self.initial(), path[0])
+        return jnp.where(moved, moves, 0.0).at[0].set(first), jax.vmap(observe)(path, y, steps)
+
+    def draw_initial(self, key: Array) -> Array:
+        return distributions.sample(self.initial(), key).astype(int if self.structure.initial.discrete else float)
+
+    def move(self, x: Array, step: Step, key: Array) -> Array:
+        """Draw the next state. It stays put if no time passes."""
+        return lax.cond(
+            step.dt > 0,
+            lambda: distributions.sample(self.transition(x, step), key).astype(x.dtype),
+            lambda: x,
+        )
+
+    def walk(self, x: Array, steps: Step, key: Array) -> Array:
+        """Draw the states at ``steps``, onward from ``x``."""
+
+        def advance(x: Array, step: Step) -> tuple[Array, Array]:
+            x = self.move(x, step, jax.random.fold_in(key, step.index))
+            return x, x
+
+        return lax.scan(advance, x, steps)[1]
+
+    def observe(self, path: Array, steps: Step, key: Array) -> Array:
+        """Draw the observations of a path, each in the model's own shape."""
+
+        def draw(x: Array, step: Step) -> Array:
+            d = self.observation(x, step)
+            y = distributions.sample(d, jax.random.fold_in(key, step.index))
+            return distributions.or_nan(d, y.reshape(self.structure.observation.shape))
+
+        return jax.vmap(draw)(path, steps)
+
+    def _shaped(self, x: Array) -> Array:
+        return x.reshape(self.structure.initial.shape)
+
+    def _numbered(self, step: Step) -> Step:
+        return step if self.numbers is None else dataclasses.replace(step, index=self.numbers[step.index])
+
+
+def moving_rows(moved: Array) -> Array:
+    """Each row's number, or where no time passes that of a row where it does.
+
+    A transition over no time may give NaN, which would spoil the gradient of a sum even if it were left out of it.
+    """
+    return jnp.where(moved, jnp.arange(len(moved)), jnp.argmax(moved))
+
+
+def structure(model: StateSpaceModel, data: Data) -> Structure:
+    """Trace the model's three methods, and check their shapes against each other and the data."""
+    return compiled.inspect(_structure, model, data)
+
+
+def require_whole_rows(model: StateSpaceModel, data: Data) -> None:
+    """Refuse partly missing rows where the observation's distribution cannot leave a coordinate out."""
+    part = structure(model, data).observation
+    if part.has_marginals or compiled.is_traced(data.y):
+        return
+    missing = np.isnan(np.asarray(data.y)).reshape(len(data), -1)
+    partly = missing.any(1) & ~missing.all(1)
+    if partly.any():
+        raise InputError(
+            f"Row {np.argmax(partly)} of y is partly missing, but a {part.family} observation must be whole "
+            "or wholly missing."
+        )
+
+
+def _structure(model: StateSpaceModel, data: Data) -> Structure:
+    if len(data) == 0:
+        raise InputError("A state-space model needs at least one time: give them as ss.Data(t=times).")
+    p = params.placeholders(model, data)
+    step = jax.tree.map(lambda column: column[0], data.steps())
+    first = distribution_from(model, "initial", p)
+    x = params.unknown(data, first.shape()).astype(int if _is_discrete(first) else float)
+    parts = Structure(
+        _describe(model, "initial", lambda x: first, x),
+        _describe(model, "transition", lambda x: distribution_from(model, "transition", p, x, step), x),
+        _describe(model, "observation", lambda x: distribution_from(model, "observation", p, x, step), x),
+    )
+    if parts.transition.shape != parts.initial.shape:
+        raise ModelError(
+            f"{model.model_name}.transition has shape {parts.transition.shape}, but initial has "
+            f"{parts.initial.shape}: both describe the state."
+        )
+    if data.y is not None and (data.y.ndim > 2 or math.prod(data.y.shape[1:]) != parts.observation.size):
+        wanted = (len(data), *parts.observation.shape)
+        raise InputError(f"y has shape {data.y.shape}, but {model.model_name}.observation needs {wanted}.")
+    return parts
+
+
+def _is_discrete(d: Distribution) -> bool:
+    return not distributions.is_gaussian(d) and bool(getattr(d.support, "is_discrete", False))
+
+
+def _describe(model: StateSpaceModel, method: str, given: Callable[[Array], Distribution], x: Array) -> Part:
+    d = given(x)
+    if len(d.shape()) > 1:
+        raise ModelError(f"{model.model_name}.{method} has shape {d.shape()}, but must be a scalar or a vector.")
+    masked = distributions.mask(d) is not True
+    if masked and method != "observation":
+        raise ModelError(
+            f"{model.model_name}.{method} has a mask, which only an observation may: for a first state about which "
+            "nothing is known, use ss.DiffuseKalman()."
+        )
+    # A mask that follows the state is no missing value, and leaves only the density to go by.
+    plain = not (masked and dependence(lambda x: distributions.mask(given(x)), x))
+    has_moments = plain and distributions.has_moments(d)
+
+    def moment(order: int) -> Dependence:
+        return dependence(lambda x: distributions.moments(given(x))[order], x) if has_moments else Dependence.OTHER
+
+    return Part(
+        method,
+        family=distributions.name(d),
+        shape=d.shape(),
+        gaussian=plain and distributions.is_gaussian(d),
+        discrete=_is_discrete(d),
+        has_moments=has_moments,
+        has_marginals=distributions.has_marginals(d),
+        linear_mean=moment(0) <= Dependence.AFFINE,
+        constant_noise=moment(1) == Dependence.NONE,
+        smooth=plain and not distributions.has_kink(d) and not dependence(lambda x: given(x).support, x),
+        masked=masked and plain,
+    )

@@ -1,0 +1,1 @@
+"""Fits, states and predictions, with their tables and plots."""

@@ -1,0 +1,140 @@
+"""The result of ``ss.fit``."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from statespace.core.errors import InputError, import_extra, listing
+from statespace.core.model.base import Params
+from statespace.core.model.params import labels
+from statespace.core.storage.files import PathLike
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_COLUMNS = ("params", "sd", "lower", "upper")
+_RECORD = ("model", "engine", "settings", "level", "log_likelihood", "log_evidence")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """A fitted model. Values are NumPy arrays, in the order of the prior.
+
+    Attributes:
+        params: the optimum, or the posterior mean. Where a mean lies outside the support, as that of a correlation's
+            factor does, it is taken on the unconstrained scale.
+        sd: the standard error, or the posterior standard deviation.
+        lower, upper: the ends of each parameter's interval, which holds probability ``level``.
+        draws: chain × draw × ... for each parameter; empty if the engine gives none.
+        log_likelihood: at the optimum, for an optimiser.
+        log_evidence: the log marginal likelihood, where the engine gives one; NaN under an improper prior.
+        diagnostics: ``converged``, ``message``, ``filter``, timings, and what the engine reports, such as an
+            optimiser's ``on_bound``.
+        model, engine, settings: the names of the model and the engine, and the engine's settings.
+        components: from reversible jump, chain × draw × slot × ... for each entry of a component. A draw's components
+            fill its first slots, in no order, and the other slots are NaN.
+        filter: the filter or quadrature of the fit, which a verb uses unless it is given another. A file holds only its
+            name and settings.
+    """
+
+    params: Params
+    sd: Params
+    lower: Params
+    upper: Params
+    draws: Params
+    log_likelihood: float | None
+    log_evidence: float | None
+    diagnostics: dict[str, Any]
+    level: float
+    model: str
+    engine: str
+    settings: dict[str, Any]
+    components: Params = field(default_factory=dict)
+    filter: Any = None
+
+    @classmethod
+    def of_values(cls, params: Params, model: str, engine: str, converged: bool = True, **facts: Any) -> "Fit":
+        """A record of values that were given, or chosen by a rule that says nothing of their errors."""
+        values = {name: np.asarray(value, float)[()] for name, value in params.items()}
+        unknown = {name: np.nan * value for name, value in values.items()}
+        facts |= {"converged": converged, "message": "converged" if converged else "the search stopped short"}
+        return cls(values, unknown, unknown, unknown, {}, None, None, facts, 0.95, model, engine, {})
+
+    def summary(self) -> "pd.DataFrame":
+        """A row for each scalar: estimate, sd, lower and upper, and for MCMC mcse, ess, ess_per_second and r_hat."""
+        import pandas as pd
+
+        columns = {"estimate": self.params, "sd": self.sd, "lower": self.lower, "upper": self.upper}
+        columns |= {key: self.diagnostics[key] for key in ("ess", "ess_per_second", "r_hat") if key in self.diagnostics}
+        table = pd.DataFrame(
+            {key: np.concatenate([np.ravel(values[name]) for name in self.params]) for key, values in columns.items()},
+            index=pd.Index(labels({name: np.shape(x) for name, x in self.params.items()}), name="parameter"),
+        )
+        if "ess" in table:
+            table.insert(4, "mcse", table["sd"] / np.sqrt(table["ess"]))
+        return table
+
+    def plot(self, names: list[str] | None = None) -> "Figure":
+        """Densities and traces of the draws, or else estimates with their intervals; at most twelve scalars."""
+        from statespace.core.results.plots import plot_fit
+
+        return plot_fit(self, names)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ takes them: ``InferenceData`` before its version 1, and a ``DataTree`` from then on."""
+        if not self.draws:
+            raise InputError(f"A fit by {self.engine} has no draws to give ArviZ: use a sampler, or ss.Laplace.")
+        import xarray as xr
+
+        from statespace.core.storage.netcdf import dataset
+
+        arviz = import_extra("arviz", "arviz")
+        # xarray forbids a slash in a name, and the name of a dimension.
+        draws = {name.replace("/", ".") + "_" * (name in ("chain", "draw")): x for name, x in self.draws.items()}
+        tree = xr.DataTree.from_dict({"posterior": dataset(draws, ("chain", "draw"))})
+        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file that ``ss.load`` reads back."""
+        from statespace.core.storage import netcdf
+
+        groups = {column: getattr(self, column) for column in _COLUMNS} | {"posterior": self.draws}
+        groups["components"] = self.components
+        plain, arrays = {}, {}
+        for key, value in self.diagnostics.items():
+            if isinstance(value, dict):
+                groups[f"diagnostics_{key}"] = value
+            elif isinstance(value, np.ndarray):
+                arrays[key] = value
+            else:
+                plain[key] = value
+        record = {key: getattr(self, key) for key in _RECORD} | {
+            "diagnostics": plain,
+            "names": list(self.params),
+        }
+        netcdf.write(path, "fit", record, groups | {"diagnostics": arrays})
+
+    def __repr__(self) -> str:
+        through = f" through {self.diagnostics['filter']}" if self.diagnostics.get("filter") else ""
+        heading = f"{self.model} by {self.engine}{through}: {self.diagnostics['message']}"
+        if on_bound := self.diagnostics.get("on_bound"):
+            heading += f", with {listing(on_bound)} on a bound"
+        return f"{heading}\n{self.summary().to_string(float_format='{:.4g}'.format, max_rows=40)}"
+
+
+def load(path: PathLike) -> Fit:
+    """Read a fit that ``Fit.save`` wrote."""
+    from statespace.core.storage import netcdf
+
+    record, groups = netcdf.read(path, "fit")
+
+    def ordered(group: str) -> Params:
+        values = groups.get(group, {})
+        return {name: values[name][()] for name in [*record["names"], *values] if name in values}
+
+    diagnostics = record["diagnostics"] | groups.get("diagnostics", {})
+    diagnostics |= {g.removeprefix("diagnostics_"): ordered(g) for g in groups if g.startswith("diagnostics_")}
+    fields: dict[str, Any] = {column: ordered(column) for column in (*_COLUMNS, "components")}
+    return Fit(**fields, **{key: record[key] for key in _RECORD}, draws=ordered("posterior"), diagnostics=diagnostics)

@@ -1,0 +1,77 @@
+"""The results of filtering, smoothing and prediction."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class States(eqx.Module):
+    """What ``ss.filter`` and ``ss.smooth`` know of the hidden states. One on-line update has no time axis.
+
+    Attributes:
+        t: the times.
+        mean: time × state.
+        cov: time × state × state.
+        log_likelihood: of all the data so far.
+        pointwise_log_likelihood: each row's log density, given the rows before.
+        innovations: each observation less its prediction from the rows before; NaN where it is missing.
+        innovation_cov: the covariance of that prediction.
+        standardized_innovations: the innovations made independent with unit variance, if the model is right.
+        draws: joint draws of the path (draw × time × state), if asked for.
+        engine: the name of the filter.
+    """
+
+    t: Array
+    mean: Array
+    cov: Array
+    log_likelihood: Array
+    pointwise_log_likelihood: Array
+    innovations: Array
+    innovation_cov: Array
+    standardized_innovations: Array
+    draws: Array | None
+    engine: str = eqx.field(static=True)
+
+    @property
+    def sd(self) -> Array:
+        """time × state."""
+        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    def plot(self) -> "Figure":
+        """Each coordinate of the state over time, with a band of 1.96 standard deviations."""
+        from statespace.core.results.plots import plot_bands
+
+        return plot_bands(self.t, self.mean, self.mean - 1.96 * self.sd, self.mean + 1.96 * self.sd, "state")
+
+
+class Prediction(eqx.Module):
+    """The predictive distribution of ``y`` at the rows of a design, observation noise included.
+
+    Attributes:
+        t: the rows' times.
+        mean, sd: in the shape of ``y``.
+        lower, upper: the ends of each value's interval, which holds probability ``level``.
+        draws: joint draws of ``y`` (draw × ...).
+        state_mean, state_cov: the hidden states at those times, for a state-space model.
+    """
+
+    t: Array
+    mean: Array
+    sd: Array
+    lower: Array
+    upper: Array
+    draws: Array
+    state_mean: Any
+    state_cov: Any
+    level: float = eqx.field(static=True)
+
+    def plot(self) -> "Figure":
+        """Each coordinate of ``y`` over time, with its interval."""
+        from statespace.core.results.plots import plot_bands
+
+        return plot_bands(self.t, self.mean, self.lower, self.upper, "y")

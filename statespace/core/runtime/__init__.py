@@ -1,0 +1,1 @@
+"""Compiling, caches, devices and threads: every workaround for XLA."""

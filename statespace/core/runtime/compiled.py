@@ -1,0 +1,196 @@
+"""Compiling a function once for each shape of its arguments."""
+
+import functools
+import gc
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from statespace.core.errors import ModelError
+from statespace.core.runtime import devices, watch, xla
+
+Result = TypeVar("Result")
+
+_ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
+
+
+class Signature(NamedTuple):
+    """All that tracing sees of some arguments: their settings, the shapes of their arrays, and what their code reads.
+
+    Attributes:
+        watches, versions: on the values outside the arguments, such as globals, that their code can reach.
+    """
+
+    tree: Any
+    leaves: tuple[tuple[type | None, Hashable], ...]
+    watches: tuple[watch.Watch, ...]
+    versions: tuple[int, ...]
+
+    def current(self) -> "Signature":
+        versions = tuple([x.version() for x in self.watches])
+        return self if versions == self.versions else self._replace(versions=versions)
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(*leaf) for kind, leaf in self.leaves if kind is None]  # type: ignore[misc]
+
+    def trace(self, function: Callable[..., Result], arrays: Iterable[Any], *rest: Any) -> Result:
+        """Call a function on the arguments, with these arrays in them."""
+        supply = iter(arrays)
+        arguments = self.tree.unflatten([next(supply) if kind is None else leaf for kind, leaf in self.leaves])
+        with watch.tracing(self.watches):
+            return function(*arguments, *rest)
+
+
+def split(arguments: Any) -> tuple[Signature, list[Any]]:
+    """Separate a tree of arguments into its signature and its arrays."""
+    leaves, tree = jax.tree.flatten(arguments)
+    arrays, settings, described = [], [], []
+    for x in leaves:
+        if isinstance(x, _ARRAYS):
+            arrays.append(x)
+            described.append((None, (x.shape, x.dtype)))
+        elif type(x).__hash__ is None:
+            kind = type(x).__name__
+            raise ModelError(f"A field of a model or an engine cannot hold a {kind}: make it an array or a tuple.")
+        else:
+            settings.append(x)
+            described.append((type(x), x))  # type: ignore[arg-type]
+    watches = watch.watches(tree, settings)
+    return Signature(tree, tuple(described), watches, tuple([x.version() for x in watches])), arrays
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any value is unknown, as inside ``jit``, ``grad`` or ``vmap``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class Stopwatch:
+    """Wall time since it was made, with the time spent compiling told apart."""
+
+    all_compile_seconds = 0.0
+
+    def __init__(self) -> None:
+        self._started = time.perf_counter()
+        self._compiled_before = Stopwatch.all_compile_seconds
+
+    def read(self) -> dict[str, float]:
+        compiling = Stopwatch.all_compile_seconds - self._compiled_before
+        return {"seconds": time.perf_counter() - self._started - compiling, "compile_seconds": compiling}
+
+
+_compiling = threading.RLock()
+
+
+@functools.lru_cache(maxsize=256)
+def _jitted(function: Callable[..., Any], signature: Signature, standalone: bool = False) -> Any:
+    def flat(arrays: list[Any], *rest: Any) -> Any:
+        return signature.trace(function, arrays, *rest)
+
+    flat.__name__ = getattr(function, "__name__", "program")
+    return jax.jit(flat, compiler_options=xla.options() if standalone else None)
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many small objects, and looking for garbage among them would take a fifth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@functools.lru_cache(maxsize=256)
+def _executable(function: Callable[..., Any], signature: Signature, device: Any) -> Any:
+    started = time.perf_counter()
+    with _without_collecting(), jax.default_device(device):
+        executable = _jitted(function, signature).lower(signature.shapes).compile(dict(xla.options()))
+    Stopwatch.all_compile_seconds += time.perf_counter() - started
+    return executable
+
+
+def traced_once(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call ``function`` inside other compiled code. However many places do so, it is traced only once."""
+    signature, arrays = split(arguments)
+    return _jitted(function, signature)(arrays)
+
+
+def run(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call ``function`` compiled. Arrays are its arguments, and everything else is a compile-time setting.
+
+    Threads that make the same call share one compilation.
+    """
+    signature, arrays = split(arguments)
+    if is_traced(arrays):
+        return _jitted(function, signature)(arrays)
+    executable, arrays = _ready(function, signature, arrays)
+    return executable(arrays)
+
+
+class Call(NamedTuple):
+    """A call that is compiled, and not yet made."""
+
+    executable: Any
+    arrays: list[Any]
+
+    @property
+    def bytes(self) -> int:
+        """The memory that it will take on each device, beside its arguments."""
+        return _bytes(self.executable)
+
+    def timed(self) -> tuple[Any, float]:
+        """The result, and the seconds that it took."""
+        started = time.perf_counter()
+        return jax.block_until_ready(self.executable(self.arrays)), time.perf_counter() - started
+
+
+@functools.lru_cache(maxsize=256)
+def _bytes(executable: Any) -> int:
+    sizes = executable.memory_analysis()
+    return sizes.temp_size_in_bytes + sizes.output_size_in_bytes if sizes else 0
+
+
+def ready(function: Callable[..., Any], *arguments: Any) -> Call:
+    return _ready(function, *split(arguments))
+
+
+def _ready(function: Callable[..., Any], signature: Signature, arrays: list[Any]) -> Call:
+    device, arrays = devices.gathered(arrays)
+    with _compiling:
+        return Call(_executable(function, signature, device), arrays)
+
+
+def bind(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:
+    """Fix the leading arguments, for a function that is called many times. The others must be trees of arrays."""
+    signature, arrays = split(fixed)
+    arrays, jitted = jax.device_put(devices.gathered(arrays)[1]), _jitted(function, signature, standalone=True)
+    if not signature.watches:
+        return functools.partial(jitted, arrays)
+
+    def call(*rest: Any) -> Result:
+        nonlocal signature, jitted
+        if (now := signature.current()) is not signature:
+            signature, jitted = now, _jitted(function, now, standalone=True)
+        return jitted(arrays, *rest)
+
+    return call
+
+
+def inspect(function: Callable[..., Result], *arguments: Any) -> Result:
+    """What ``function`` finds out by tracing alone, such as shapes and types. Nothing is compiled."""
+    return _inspect(function, split(arguments)[0])
+
+
+@functools.lru_cache(maxsize=1024)
+def _inspect(function: Callable[..., Any], signature: Signature) -> Any:
+    found = []
+    jax.eval_shape(lambda *arrays: found.append(signature.trace(function, arrays)), *signature.shapes)
+    return found[0]

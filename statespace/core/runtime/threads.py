@@ -1,0 +1,59 @@
+"""Running compiled code on every core."""
+
+import functools
+import importlib
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import jax
+from threadpoolctl import ThreadpoolController
+
+from statespace.core.runtime import devices
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # whose LAPACK is the one that JAX calls
+    return ThreadpoolController().select(user_api="blas")
+
+
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For small matrices, or when the cores are taken: there the threads of BLAS spend their time on each other.
+
+    The limit is the process's, so the first thread to ask sets it, and the last to leave lifts it.
+    """
+    with _blas_lock:
+        _blas_limits.append(_blas_limits[0] if _blas_limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()
+
+
+def on_all_cores(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map a task that calls compiled code over threads. A compiled loop uses one core and frees the interpreter."""
+    pool = ThreadPoolExecutor(core_count())
+    try:
+        with one_blas_thread():
+            return list(pool.map(devices.in_this_setting(lambda item: jax.device_get(task(item))), items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,94 @@
+"""Saved results: netCDF files that state their kind and format, and hold no code."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, unquote
+
+import jax
+import numpy as np
+import xarray as xr
+
+from statespace.core.errors import InputError
+from statespace.core.runtime.seeds import is_key
+from statespace.core.storage.files import PathLike, atomic_path, require_format
+
+FORMAT = 1
+
+Groups = dict[str, dict[str, Any]]
+"""Arrays by name, in named groups."""
+
+_OPENERS = {"fit": "ss.load", "stream": "ss.resume", "search": "emulator.Search.load"}
+
+
+def dataset(arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:
+    """Arrays as a data set. They share the ``leading`` dimensions, and the others are named as ArviZ names them."""
+    variables = {
+        name: ((*leading, *(f"{name}_dim_{i}" for i in range(np.ndim(x) - len(leading)))), np.asarray(x))
+        for name, x in arrays.items()
+    }
+    result = xr.Dataset(variables)
+    return result.assign_coords({dimension: np.arange(result.sizes[dimension]) for dimension in leading})
+
+
+def write(path: PathLike, kind: str, record: dict[str, Any], groups: Groups) -> None:
+    """Save plain values and groups of arrays. A group ``posterior`` is laid out so that ArviZ can read it."""
+    nodes = {
+        group: dataset({_escape(name): x for name, x in arrays.items()}, ("chain", "draw") * (group == "posterior"))
+        for group, arrays in groups.items()
+        if arrays
+    }
+    header = {"statespace_kind": kind, "statespace_format": FORMAT, "record": json.dumps(record)}
+    with atomic_path(path) as scratch:
+        xr.DataTree.from_dict({"/": xr.Dataset(attrs=header)} | nodes).to_netcdf(scratch, engine="h5netcdf")
+
+
+def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Groups]:
+    """What :func:`write` saved."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            found, version = tree.attrs["statespace_kind"], tree.attrs["statespace_format"]
+            record = json.loads(tree.attrs["record"])
+            groups = {
+                group: {unquote(str(name)): x.to_numpy() for name, x in node.data_vars.items()}
+                for group, node in tree.children.items()
+            }
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged, or was not saved by statespace.") from error
+    require_format(path, version, FORMAT)
+    if found != kind:
+        raise InputError(f"{path} holds a saved {found}: open it with {_OPENERS[found]}.")
+    return record, groups
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """A tree's arrays, named by where they are in it."""
+    return {
+        _leaf_name(place): jax.random.key_data(leaf) if is_key(leaf) else leaf
+        for place, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def fill_leaves(like: Any, saved: Mapping[str, Any], path: PathLike) -> Any:
+    """A tree of the same form as ``like``, from what :func:`named_leaves` gave."""
+    shapes = [{name: np.shape(x) for name, x in arrays.items()} for arrays in (saved, named_leaves(like))]
+    if shapes[0] != shapes[1]:
+        raise InputError(f"{path} holds a state of shape {shapes[0]}, but these settings need {shapes[1]}.")
+    return jax.tree.map_with_path(
+        lambda place, leaf: (jax.random.wrap_key_data if is_key(leaf) else jax.device_put)(saved[_leaf_name(place)]),
+        like,
+    )
+
+
+def _leaf_name(place: Any) -> str:
+    return jax.tree_util.keystr(place, simple=True, separator=".") or "value"
+
+
+def _escape(name: str) -> str:
+    """A name that netCDF allows, and that no dimension has."""
+    if name in ("chain", "draw") or "_dim_" in name:
+        return "".join(f"%{byte:02X}" for byte in name.encode())
+    return quote(name, safe="")

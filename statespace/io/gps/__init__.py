@@ -1,0 +1,1 @@
+"""GPS logs in, and paths out."""

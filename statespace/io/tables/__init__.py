@@ -1,0 +1,1 @@
+"""Tables, from text or a workbook to columns of numbers and times."""
