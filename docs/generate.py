@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import itertools
 import re
 import textwrap
 from pathlib import Path
@@ -10,7 +11,13 @@ import statespace as ss
 from statespace.cli.runs.family_demos import FAMILIES
 from tests.grid import cases, engines, refusal
 
-MODULES = ["statespace", "statespace.io", "statespace.report", *(f"statespace.models.{name}" for name in FAMILIES)]
+MODULES = [
+    "statespace",
+    "statespace.io",
+    "statespace.report",
+    "statespace.extend",
+    *(f"statespace.models.{name}" for name in FAMILIES),
+]
 
 
 def signature(thing):
@@ -37,7 +44,12 @@ def prose(thing):
 
 
 def members(kind):
-    for name, member in vars(kind).items():
+    # A kind of model inherits the methods that its user writes from a class that is not public.
+    hidden = itertools.takewhile(
+        lambda base: base.__module__.startswith("statespace.core.model") and base.__name__ not in ss.__all__,
+        kind.__mro__[1:],
+    )
+    for name, member in {k: x for base in [*hidden, kind] for k, x in vars(base).items()}.items():
         function = getattr(member, "fget", None) or getattr(member, "func", None) or getattr(member, "__func__", member)
         if not name.startswith("_") and inspect.isfunction(function) and function.__doc__:
             called = signature(getattr(kind, name)) if callable(getattr(kind, name)) else ""

@@ -2,11 +2,11 @@
 from . import inference as inference
 from . import io as io
 from . import models as models
+from .core.data.panel import Panel as Panel
 from .core.data.series import Data as Data
 from .core.data.series import Step as Step
 from .core.engine.base import Engine as Engine
 from .core.engine.base import Estimate as Estimate
-from .core.engine.base import Status as Status
 from .core.engine.filter import Filter as Filter
 from .core.engine.filter import Innovation as Innovation
 from .core.engine.learner import Learner as Learner
@@ -14,6 +14,7 @@ from .core.engine.learner import Mixture as Mixture
 from .core.engine.sampler import Sampler as Sampler
 from .core.engine.start import Start as Start
 from .core.engine.start import find_start as find_start
+from .core.engine.status import Status as Status
 from .core.engine.target import Target as Target
 from .core.errors import BoundaryWarning as BoundaryWarning
 from .core.errors import ConvergenceWarning as ConvergenceWarning
@@ -26,11 +27,10 @@ from .core.errors import StateSpaceError as StateSpaceError
 from .core.method import Need as Need
 from .core.model.base import BaseModel as BaseModel
 from .core.model.base import Model as Model
-from .core.model.base import StateSpaceModel as StateSpaceModel
-from .core.model.base import UnnormalizedModel as UnnormalizedModel
-from .core.model.components import ComponentModel as ComponentModel
 from .core.model.components import Group as Group
-from .core.model.latent import LatentModel as LatentModel
+from .core.model.initial import Diffuse as Diffuse
+from .core.model.initial import Stationary as Stationary
+from .core.model.integrator import Integrator as Integrator
 from .core.model.numpyro_model import from_numpyro as from_numpyro
 from .core.model.system import System as System
 from .core.results.comparison import compare as compare
@@ -56,8 +56,12 @@ from .inference.jump.moves import Change as Change
 from .inference.jump.moves import Move as Move
 from .inference.jump.moves import Update as Update
 from .inference.jump.scene import Scene as Scene
+from .inference.kinds.components import ComponentModel as ComponentModel
+from .inference.kinds.hierarchical import Hierarchical as Hierarchical
+from .inference.kinds.latent import LatentModel as LatentModel
+from .inference.kinds.states import StateSpaceModel as StateSpaceModel
+from .inference.kinds.unnormalized import UnnormalizedModel as UnnormalizedModel
 from .inference.latent.em import EM as EM
-from .inference.latent.posterior import latents as latents
 from .inference.latent.quadrature import Quadrature as Quadrature
 from .inference.mcmc.adaptive import AdaptiveMH as AdaptiveMH
 from .inference.mcmc.blocks import ConditionalBlock as ConditionalBlock
@@ -84,6 +88,7 @@ from .inference.verbs.filtering import filter as filter
 from .inference.verbs.filtering import log_likelihood as log_likelihood
 from .inference.verbs.filtering import smooth as smooth
 from .inference.verbs.fitting import fit as fit
+from .inference.verbs.latents import latents as latents
 from .inference.verbs.learning import LearningStream as LearningStream
 from .inference.verbs.prediction import forecast as forecast
 from .inference.verbs.prediction import predict as predict
@@ -91,6 +96,8 @@ from .inference.verbs.simulation import simulate as simulate
 from .inference.verbs.streaming import Stream as Stream
 from .inference.verbs.streaming import online as online
 from .inference.verbs.streaming import resume as resume
+from .studies.each import Fits as Fits
+from .studies.each import fit_each as fit_each
 from .studies.papers.catalog import reproduce as reproduce
 from .studies.papers.table import Reproduction as Reproduction
 from .studies.ranks import RankCheck as RankCheck

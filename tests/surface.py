@@ -46,6 +46,7 @@ def modules():
         "statespace.report",
         "statespace.cli",
         "statespace.inference.choose",
+        "statespace.extend",
         *families,
     ]
 

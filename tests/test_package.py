@@ -1,3 +1,4 @@
+import graphlib
 import os
 import re
 import shutil
@@ -7,6 +8,7 @@ import tomllib
 import zipfile
 from pathlib import Path
 
+import grimp
 import jax
 import pytest
 
@@ -95,3 +97,9 @@ def assert_lowers_for_cuda(function):
     run = jax.jit(lambda seed: jax.tree.leaves(function(jax.random.key(seed))))
     program = jax.export.export(run, platforms=["cuda"])(0).mlir_module()
     assert not re.search("custom_call @\\w*(callback|lapack)", program)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = grimp.build_graph("statespace", cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 300

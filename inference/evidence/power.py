@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from statespace.core.data.series import Data
-from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.base import Engine, Estimate
 from statespace.core.engine.learner import EXACT_FILTER
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.errors import EngineError
 from statespace.core.method import count
 from statespace.core.model.base import Params, require_model
-from statespace.core.model.latent import LatentModel
+from statespace.core.model.latent import Latent
 from statespace.core.model.params import checked, completed
 from statespace.core.results.fit import Fit
 from statespace.core.runtime import compiled
@@ -122,15 +123,15 @@ class PowerPosterior(Engine):
         )
         return _Rungs._make((*moved, *now[3:])), accepted, broken[:, -1].any()
 
-    def over_latents(self, model: LatentModel, data: Data, params: Params | Fit, seed: Seed = 0) -> Evidence:
+    def over_latents(self, model: Latent, data: Data, params: Params | Fit, seed: Seed = 0) -> Evidence:
         """The log likelihood at fixed parameters, with its errors: Algorithm 4 of Wong's thesis."""
         require_model(model)
-        if not isinstance(model, LatentModel):
+        if not isinstance(model, Latent):
             raise EngineError(f"PowerPosterior gives the likelihood of a LatentModel, which {model.model_name} is not.")
         model.check(data)
         return compiled.run(PowerPosterior._over_latents, self, model, data, checked(model, data, params), as_key(seed))
 
-    def _over_latents(self, model: LatentModel, data: Data, p: Params, key: Array) -> Evidence:
+    def _over_latents(self, model: Latent, data: Data, p: Params, key: Array) -> Evidence:
         p, temperatures = completed(model, data, p), self.temperatures
         warmup, draws = self.warmup // LATENT_SHARE, self.draws // LATENT_SHARE
 

@@ -9,8 +9,9 @@ from blackjax.mcmc import random_walk
 from blackjax.smc import adaptive_tempered, resampling
 from jax import Array, lax
 
-from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.base import Engine, Estimate
 from statespace.core.engine.learner import EXACT_FILTER
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
 from statespace.inference.sequential.swarm import PROPER_PRIOR, fitted_normal

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from statespace.core.data.series import Data, Step
 from statespace.core.engine.filter import Innovation
-from statespace.core.model.system import System
+from statespace.core.model.system import Structure, System
 from statespace.core.runtime.xla import any_in_batch
 from statespace.inference.filters import covariance_form, needs
 from statespace.inference.filters.gaussian import GaussianFilter, Linked, differentiate, with_rows
@@ -32,16 +32,20 @@ class PartlyKnown(NamedTuple):
 class DiffuseKalman(GaussianFilter):
     """The exact limit of the Kalman filter as the first state's variance grows without bound (Koopman, 1997).
 
-    Only the mean of the model's ``initial`` is used. A coordinate that the data do not yet determine has an infinite
-    variance, as has one that they never do, and the likelihood is that under a flat prior on the others.
+    The parts that the model declares ``ss.Diffuse`` start so; if its ``initial`` is a plain distribution, all do, and
+    only its mean is used. A coordinate that the data do not determine has an infinite variance, and the likelihood is
+    that under a flat prior on the others.
     """
 
     needs = (needs.LINEAR_GAUSSIAN,)
-    diffuse = True
+
+    def diffuse_in(self, parts: Structure) -> tuple[bool, ...]:
+        return parts.initial.declared.diffuse if parts.initial.declared else (True,) * parts.initial.size
 
     def init(self, system: System, key: Array) -> Any:
-        mean = super().init(system, key).mean
-        return PartlyKnown(mean, factored.factorize(jnp.zeros_like(mean)), jnp.eye(len(mean)))
+        mean, factor = super().init(system, key)
+        known = factor if system.structure.initial.declared else factored.factorize(jnp.zeros_like(mean))
+        return PartlyKnown(mean, known, jnp.diag(jnp.array(self.diffuse_in(system.structure), float)))
 
     def step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Any, Innovation]:
         known = self.predict(system, Gaussian(*belief[:2]), step)

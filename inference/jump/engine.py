@@ -10,15 +10,16 @@ import numpy as np
 from jax import Array, lax
 
 from statespace.core.data.series import Data
-from statespace.core.engine.base import Estimate, Status
+from statespace.core.engine.base import Estimate
 from statespace.core.engine.sampler import Chain, Info
 from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.errors import EngineError, ModelError
 from statespace.core.method import Need, count
 from statespace.core.model.base import Params
 from statespace.core.model.calls import explained
-from statespace.core.model.components import ComponentModel
+from statespace.core.model.components import Components
 from statespace.core.model.dependence import dependence
 from statespace.core.runtime import compiled
 from statespace.inference.jump import prior
@@ -52,7 +53,7 @@ class JumpState(NamedTuple):
 
 
 def _lacks_components(target: Target) -> str | None:
-    return None if isinstance(target.model, ComponentModel) else f"{target.model.model_name} is not one"
+    return None if isinstance(target.model, Components) else f"{target.model.model_name} is not one"
 
 
 class ReversibleJump(Metropolis):
@@ -144,6 +145,9 @@ class ReversibleJump(Metropolis):
         diagnostics = found.diagnostics | {"log_likelihoods": log_likelihoods}
         return dataclasses.replace(found, components=components, diagnostics=diagnostics)
 
+    def further_estimates(self, batch: Estimate) -> Params:
+        return {"count_mode": [np.bincount(counts.ravel().astype(int)).argmax() for counts in batch.draws["count"]]}
+
     @property
     def _walker(self) -> AdaptiveMH:
         return AdaptiveMH(warmup=self.warmup)
@@ -199,7 +203,7 @@ class ReversibleJump(Metropolis):
         return state._replace(walk=walk, log_likelihood=log_likelihood), log_ratio, accepted
 
 
-def _first_scene(model: ComponentModel, data: Data, p: Params, key: Array) -> Scene:
+def _first_scene(model: Components, data: Data, p: Params, key: Array) -> Scene:
     """The model's own start, with the prior's draws for whatever it leaves out; or the likeliest of some draws."""
     with explained(f"{model.model_name}.start_components"):
         given = model.start_components(data)

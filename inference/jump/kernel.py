@@ -122,7 +122,7 @@ def _rises(scene: Scene, change: Change, added: Params, possible: Array, before:
         rise, tie = _local_change(scene, change, added)
         return zero if before is None else rise, tie
 
-    return lax.cond(possible, by_part if hasattr(scene.model, "local_change") else by_whole, lambda: (zero, zero))
+    return lax.cond(possible, by_part if scene.model.defines("local_change") else by_whole, lambda: (zero, zero))
 
 
 def _local_change(scene: Scene, change: Change, added: Params) -> tuple[Array, Array]:
@@ -133,7 +133,7 @@ def _local_change(scene: Scene, change: Change, added: Params) -> tuple[Array, A
     kept = Group(entries, active & (slots != leaving[0]) & (slots != leaving[1]))
     where = f"{scene.model.model_name}.local_change"
     with explained(where):
-        found = scene.model.local_change(scene.p, kept, removed, Group(added, places < change.adds), scene.data)  # type: ignore[attr-defined]
+        found = scene.model.local_change(scene.p, kept, removed, Group(added, places < change.adds), scene.data)
     if isinstance(found, tuple) != scene.interacts:
         raise ModelError(f"{where} must return a pair if the model has log_interaction, and else one number.")
     rise, tie = found if scene.interacts else (found, 0.0)

@@ -10,7 +10,7 @@ from statespace.core.data.series import Data
 from statespace.core.errors import ModelError
 from statespace.core.model.base import Params
 from statespace.core.model.calls import distribution_from, explained
-from statespace.core.model.components import ComponentModel
+from statespace.core.model.components import Components
 from statespace.core.model.distributions import log_inside
 from statespace.inference.jump.kernel import sweep
 from statespace.inference.jump.marks import Marks
@@ -29,7 +29,7 @@ class Replace(Move):
         return Change.of(scene, [scene.pick(key)], [{}])
 
 
-def independent(model: ComponentModel, data: Data, p: Params, key: Array) -> tuple[Params, Array]:
+def independent(model: Components, data: Data, p: Params, key: Array) -> tuple[Params, Array]:
     """A component for every slot, and a count that the capacity allows, with no regard to any interaction."""
     count_key, key = jax.random.split(light_key(key))
     prior, capacity = distribution_from(model, "count", p), model.capacity()
@@ -44,7 +44,7 @@ def wander(scene: Scene, length: Any, key: Array, *, counted: bool = False) -> S
     return sweep(scene, jnp.zeros(()), moves, jnp.ones(3), None, length, key)[0]
 
 
-def draw_scene(model: ComponentModel, p: Params, design: Data, key: Array) -> tuple[Array, Params]:
+def draw_scene(model: Components, p: Params, design: Data, key: Array) -> tuple[Array, Params]:
     """Draw ``y``, and the components behind it with their ``count``. The design's input ``count`` may fix that."""
     first_key, wander_key, key = jax.random.split(key, 3)
     design = model.prepare(design)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from statespace.core.data.series import Data
 from statespace.core.model.base import Params
 from statespace.core.model.calls import distribution_from, explained, number_from
-from statespace.core.model.components import ComponentModel, Group
+from statespace.core.model.components import Components, Group
 from statespace.core.model.distributions import log_inside
 from statespace.inference.jump.marks import Marks
 
@@ -24,7 +24,7 @@ class Scene(eqx.Module):
         footprints: the same for the model's ``footprint``.
     """
 
-    model: ComponentModel
+    model: Components
     data: Data
     p: Params
     components: Params
@@ -32,7 +32,7 @@ class Scene(eqx.Module):
     count: Array
 
     @staticmethod
-    def of(model: ComponentModel, data: Data, p: Params, components: Params, count: Array) -> "Scene":
+    def of(model: Components, data: Data, p: Params, components: Params, count: Array) -> "Scene":
         scene = Scene(model, data, p, components, {}, jnp.asarray(count, int))
         return scene.replace(footprints=lax.map(scene.footprint, components))
 
@@ -50,7 +50,7 @@ class Scene(eqx.Module):
 
     @property
     def interacts(self) -> bool:
-        return hasattr(self.model, "log_interaction")
+        return self.model.defines("log_interaction")
 
     @property
     def prior(self) -> Marks:

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.base import Engine, Estimate
 from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.errors import InputError, listing
 from statespace.core.method import Need, count
 from statespace.core.model import params
-from statespace.core.model.base import StateSpaceModel
 from statespace.core.model.calls import explained
-from statespace.core.model.latent import LatentModel
+from statespace.core.model.latent import Latent
+from statespace.core.model.states import StateSpace
 from statespace.core.runtime import compiled
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.inference.latent import expectations, quadrature, walk
@@ -32,7 +33,6 @@ E_STEPS = ("quadrature", "monte-carlo")
 WINDOW = 20
 """A Monte Carlo run ends when its last so many iterations show no drift, and its estimate is their mean."""
 
-FEW_PARAMETERS = 8
 NEAR_ENOUGH = 0.1
 """The fit has converged if Newton's steps from its end gain less log likelihood than this."""
 
@@ -96,7 +96,7 @@ class EM(Engine):
         start = find_start(target, start_key, judged=known)
         log_likelihood = jax.jit(lambda x: target.log_likelihood(x, start_key) if known else jnp.full((), jnp.nan))
         walkers = None
-        if not exact and isinstance(target.model, LatentModel):
+        if not exact and isinstance(target.model, Latent):
             walkers = walk.start(target.model, target.data, target.constrain(start.position), walk_key)
 
         def iterate(run: _Run) -> _Run:
@@ -132,7 +132,7 @@ class EM(Engine):
                 target, lambda x: -expected(target.constrain(x)), start._replace(position=position), 20
             ).at.position
 
-        if isinstance(model, StateSpaceModel):
+        if isinstance(model, StateSpace):
             expected = (
                 expectations.by_smoother(target, p) if exact else expectations.by_path_draws(target, p, self.draws, key)
             )
@@ -144,7 +144,7 @@ class EM(Engine):
 
         def sufficient(position: Array) -> Array:
             with explained(f"{model.model_name}.m_step"):
-                closed = model.m_step(p, *imputed, target.data) if hasattr(model, "m_step") else None
+                closed = model.m_step(p, *imputed, target.data) if model.defines("m_step") else None
             return maximize(imputed.sufficient(target), position) if closed is None else target.unconstrain(p | closed)
 
         def ancillary(position: Array) -> Array:
@@ -180,7 +180,7 @@ def _judged(target: Target, objective: Any, start: Start, position: Array) -> tu
 
 
 def _search(target: Target, objective: Any, start: Start, steps: Any) -> Minimum:
-    if target.size <= FEW_PARAMETERS:
+    if target.size <= stencil.FEW_PARAMETERS:
         return stencil.minimize(objective, start, target.bounded, steps + 1, 1e-8)
     return minimize(objective, start, target.bounded, 2 * steps, 1e-8)
 
@@ -192,27 +192,27 @@ def _drifts(recent: Array) -> Array:
 
 
 def _nothing_hidden(target: Target) -> str | None:
-    return None if isinstance(target.model, LatentModel | StateSpaceModel) else f"{target.model.model_name} has neither"
+    return None if isinstance(target.model, Latent | StateSpace) else f"{target.model.model_name} has neither"
 
 
 def _no_rule(target: Target) -> str | None:
-    if isinstance(target.model, LatentModel):
+    if isinstance(target.model, Latent):
         return quadrature.why_not(target.model, target.data)
     return None if isinstance(target.filter, GaussianFilter) else "the filter is of another kind"
 
 
 def _has_likelihood(target: Target) -> bool:
     model = target.model
-    return not isinstance(model, LatentModel) or target.filter is None or not quadrature.why_not(model, target.data)
+    return not isinstance(model, Latent) or target.filter is None or not quadrature.why_not(model, target.data)
 
 
 def _no_pit(target: Target) -> str | None:
-    if not isinstance(target.model, LatentModel):
+    if not isinstance(target.model, Latent):
         return f"{target.model.model_name} has states, which take the sufficient scheme"
     return compiled.inspect(_lacks_pit, target.model, target.data)
 
 
-def _lacks_pit(model: LatentModel, data: Any) -> str | None:
+def _lacks_pit(model: Latent, data: Any) -> str | None:
     latent = model.latents(params.placeholders(model, data), data)
     try:
         if not latent.event_shape and not latent.support.is_discrete:

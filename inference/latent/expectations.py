@@ -52,7 +52,8 @@ class Imputed(NamedTuple):
 
 def by_quadrature(target: Target, p: Params) -> Imputed:
     engine = target.filter if isinstance(target.filter, Quadrature) else Quadrature()
-    nodes = engine.place(target.model, target.data, p)
+    model: Any = target.model
+    nodes = engine.place(model, target.data, p)
     weights = nodes.weights
     # A node of no weight may lie where other parameters give an infinite density, so it joins the heaviest.
     heaviest = jnp.take_along_axis(nodes.z, weights.argmax(0)[None], 0)
@@ -73,7 +74,7 @@ def by_metropolis(target: Target, p: Params, now: walk.Walkers, draws: int, key:
 
 
 def by_path_draws(target: Target, p: Params, draws: int, key: Array) -> Expected:
-    engine: Any = target.filter
+    engine = target.state_filter
     system, data, (filter_key, draw_key) = _system(target, p), target.data, jax.random.split(key)
     beliefs = engine.beliefs(system, data, filter_key)
     paths = engine.sample_paths(system, beliefs, data.steps(), draw_key, draws)
@@ -109,7 +110,7 @@ def by_smoother(target: Target, p: Params) -> Expected:
             y, step = system.as_observed(y, step)
             return score(system.observation(x, step), y)
 
-        first = jax.vmap(lambda x: score(system.initial(), x))(singles[0])
+        first = jax.vmap(lambda x: system.log_initial(x, on_support=True))(singles[0])
         moves = jax.vmap(jax.vmap(move, (0, None)))(pairs, later)
         seen = jax.vmap(jax.vmap(observe, (0, None, None)))(singles, y, steps)
         return first.mean() + jnp.where(moved, moves.mean(1), 0.0).sum() + seen.mean(1).sum()

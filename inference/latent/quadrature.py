@@ -1,7 +1,7 @@
 """Integrating out one scalar latent value a row."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,13 @@ from numpyro.distributions import biject_to
 
 from statespace.core.data.series import Data
 from statespace.core.errors import EngineError
-from statespace.core.method import Method, count
+from statespace.core.method import count
 from statespace.core.model import params
 from statespace.core.model.base import Params
 from statespace.core.model.calls import explained
 from statespace.core.model.distributions import constrained
-from statespace.core.model.latent import LatentModel
+from statespace.core.model.integrator import Integrator
+from statespace.core.model.latent import Latent
 from statespace.core.runtime import compiled
 from statespace.numerics.trees import choose, frozen
 
@@ -40,7 +41,7 @@ class Nodes(NamedTuple):
         return jax.nn.softmax(self.log_joint, axis=0)
 
 
-class Quadrature(Method):
+class Quadrature(Integrator):
     """Adaptive quadrature, placed round each row's own posterior mode, which should be its only one.
 
     The latent is mapped to the real line, and the trapezoid rule is applied after a sinh map, so that a sharp peak
@@ -50,23 +51,24 @@ class Quadrature(Method):
         nodes: for each row.
     """
 
-    random: ClassVar[bool] = False
-
     nodes: int = count(48)
 
     def __check_init__(self) -> None:
         self.require_count("nodes", 4)
 
-    def log_likelihood(self, model: LatentModel, data: Data, p: Params) -> Array:
+    def integrate(self, model: Latent, data: Data, p: Params, key: Array) -> Array:
+        return self.log_likelihood(model, data, p)
+
+    def log_likelihood(self, model: Latent, data: Data, p: Params) -> Array:
         return self.place(model, data, p).log_rows.sum()
 
-    def place(self, model: Any, data: Data, p: Params) -> Nodes:
+    def place(self, model: Latent, data: Data, p: Params) -> Nodes:
         if problem := why_not(model, data):
             raise EngineError(
                 f"Quadrature needs a scalar latent, continuous or of few values, but {problem}; EM would work."
             )
         latent = model.latents(p, data)
-        if hasattr(model, "latent_rule"):
+        if model.defines("latent_rule"):
             with explained(f"{model.model_name}.latent_rule"):
                 z, log_weights = model.latent_rule(p, data, self.nodes)
         elif latent.has_enumerate_support:
@@ -79,7 +81,7 @@ class Quadrature(Method):
             log_weights = log_steps + log_density
         return Nodes(z, log_weights + jax.vmap(lambda z: model.log_rows(p, z, data))(z))
 
-    def _rule(self, model: LatentModel, data: Data, p: Params) -> tuple[Array, Array]:
+    def _rule(self, model: Latent, data: Data, p: Params) -> tuple[Array, Array]:
         def log_joint(u: Array) -> Array:
             z, log_density = constrained(model.latents(p, data), u)
             value = log_density + model.log_rows(p, z, data)
@@ -102,12 +104,12 @@ class Quadrature(Method):
         return mode + scale * jnp.sinh(x), jnp.log(scale * jnp.cosh(x) * (high - low) / (self.nodes - 1))
 
 
-def why_not(model: LatentModel, data: Data) -> str | None:
+def why_not(model: Latent, data: Data) -> str | None:
     """Why quadrature does not apply to a model."""
     return compiled.inspect(_why_not, model, data)
 
 
-def _why_not(model: LatentModel, data: Data) -> str | None:
+def _why_not(model: Latent, data: Data) -> str | None:
     d = model.latents(params.placeholders(model, data), data)
     if d.event_shape:
         return f"that of {model.model_name} has shape {d.event_shape}"

@@ -10,7 +10,7 @@ from numpyro.distributions import biject_to
 from statespace.core.data.series import Data
 from statespace.core.model.base import Params
 from statespace.core.model.distributions import constrained
-from statespace.core.model.latent import LatentModel
+from statespace.core.model.latent import Latent
 
 
 class Walkers(NamedTuple):
@@ -21,7 +21,7 @@ class Walkers(NamedTuple):
     steps: Array
 
 
-def start(model: LatentModel, data: Data, p: Params, key: Array) -> Walkers:
+def start(model: Latent, data: Data, p: Params, key: Array) -> Walkers:
     latent, z = model.latents(p, data), model.draw_latents(p, data, key)
     steps = jnp.ones(len(data))
     if not latent.support.is_discrete:
@@ -31,9 +31,7 @@ def start(model: LatentModel, data: Data, p: Params, key: Array) -> Walkers:
     return Walkers(z, model.log_rows(p, z, data), steps)
 
 
-def step(
-    model: LatentModel, data: Data, p: Params, now: Walkers, temperature: Array, rate: Array, key: Array
-) -> Walkers:
+def step(model: Latent, data: Data, p: Params, now: Walkers, temperature: Array, rate: Array, key: Array) -> Walkers:
     """A proposal from the latent's own distribution, as in the thesis, and then a random walk, which suits sharp rows.
 
     The target has the rows' densities raised to ``temperature``. The walk's lengths are tuned at this ``rate``.

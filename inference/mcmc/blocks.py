@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from statespace.core.data.series import Data
-from statespace.core.engine.learner import of_states
+from statespace.core.engine.learner import PROPER_START, of_states
 from statespace.core.engine.start import Start
 from statespace.core.engine.target import Target
 from statespace.core.errors import ModelError
@@ -76,7 +76,7 @@ class StateWalkBlock(Block):
     """
 
     draws_states = True
-    needs = (of_states(needs.CONTINUOUS_STATE), of_states(needs.STATE_MOMENTS))
+    needs = (of_states(needs.CONTINUOUS_STATE), of_states(needs.STATE_MOMENTS), PROPER_START)
 
     def init(self, target: Target, point: Point, start: Start) -> _StateTuning:
         assert point.states is not None

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from statespace.core.data.series import Data
-from statespace.core.engine.base import Status
 from statespace.core.engine.filter import Filter
 from statespace.core.engine.sampler import Info
 from statespace.core.engine.start import Start
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
-from statespace.core.errors import InputError, ModelError
+from statespace.core.errors import EngineError, InputError, ModelError
 from statespace.core.method import Need, count
-from statespace.core.model.base import Params, StateSpaceModel
+from statespace.core.model.base import Params
 from statespace.core.model.calls import explained
-from statespace.core.model.system import structure
 from statespace.inference.mcmc.adaptive import AdaptiveMH, Proposal, WalkState
 from statespace.inference.mcmc.metropolis import accepts
 from statespace.numerics.gaussian import log_kernel
@@ -117,9 +116,11 @@ class DelayedAcceptance(AdaptiveMH):
     def _surrogate_lack(self, target: Target) -> str | None:
         if not isinstance(self.surrogate, Filter):
             return None
-        if not isinstance(target.model, StateSpaceModel):
-            return f"{self.surrogate.name} is a filter, and {target.model.model_name} has no hidden states"
-        return self.surrogate.unmet(structure(target.model, target.data))
+        try:
+            target.model.choose_integrator(target.data, self.surrogate)
+        except EngineError as error:
+            return str(error).partition(";")[0].rstrip(".")
+        return None
 
 
 def _log_gaussian(proposal: Proposal, position: Array) -> Array:

@@ -13,8 +13,9 @@ from statespace.core.engine.start import find_start
 from statespace.core.engine.target import Target
 from statespace.core.errors import InputError
 from statespace.core.method import Need, count
-from statespace.core.model.base import Params, UnnormalizedModel
+from statespace.core.model.base import Params
 from statespace.core.model.calls import explained, number_from
+from statespace.core.model.unnormalized import Unnormalized
 from statespace.inference.mcmc.adaptive import AdaptiveMH, WalkState
 from statespace.inference.mcmc.metropolis import accepts
 from statespace.numerics.trees import choose
@@ -24,9 +25,9 @@ STEPS = 10
 
 def _lacks_form(target: Target) -> str | None:
     model = target.model
-    if not isinstance(model, UnnormalizedModel):
+    if not isinstance(model, Unnormalized):
         return f"{model.model_name} is not one"
-    if not hasattr(model, "simulate") and not hasattr(model, "resample"):
+    if not model.defines("simulate") and not model.defines("resample"):
         return f"{model.model_name} has neither simulate(p, design, key) nor resample(p, data, key)"
     return None
 
@@ -83,7 +84,7 @@ class Exchange(AdaptiveMH):
         return jax.nn.logsumexp(falls) - jnp.log(self.auxiliaries)
 
     def _make(self, model: Any, p: Params, data: Data, key: Array) -> Data:
-        if not hasattr(model, "simulate") or (self.steps and hasattr(model, "resample")):
+        if not model.defines("simulate") or (self.steps and model.defines("resample")):
             return draw_by_steps(model, p, data, key, self.steps or STEPS)
         with explained(f"{model.model_name}.simulate"):
             return _with_y(data, model.simulate(p, data, key))

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from statespace.core.engine.base import Status
 from statespace.core.engine.sampler import Info, Sampler
 from statespace.core.engine.start import Start
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.errors import InputError, listing
 from statespace.core.method import Method, Need, count
@@ -155,7 +155,7 @@ class Gibbs(Sampler):
 
 def draw_path(target: Target, point: Point, key: Array) -> Array:
     """One path of the states, from the filter's smoother."""
-    engine: Any = target.filter
+    engine = target.state_filter
     system, (filter_key, draw_key) = target.system(point.position), jax.random.split(key)
     beliefs = engine.beliefs(system, target.data, filter_key)
     return engine.sample_paths(system, beliefs, target.data.steps(), draw_key, 1)[0]

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from statespace.core.engine.base import Status
 from statespace.core.engine.sampler import Info, Sampler
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
 from statespace.numerics.trees import choose

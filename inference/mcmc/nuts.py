@@ -10,9 +10,10 @@ from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc import nuts
 from jax import Array, lax
 
-from statespace.core.engine.base import GRADIENT, Status
+from statespace.core.engine.base import GRADIENT
 from statespace.core.engine.sampler import Info, Sampler
 from statespace.core.engine.start import Start
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.engine.base import Status
 from statespace.core.engine.sampler import Info
 from statespace.core.engine.start import Start
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
 from statespace.inference.mcmc.metropolis import Metropolis, refresh, retune, try_move

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtri
 
-from statespace.core.engine.base import GRADIENT, Engine, Estimate, Status
+from statespace.core.engine.base import GRADIENT, Engine, Estimate
 from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
 from statespace.core.model.calls import explained
@@ -31,6 +32,8 @@ class Optimizer(Engine):
         starts: how many places to climb a little way from, before going on from the best. They are found in the prior,
             or by the model's method ``starts(data, count)``, which returns parameters with a first axis that long.
     """
+
+    optimizes = True
 
     max_iterations: int = count(1000)
     tolerance: float = 1e-6
@@ -59,7 +62,8 @@ class Optimizer(Engine):
         def objective(position: Array) -> Array:
             return -target.log_likelihood(position) - self.log_penalty(target, position)
 
-        search = stencil.minimize if self.differences else minimize
+        by_differences = self.differences or (target.model.costly_derivatives and target.size <= stencil.FEW_PARAMETERS)
+        search = stencil.minimize if by_differences else minimize
         start = (
             find_start(target, key) if self.starts == 1 or target.start else self._best_start(target, objective, key)
         )
@@ -71,7 +75,7 @@ class Optimizer(Engine):
         def scouted(start: Start) -> Start:
             return scout(objective, start, target.bounded, len(target.data) ** -0.5)
 
-        if hasattr(target.model, "starts"):
+        if target.model.defines("starts"):
             with explained(f"{target.model.model_name}.starts"):
                 given = target.model.starts(target.data, self.starts)
             ends = lax.map(
@@ -84,7 +88,9 @@ class Optimizer(Engine):
     def _estimate(self, target: Target, minimum: Minimum, on_bound: Array) -> Estimate:
         at = minimum.at
         root = jnp.where(minimum.status == Status.FLAT, jnp.nan, at.whitener)
-        params, sd, lower, upper = delta_method(target, at.position, root)
+        own = delta_method(target, at.position, root)
+        others = target.model.conditional_estimates(own[0], target.data, target.filter, target.level)
+        params, sd, lower, upper = (first | second for first, second in zip(own, others, strict=True))
         return Estimate(
             params,
             sd,

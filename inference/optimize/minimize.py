@@ -13,8 +13,8 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from statespace.core.engine.base import Status
 from statespace.core.engine.start import Start
+from statespace.core.engine.status import Status
 from statespace.numerics import small
 from statespace.numerics.trees import choose
 

@@ -11,6 +11,9 @@ from statespace.core.engine.start import Start
 from statespace.inference.optimize.minimize import STRIDE, Curvature, Minimum, Objective, decompose, judge
 from statespace.numerics.trees import choose
 
+FEW_PARAMETERS = 8
+"""Up to this many, differences cost less than compiling derivatives does."""
+
 SPACING = 0.01
 """Of the stencil, in standard errors; in a logarithm or a logit it is at most this outright."""
 

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.engine.base import GRADIENT, Engine, Estimate, Status
+from statespace.core.engine.base import GRADIENT, Engine, Estimate
 from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import Need
 from statespace.core.model.calls import number_from
@@ -25,12 +26,13 @@ class Tune(Engine):
     """
 
     needs = (GRADIENT,)
+    optimizes = True
 
     criterion: str = "likelihood"
 
     def all_needs(self) -> tuple[Need, ...]:
         def lack(target: Target) -> str | None:
-            return None if hasattr(target.model, self.criterion) else f"{target.model.model_name} has none"
+            return None if target.model.defines(self.criterion) else f"{target.model.model_name} has none"
 
         own = Need(f"the criterion likelihood, or a method {self.criterion}(p, data)", lack)
         return self.needs if self.criterion == "likelihood" else (own,)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.engine.base import Status
 from statespace.core.engine.start import Start
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.inference.optimize.minimize import Minimum, Objective
 

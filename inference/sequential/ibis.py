@@ -48,7 +48,7 @@ class IBIS(SwarmLearner):
         return dataclasses.replace(self, memory=rows)
 
     def init(self, target: Target, key: Array) -> tuple[Swarm, Any]:  # type: ignore[override]
-        engine: Any = target.filter
+        engine = target.state_filter
         positions = jax.vmap(target.draw)(jax.random.split(key, self.particles))
         beliefs = jax.vmap(lambda position: engine.init(target.system(position), key))(positions)
         rows = jax.tree.map(lambda x: jnp.repeat(x[:1], self.memory, 0), target.data.rows())
@@ -62,14 +62,14 @@ class IBIS(SwarmLearner):
         return (lax.cond(worn, lambda: self._refresh(target, now, rows, step.index + 1, key), lambda: now), rows), info
 
     def mixture(self, target: Target, state: Any) -> Mixture:
-        engine: Any = target.filter
+        engine = target.state_filter
         weights = jnp.exp(state[0].log_weights)
         moments = jax.vmap(engine.moments)(state[0].states)
         return Mixture(weights, state[0].positions, *(jnp.where(weights > 0, x.T, 0.0).T for x in moments))
 
     def _refresh(self, target: Target, now: Swarm, rows: Any, seen: Array, key: Array) -> Swarm:
         """Moves are in turn independent of the particle, which mixes fast, and local, which suits any shape."""
-        engine: Any = target.filter
+        engine = target.state_filter
         mean, root = swarm.fitted_normal(now.positions, now.log_weights)
 
         def move(number: Array, particle: tuple[Any, ...], key: Array) -> tuple[Any, ...]:
@@ -101,6 +101,6 @@ class IBIS(SwarmLearner):
 
 
 def _step(target: Target, position: Array, belief: Any, y: Array, step: Step) -> tuple[Any, Array]:
-    engine: Any = target.filter
+    engine = target.state_filter
     belief, innovation = engine.step(target.system(position), belief, y, step)
     return belief, innovation.log_likelihood

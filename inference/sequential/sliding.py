@@ -82,7 +82,7 @@ class SlidingWindow(Learner):
         return Sliding(window, surrogate, start.scale, positions, beliefs, jnp.asarray(False))
 
     def update(self, target: Target, state: Sliding, y: Array, step: Step, key: Array) -> tuple[Sliding, Info]:
-        engine: Any = target.filter
+        engine = target.state_filter
         learn_key, chain_key = jax.random.split(key)
         gains = jax.vmap(lambda x, belief: engine.step(target.system(x), belief, y, step)[1].log_likelihood)(
             state.positions, state.beliefs
@@ -118,7 +118,7 @@ class SlidingWindow(Learner):
         return Sliding(window, surrogate, step_sizes, positions, beliefs, second < self.threshold / 5), info
 
     def mixture(self, target: Target, state: Sliding) -> Mixture:
-        engine: Any = target.filter
+        engine = target.state_filter
         weights = jnp.full(self.components, 1 / self.components)
         return Mixture(weights, state.positions, *jax.vmap(engine.moments)(state.beliefs))
 

@@ -29,9 +29,9 @@ from statespace.numerics.weights import even_weights
 
 def _undeclared(target: Target) -> str | None:
     model = target.model
-    if not (hasattr(model, "transition_statistics") or hasattr(model, "observation_statistics")):
+    if not (model.defines("transition_statistics") or model.defines("observation_statistics")):
         return f"{model.model_name} has no method transition_statistics or observation_statistics"
-    return None if hasattr(model, "posterior") else f"{model.model_name} has no method posterior(statistics)"
+    return None if model.defines("posterior") else f"{model.model_name} has no method posterior(statistics)"
 
 
 STATISTICS = Need("sufficient statistics", _undeclared)
@@ -101,7 +101,7 @@ def _terms(target: Target, before: Array, x: Array, y: Array, step: Step) -> dic
         ("transition_statistics", (before, x), step.dt > 0),
         ("observation_statistics", (x, y), ~jnp.isnan(y).all()),
     ):
-        if hasattr(model, method):
+        if model.defines(method):
             with explained(f"{model.model_name}.{method}"):
                 found = getattr(model, method)(*arguments, step)
                 terms |= {name: jnp.where(counts, jnp.asarray(term, float), 0.0) for name, term in found.items()}

@@ -8,7 +8,7 @@ from blackjax.smc.resampling import systematic
 from jax import Array, lax
 
 from statespace.core.data.series import Step
-from statespace.core.engine.learner import Learner, Mixture
+from statespace.core.engine.learner import EXACT_FILTER, PROPER_START, Learner, Mixture
 from statespace.core.engine.sampler import Info
 from statespace.core.engine.target import Target
 from statespace.core.method import Need, count
@@ -45,6 +45,10 @@ class SwarmLearner(Learner):
 
     def __check_init__(self) -> None:
         self.require_count("particles", 20)
+
+    def unmet(self, subject: Any) -> str | None:
+        draws_states = EXACT_FILTER not in self.all_needs()  # and does not leave them to a filter
+        return super().unmet(subject) or (self.describe_lack(PROPER_START, subject) if draws_states else None)
 
     def init(self, target: Target, key: Array) -> Swarm:
         def draw(key: Array) -> tuple[Array, Array]:

@@ -48,17 +48,17 @@ class Window(NamedTuple):
 
     @staticmethod
     def empty(target: Target, length: int, guess: Normal) -> "Window":
-        engine: Any = target.filter
+        engine = target.state_filter
         y, steps = jax.tree.map(lambda x: jnp.repeat(x[:1], length, 0), target.data.rows())
         anchor, no = engine.init(target.system(guess.mean), jax.random.key(0)), jnp.asarray(False)
         return Window(jnp.nan * y, steps, anchor, no, jnp.zeros((), int), guess, no)
 
     def start(self, target: Target, position: Array) -> Any:
-        engine: Any = target.filter
+        engine = target.state_filter
         return choose(self.anchored, self.anchor, engine.init(target.system(position), jax.random.key(0)))
 
     def slide(self, target: Target, position: Array, y: Array, step: Step) -> "Window":
-        engine: Any = target.filter
+        engine = target.state_filter
         oldest = jax.tree.map(lambda x: x[0], (self.y, self.steps))
         anchor = engine.step(target.system(position), self.start(target, position), *oldest)[0]
         ys, steps = jax.tree.map(lambda old, new: jnp.roll(old, -1, 0).at[-1].set(new), (self.y, self.steps), (y, step))
@@ -85,7 +85,7 @@ class Posterior(NamedTuple):
 
     def filtered(self, position: Array) -> tuple[Any, Array]:
         """The last belief, and the log likelihood."""
-        engine: Any = self.target.filter
+        engine = self.target.state_filter
         system, window = self.target.system(position), self.window
 
         def one_row(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from statespace.core.data.series import Data, Step, as_array, next_time
+from statespace.core.data.arrays import as_array, next_time
+from statespace.core.data.series import Data, Step
 from statespace.core.errors import InputError
-from statespace.core.model.base import StateSpaceModel
 from statespace.core.model.system import require_whole_rows, structure
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.core.storage.files import PathLike
 from statespace.inference.choose import require_state_space
+from statespace.inference.kinds.states import StateSpaceModel
 from statespace.inference.verbs.screening import looks_up, screen
 
 CLOCK = 4

@@ -1,5 +1,6 @@
 """``ss.filter``, ``ss.smooth`` and ``ss.log_likelihood``: computing at given parameters."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from statespace.core.data.panel import Panel
 from statespace.core.data.series import Data, Step
 from statespace.core.engine import target
 from statespace.core.engine.filter import Filter, Innovation
-from statespace.core.errors import ConvergenceWarning, warn
+from statespace.core.errors import ConvergenceWarning, InputWarning, warn
 from statespace.core.method import require_count
-from statespace.core.model.base import BaseModel, Params, StateSpaceModel
+from statespace.core.model.base import BaseModel, Params
 from statespace.core.model.params import checked
 from statespace.core.model.system import System
 from statespace.core.results.fit import Fit
@@ -22,45 +24,75 @@ from statespace.core.runtime import compiled
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.inference.choose import choose_filter, require_fit_inputs, require_state_space
 from statespace.inference.evidence.power import PowerPosterior
+from statespace.inference.kinds.pooled import pooled
+from statespace.inference.kinds.states import StateSpaceModel
+from statespace.inference.verbs.by_series import by_series
+from statespace.inference.verbs.screening import screen
 
 
-def log_likelihood(model: BaseModel, data: Data, params: Params | Fit, engine: Any = None, seed: Seed = 0) -> Array:
-    """The log likelihood of any model, as a scalar. It works under ``jit``, ``grad`` and ``vmap``.
+def log_likelihood(
+    model: BaseModel, data: Data | Panel, params: Params | Fit, engine: Any = None, seed: Seed = 0
+) -> Array:
+    """The log likelihood of any model, as a scalar; of a panel, the sum. It works under ``jit``, ``grad`` and ``vmap``.
 
     The engine is a filter for a state-space model, and ``Quadrature`` or ``PowerPosterior`` for a latent one.
     """
     if isinstance(engine, PowerPosterior):
         return engine.over_latents(model, data, params, seed).log_evidence  # type: ignore[arg-type]
-    engine, p = _prepare(model, data, params, engine)
+    model, data = require_fit_inputs(model, data)
+    model = model.for_values(params)
+    engine, p = choose_filter(model, data, engine, params), checked(model, data, params)
     key = as_key(seed) if engine and engine.random else None
     return compiled.run(target.log_likelihood, model, data, p, engine, key)
 
 
-def filter(
-    model: StateSpaceModel, data: Data, params: Params | Fit, engine: Filter | None = None, seed: Seed = 0
-) -> States:
-    """Each state given the data up to its time. With no engine, the best filter that applies is used."""
-    require_state_space(model, "ss.filter")
-    engine, p = _prepare(model, data, params, engine)
-    return warn_if_lost(compiled.run(_filter, model, data, p, engine, as_key(seed)))
+def filter(model: BaseModel, data: Data | Panel, params: Params | Fit, engine: Any = None, seed: Seed = 0) -> Any:
+    """Each state given the data up to its time. With no engine, the best filter that applies is used.
+
+    Returns:
+        ``States``; for a panel, those of each series by its name.
+    """
+    return _states("ss.filter", _filter, model, data, params, engine, seed)
 
 
 def smooth(
-    model: StateSpaceModel,
-    data: Data,
-    params: Params | Fit,
-    engine: Filter | None = None,
-    seed: Seed = 0,
-    *,
-    draws: int = 0,
-) -> States:
-    """Each state given all the data, and with ``draws`` that many joint draws of the whole path."""
-    require_state_space(model, "ss.smooth")
+    model: BaseModel, data: Data | Panel, params: Params | Fit, engine: Any = None, seed: Seed = 0, *, draws: int = 0
+) -> Any:
+    """Each state given all the data, and with ``draws`` that many joint draws of the whole path.
+
+    Returns:
+        ``States``; for a panel, those of each series by its name.
+    """
     require_count(draws, "The number of draws", 0)
-    engine, p = _prepare(model, data, params, engine)
-    states, degenerate = compiled.run(_smooth, model, data, p, engine, as_key(seed), int(draws))
-    warn_if_degenerate(degenerate, data.t, engine)
-    return warn_if_lost(states)
+    return _states("ss.smooth", _smooth, model, data, params, engine, seed, int(draws))
+
+
+def _states(verb: str, run: Any, model: BaseModel, data: Any, params: Any, named: Any, seed: Seed, *more: int) -> Any:
+    def one(model: Any, data: Data, params: Any, _: None, key: Array, pad: Any) -> States:
+        rows = pad(data.bare())
+        screen(model, rows)
+        engine, p = choose_filter(model, rows, named, params), checked(model, rows, params)
+        states, degenerate = compiled.run(run, model, rows, p, engine, key, *more)
+        states = states if len(rows) == len(data) else _first_rows(states, len(data))
+        warn_if_degenerate(degenerate, rows.t, engine)
+        return warn_if_lost(dataclasses.replace(states, names=state_names(model, states), labels=data.labels))
+
+    require_state_space(pooled(model).model if isinstance(data, Panel) else model, verb)
+    return by_series(one, model, data, params, None, seed)
+
+
+def _first_rows(states: States, count: int) -> States:
+    states = jax.device_get(states)
+    cut = jax.tree.map(lambda x: x[:count] if np.ndim(x) else x, dataclasses.replace(states, draws=None))
+    return dataclasses.replace(cut, draws=None if states.draws is None else states.draws[:, :count])
+
+
+def state_names(model: BaseModel, states: States) -> tuple[str, ...]:
+    given = getattr(model, "state_names", ())
+    names, size = (given,) if isinstance(given, str) else tuple(map(str, given)), states.mean.shape[-1]
+    if names and len(names) != size:
+        warn(f"{model.model_name} has {len(names)} state_names for {size} states, so none is used.", InputWarning)
+    return names if len(names) == size else ()
 
 
 def warn_if_degenerate(degenerate: Any, t: Array, engine: Any) -> None:
@@ -102,16 +134,11 @@ def warn_if_lost(states: States) -> States:
     return states
 
 
-def _prepare(model: BaseModel, data: Data, params: Params | Fit, engine: Filter | None) -> tuple[Any, Params]:
-    require_fit_inputs(model, data)
-    return choose_filter(model, data, engine, params), checked(model, data, params)
-
-
-def _filter(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array) -> States:
+def _filter(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array) -> tuple[States, bool]:
     _, total, (moments, rows) = engine.scan(
         System(model, data, p), data, key, lambda belief, row: (engine.moments(belief), row)
     )
-    return as_states(engine, data.steps(), moments, total, rows)
+    return as_states(engine, data.steps(), moments, total, rows), False
 
 
 def _smooth(

@@ -1,5 +1,6 @@
 """``ss.fit``."""
 
+import dataclasses
 import itertools
 import warnings
 from typing import Any
@@ -7,27 +8,27 @@ from typing import Any
 import jax
 import numpy as np
 
+from statespace.core.data.panel import Panel
 from statespace.core.data.series import Data
-from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.base import Engine, Estimate
 from statespace.core.engine.start import find_start
-from statespace.core.engine.target import Target, why_no_likelihood
+from statespace.core.engine.status import Status
+from statespace.core.engine.target import Target
 from statespace.core.errors import BoundaryWarning, ConvergenceWarning, InputError, listing, warn
-from statespace.core.model.base import BaseModel, Model, Params, StateSpaceModel
-from statespace.core.model.calls import distribution_from
-from statespace.core.model.distributions import unmasked
+from statespace.core.model.base import BaseModel, Params
 from statespace.core.model.params import labels, placeholders
-from statespace.core.model.system import System, structure
-from statespace.core.results.fit import Fit
+from statespace.core.results.fit import Fit, labeled
 from statespace.core.results.summary import summarize
 from statespace.core.runtime import compiled
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.core.storage.files import PathLike
 from statespace.inference.choose import choose_engine, require_fit_inputs
+from statespace.inference.verbs.screening import without_idle_gaps
 
 
 def fit(
     model: BaseModel,
-    data: Data,
+    data: Data | Panel,
     engine: Engine | None = None,
     seed: Seed = 0,
     *,
@@ -38,6 +39,7 @@ def fit(
     """Fit a model's parameters. A fit that did not converge says so in its diagnostics, and warns.
 
     Args:
+        data: one series, or a panel whose series share the parameters.
         engine: an optimiser or a sampler. By default the model's own choice, or else NUTS, or adaptive MH if the
             likelihood has no gradient.
         start: starting values for some or all of the parameters, or an earlier fit.
@@ -64,7 +66,7 @@ def warn_if_on_bound(result: Fit) -> None:
 
 def quiet_fit(
     model: BaseModel,
-    data: Data,
+    data: Data | Panel,
     engine: Engine | None = None,
     seed: Seed = 0,
     *,
@@ -73,8 +75,8 @@ def quiet_fit(
     checkpoint: PathLike | None = None,
 ) -> Fit:
     """As :func:`fit`, with no warning, for a fit that is only a step on the way."""
-    require_fit_inputs(model, data)
-    engine, target = choose_engine(model, data, engine, start, level)
+    engine, target = choose_engine(*require_fit_inputs(model, data), engine, start, level)
+    target = dataclasses.replace(target, data=without_idle_gaps(target.model, target.data))
     key = as_key(seed)
     stopwatch = compiled.Stopwatch()
     engine.check(target, key)
@@ -90,7 +92,7 @@ def quiet_fit(
     status = Status(estimate.status)
     if status == Status.NO_START:
         raise InputError(_why_no_start(target, key))
-    return _as_fit(estimate, engine, target, status, timings)
+    return labeled(_as_fit(estimate, engine, target, status, timings), target.model, data)
 
 
 def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, timings: dict[str, float]) -> Fit:
@@ -108,10 +110,9 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
         "rows": len(target.data),
         "observed_rows": len(target.data) if y is None else int((~np.isnan(y)).reshape(len(y), -1).any(1).sum()),
         "free_parameters": target.size,
+        "diffuse_states": target.model.diffuse_states(target.data, target.filter),
         "y_sums": None if y is None else [float(np.nansum(y)), float(np.nansum(np.abs(y)))],  # for ss.compare
     }
-    if "the first state" in target.flat_priors:
-        diagnostics["diffuse_states"] = structure(target.model, target.data).initial.size  # type: ignore[arg-type]
     diagnostics |= timings | {name: plain(value) for name, value in estimate.diagnostics.items()}
     if isinstance(flags := diagnostics.get("on_bound"), dict):
         names = labels({name: np.shape(flag) for name, flag in flags.items()})
@@ -141,23 +142,15 @@ def _counted(target: Target, p: Params) -> np.ndarray | None:
     model, data = target.model, target.data
     if data.y is None or not compiled.inspect(_is_masked, model, data):
         return data.y if data.y is None else np.asarray(data.y)
-    return np.asarray(compiled.run(_unmasked, model, data, p))
+    return np.asarray(compiled.run(type(model).counted_y, model, p, data))
 
 
 def _is_masked(model: BaseModel, data: Data) -> bool:
-    return _unmasked(model, data, placeholders(model, data)) is not data.y
-
-
-def _unmasked(model: BaseModel, data: Data, p: Params) -> Any:
-    if isinstance(model, StateSpaceModel) and structure(model, data).observation.masked:
-        return jax.vmap(System(model, data, p).as_observed)(*data.rows())[0]
-    if isinstance(model, Model) and type(model).log_likelihood is Model.log_likelihood:
-        return unmasked(distribution_from(model, "observation", p, data), data.y)
-    return data.y
+    return model.counted_y(placeholders(model, data), data) is not data.y
 
 
 def _why_no_start(target: Target, key: jax.Array) -> str:
-    if why_no_likelihood(target.model):
+    if target.model.why_no_likelihood():
         return (
             f"The density of {target.model.model_name} is zero or NaN wherever the fit tried to start: check that the "
             "model can produce these y, or give it starting values."

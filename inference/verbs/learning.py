@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.data.series import Data, Step, as_array, next_time
+from statespace.core.data.arrays import as_array, next_time
+from statespace.core.data.series import Data, Step
 from statespace.core.engine.learner import Learner, Mixture, row_key
 from statespace.core.engine.target import Target
 from statespace.core.errors import ConvergenceWarning, InputError

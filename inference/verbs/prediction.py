@@ -1,92 +1,123 @@
 """``ss.predict`` and ``ss.forecast``: the predictive distribution at new times or inputs."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from statespace.core.data.calendars import calendar_of
+from statespace.core.data.calendars import following, is_even
+from statespace.core.data.labels import Labels
+from statespace.core.data.panel import Panel
 from statespace.core.data.series import Data, Step, require_data, require_time_order
-from statespace.core.engine.filter import Filter
 from statespace.core.errors import ConvergenceWarning, InputError, InputWarning, listing, warn
 from statespace.core.method import require_count
-from statespace.core.model.base import BaseModel, Params, StateSpaceModel
+from statespace.core.model.base import BaseModel, Params
 from statespace.core.results.fit import Fit
 from statespace.core.results.states import Prediction
 from statespace.core.runtime import devices
 from statespace.core.runtime.compiled import is_traced
 from statespace.core.runtime.seeds import Seed
-from statespace.inference.choose import choose_filter, require_fit_inputs, require_state_space
+from statespace.inference.choose import choose_filter, require_state_space
+from statespace.inference.kinds.pooled import pooled
+from statespace.inference.kinds.states import StateSpaceModel
 from statespace.inference.verbs import predictive
+from statespace.inference.verbs.by_series import by_series
 from statespace.inference.verbs.screening import reads, screen
 
 
 def predict(
     model: BaseModel,
-    data: Data,
+    data: Data | Panel,
     params: Params | Fit,
-    design: Data,
-    engine: Filter | None = None,
+    design: Any,
+    engine: Any = None,
     seed: Seed = 0,
     *,
     draws: int = 1000,
     level: float = 0.95,
-) -> Prediction:
+) -> Any:
     """The distribution of ``y`` at the design's times or inputs, given the data.
 
     For a state-space model the times may lie among the data's or after them, in any order. A ``Fit`` with draws
     brings its uncertainty about the parameters with it. A linear-Gaussian prediction at fixed parameters is exact;
     any other is estimated from the ``draws``.
+
+    Returns:
+        A ``Prediction``; for a panel, each series' by its name, at one design or at its own in a panel of them.
     """
-    require_fit_inputs(model, data)
-    require_data(design, "design")
-    engine = choose_filter(model, data, engine, params)
-    if not isinstance(model, StateSpaceModel):
-        design = design.replace(y=None)
-        screen(model, design)
-        return _answer(predictive.AtInputs(model, data, design), params, seed, draws, level)
-    merged, rows = _merge(data, design)
-    numbers = np.zeros(len(merged), int)
-    numbers[np.delete(np.arange(len(merged)), rows)], numbers[rows] = (
-        np.arange(len(data)),
-        _numbers(model, data, design),
-    )
-    _screen(model, data, design, np.diff(merged.t, prepend=merged.t[0])[rows], numbers[rows])
-    return _answer(predictive.Between(model, merged, design, engine, numbers, rows), params, seed, draws, level)
+
+    def one(model: BaseModel, data: Data, params: Any, design: Data, key: Array, pad: Any) -> Prediction:
+        require_data(design, "design")
+        labels, design = _on_calendar(design, data)
+        if not isinstance(model, StateSpaceModel):
+            data, design = data.bare(), design.replace(y=None)
+            choose_filter(model, data, engine, params)
+            for rows in (data, design):
+                screen(model, rows)
+            return _answer(predictive.AtInputs(model, data, design), params, key, draws, level, labels)
+        merged, places = _merge(data.bare(), design)
+        padded, own = pad(merged), _numbers(model, data, design)
+        numbers = np.full(len(padded), len(data) - 1)
+        numbers[np.delete(np.arange(len(merged)), places)], numbers[places] = np.arange(len(data)), own
+        _screen(model, pad(data.bare()), design, np.diff(merged.t, prepend=np.asarray(merged.t)[0])[places], own)
+        chosen = choose_filter(model, padded, engine, params)
+        return _answer(
+            predictive.Between(model, padded, design, chosen, numbers, places), params, key, draws, level, labels
+        )
+
+    return by_series(one, model, data, params, design, seed)
 
 
 def forecast(
-    model: StateSpaceModel,
-    data: Data,
+    model: BaseModel,
+    data: Data | Panel,
     params: Params | Fit,
-    design: Data | int,
-    engine: Filter | None = None,
+    design: Any,
+    engine: Any = None,
     seed: Seed = 0,
     *,
     draws: int = 1000,
     level: float = 0.95,
-) -> Prediction:
+) -> Any:
     """As :func:`predict`, for times after the data. It keeps no history, so a long series costs no memory.
 
     ``design`` holds the future times and inputs, or is a number of steps at the data's median spacing. Dates that keep
     to a calendar, such as months or business days, are continued on it.
     """
-    require_state_space(model, "ss.forecast")
-    require_fit_inputs(model, data)
-    if not isinstance(design, Data):
-        require_count(design, "The design, if it is not an ss.Data,")
-        design = Data(t=calendar_of(data.t, data.time_zone).following(design))
-    require_time_order(design)
-    _require_after(design, np.asarray(data.t)[-1], "the data's last time: use ss.predict for times among the data")
-    design = design.replace(y=None, inputs=_matching_inputs(data, design))
-    numbers = _numbers(model, data, design)
-    _screen(model, data, design, np.diff(design.t, prepend=np.asarray(data.t)[-1]), numbers)
-    engine, numbers = choose_filter(model, data, engine, params), np.append(np.arange(len(data)), numbers)
-    return _answer(predictive.Beyond(model, data, design, engine, numbers), params, seed, draws, level)
+
+    def one(model: Any, data: Data, params: Any, design: Any, key: Array, pad: Any) -> Prediction:
+        if not isinstance(design, Data):
+            require_count(design, "The design, if it is not an ss.Data,")
+            design = Data(t=following(data.t, data.labels.calendar, design))
+        (labels, design), last = _on_calendar(design, data), np.asarray(data.t)[-1]
+        require_time_order(design)
+        _require_after(design, last, "the data's last time: use ss.predict for times among the data")
+        design = design.replace(y=None, inputs=_matching_inputs(data, design))
+        padded, own = pad(data.bare()), _numbers(model, data, design)
+        _screen(model, padded, design, np.diff(design.t, prepend=last), own)
+        numbers = np.append(np.arange(len(padded)).clip(max=len(data) - 1), own)
+        question = predictive.Beyond(model, padded, design, choose_filter(model, padded, engine, params), numbers)
+        return _answer(question, params, key, draws, level, labels)
+
+    require_state_space(pooled(model).model if isinstance(data, Panel) else model, "ss.forecast")
+    return by_series(one, model, data, params, design, seed)
 
 
-def _answer(question: predictive.Question, params: Params | Fit, seed: Seed, draws: int, level: float) -> Prediction:
+def _on_calendar(design: Data, data: Data) -> tuple[Labels, Data]:
+    """The labels for the result, and the design with its dates counted as the data's are."""
+    ours, theirs = data.labels.calendar, design.labels.calendar
+    if ours is None or theirs is None:
+        return data.labels._replace(calendar=ours or theirs), design.bare()
+    if ours[:5] == theirs[:5] and (ours.scale == "elapsed" or ours.zone == theirs.zone):  # they count alike
+        return data.labels, design.bare()
+    return data.labels, design.bare().replace(t=ours.times(design.index))
+
+
+def _answer(
+    question: predictive.Question, params: Params | Fit, seed: Seed, draws: int, level: float, labels: Labels
+) -> Prediction:
     found = predictive.answer(question, params, seed, draws, level)
     if not is_traced(found.sd) and np.isinf(found.sd).any():
         time = np.asarray(found.t)[np.argwhere(np.isinf(found.sd))[0, 0]]
@@ -94,7 +125,7 @@ def _answer(question: predictive.Question, params: Params | Fit, seed: Seed, dra
             f"The prediction at t = {time:g} has no finite variance: the data do not determine all that it rests on."
         )
         warn(message, ConvergenceWarning)
-    return found
+    return dataclasses.replace(found, labels=labels)
 
 
 def _numbers(model: StateSpaceModel, data: Data, design: Data) -> np.ndarray:
@@ -105,9 +136,9 @@ def _numbers(model: StateSpaceModel, data: Data, design: Data) -> np.ndarray:
     among_equals, later = place - np.searchsorted(np.sort(new), new), new > t[-1]
     within = np.minimum(first + among_equals, np.maximum(last - 1, first))
     unnumbered = (first == last) & ~later
-    if later.any() and len(ahead := np.unique(new[later])) and calendar_of(t, data.time_zone).even:
-        unnumbered |= later & (len(t) > 1 and not calendar_of(np.append(t, ahead), data.time_zone).even)
-    if unnumbered.any() and "step.index" in reads(model, data):
+    if later.any() and len(ahead := np.unique(new[later])) and is_even(t, data.labels.calendar):
+        unnumbered |= later & (len(t) > 1 and not is_even(np.append(t, ahead), data.labels.calendar))
+    if unnumbered.any() and "step.index" in reads(model, data.bare()):
         warn(
             f"{model.model_name} reads step.index, but the design's times, from {new[unnumbered].min():g}, are not the "
             "data's rows or those next in turn: each is numbered as the next row would be. Write the model in step.t.",
@@ -117,6 +148,7 @@ def _numbers(model: StateSpaceModel, data: Data, design: Data) -> np.ndarray:
 
 
 def _screen(model: StateSpaceModel, data: Data, design: Data, dt: np.ndarray, numbers: np.ndarray) -> None:
+    screen(model, data)
     design = design.replace(y=None, inputs=_matching_inputs(data, design), latent=None)
     screen(model, design, Step(design.t, dt, numbers, {}))  # type: ignore[arg-type]
 

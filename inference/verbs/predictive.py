@@ -93,7 +93,7 @@ class OfStates(Question):
         shape = self.data.y.shape[1:]
         draws = jax.vmap(lambda path, key: system.observe(path, steps, key))(paths, jax.random.split(key, len(paths)))
         draws = draws.reshape(*paths.shape[:2], *shape)
-        if not all(part.linear_gaussian for part in system.structure):
+        if not system.structure.linear_gaussian:
             return Given(draws, None, states)
         engine = self.engine
         if beliefs is None:

@@ -1,6 +1,5 @@
 """Trying a model on its data before any verb runs, for the slips that would give a wrong number and no error."""
 
-import functools
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,18 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from statespace.core.data.series import TIME_NAMES, Data, Step
+from statespace.core.data.labels import TIME_NAMES
+from statespace.core.data.series import Data, Step
+from statespace.core.engine.target import Target
 from statespace.core.errors import InputError, InputWarning, StateSpaceError, listing, warn
 from statespace.core.model import calls, distributions, lookups
-from statespace.core.model.base import BaseModel, Model, StateSpaceModel, UnnormalizedModel
-from statespace.core.model.components import ComponentModel
+from statespace.core.model.base import BaseModel
 from statespace.core.model.dependence import needed
-from statespace.core.model.latent import LatentModel
-from statespace.core.model.numpyro_model import NumPyroModel
-from statespace.core.model.system import System
 from statespace.core.runtime import compiled
-from statespace.inference.jump.prior import independent
-from statespace.inference.jump.scene import Scene
 
 MOST_REMEMBERED = 64
 
@@ -64,6 +59,32 @@ def screen(model: BaseModel, data: Data, steps: Step | None = None) -> None:
         warn(problem, InputWarning)
 
 
+def without_idle_gaps(model: BaseModel, data: Data) -> Data:
+    """With a stand-in for each input that is missing where ``y`` is, if that changes none of the model's results.
+
+    Such a NaN counts for nothing, but would spoil a gradient. A filter leaves it out by itself.
+    """
+    if model.sequential or data.y is None or not data.inputs:
+        return data
+    empty = np.isnan(np.asarray(data.y)).reshape(len(data), -1).all(1)
+    columns = {name: np.array(x) for name, x in data.inputs.items() if empty.any() and np.shape(x)[:1] == empty.shape}
+    holed = {name: x for name, x in columns.items() if np.isnan(x[empty]).any()}
+    for x in holed.values():
+        x[empty] = np.where(np.isnan(x[empty]), x[np.argmin(empty)], x[empty])
+    if not holed:
+        return data
+    filled = data.replace(inputs=data.inputs | holed)
+    before, after = (jax.tree.leaves(compiled.run(_at_some_draws, model, x)) for x in (data, filled))
+    alike = all(np.allclose(a, b, rtol=1e-12, atol=0, equal_nan=True) for a, b in zip(before, after, strict=True))
+    return filled if before and alike else data
+
+
+def _at_some_draws(model: BaseModel, data: Data) -> Any:
+    target = Target(model, data)
+    positions = np.random.default_rng(0).normal(0, [[1.0], [0.1], [1e-3], [1e-6]], (4, target.size))
+    return jax.vmap(lambda position: model.trial_values(target.constrain(position), data, None))(positions)
+
+
 def usage(model: BaseModel, data: Data, steps: Step | None = None) -> Usage:
     return compiled.inspect(_usage, model, data, steps)
 
@@ -95,7 +116,7 @@ def _misnamed_times(model: BaseModel, data: Data) -> list[str]:
     if not named or not np.array_equal(data.t, np.arange(len(data))):
         return []
     read = reads(model, data)
-    if "t" not in read and not isinstance(model, StateSpaceModel):
+    if "t" not in read and not model.sequential:
         return []
     return [
         f"{model.model_name} never reads the input {name!r}, and takes the rows to lie at t = 0, 1, 2, ...: "
@@ -170,7 +191,7 @@ def _count_nans(model: BaseModel, data: Data, steps: Step | None) -> Array:
 def _reads(model: BaseModel, data: Data) -> set[str]:
     def evaluate(given: dict[str, Array]) -> Any:
         rows = data.replace(t=given["t"], inputs={name: given.get(name, x) for name, x in data.inputs.items()})
-        steps = Step(rows.t, rows.steps().dt, given["step.index"], {}) if isinstance(model, StateSpaceModel) else None
+        steps = Step(rows.t, rows.steps().dt, given["step.index"], {}) if model.sequential else None
         return _evaluation(model, rows, steps)()
 
     arrays = {name: x for name, x in data.inputs.items() if not isinstance(x, int)}
@@ -178,7 +199,7 @@ def _reads(model: BaseModel, data: Data) -> set[str]:
     return {name for name in used if used[name]} | (data.inputs.keys() - arrays.keys())
 
 
-def _evaluation(model: Any, data: Data, steps: Step | None) -> Callable[[], Any]:
+def _evaluation(model: BaseModel, data: Data, steps: Step | None) -> Callable[[], Any]:
     """Arrays that depend on all that the model makes of the data, at some values that its prior allows.
 
     A model that cannot be evaluated so gives none: its verb will say why.
@@ -187,65 +208,8 @@ def _evaluation(model: Any, data: Data, steps: Step | None) -> Callable[[], Any]
     def evaluate() -> Any:
         try:
             p = model.walk_prior(lambda name, prior: distributions.any_value(prior), data)
-            return [model.log_prior(p, data), _rows(model, data, p, steps)]
+            return [model.log_prior(p, data), model.trial_values(p, data, steps)]
         except StateSpaceError:
             return []
 
     return evaluate
-
-
-@functools.singledispatch
-def _rows(model: BaseModel, data: Data, p: Any, steps: Any) -> Any:
-    return []
-
-
-@_rows.register
-def _(model: Model, data: Data, p: Any, steps: Any) -> Any:
-    if data.y is not None or (isinstance(model, NumPyroModel) and not model.is_design(data)):
-        return calls.number_from(model, "log_likelihood", p, data)
-    with calls.explained(f"{model.model_name}.simulate"):
-        return model.simulate(p, data, jax.random.key(0))
-
-
-@_rows.register
-def _(model: UnnormalizedModel, data: Data, p: Any, steps: Any) -> Any:
-    return [] if data.y is None else calls.number_from(model, "log_unnormalized", p, data)
-
-
-@_rows.register
-def _(model: LatentModel, data: Data, p: Any, steps: Any) -> Any:
-    latent = model.latents(p, data)
-    z = distributions.any_value(latent.expand((len(data),)))
-    if data.y is None:
-        return latent.log_prob(z), _arguments(calls.distribution_from(model, "observation", p, z, data))
-    return latent.log_prob(z), model.log_rows(p, z, data)
-
-
-@_rows.register
-def _(model: ComponentModel, data: Data, p: Any, steps: Any) -> Any:
-    if data.y is None:
-        return []
-    data = model.prepare(data)
-    components, _ = independent(model, data, p, jax.random.key(0))
-    return Scene.of(model, data, p, components, jnp.ones((), int)).log_likelihood()
-
-
-@_rows.register
-def _(model: StateSpaceModel, data: Data, p: Any, steps: Any) -> Any:
-    system, own = System(model, data, p), data.steps()
-    x = distributions.any_value(system.initial()).ravel()
-    x = x.astype(int if system.structure.initial.discrete else float)
-
-    def row(y: Array | None, step: Step) -> Any:
-        move = [jnp.where(step.dt > 0, leaf, 0) for leaf in _arguments(system.transition(x, step))]
-        if y is None:
-            return move, _arguments(system.observation(x, step))
-        y, step = system.as_observed(y, step)
-        return move, distributions.log_vector(system.observation(x, step), y, on_support=True)
-
-    steps = own if steps is None else Step(steps.t, steps.dt, steps.index, own.inputs)
-    return jax.vmap(row)(None if data.y is None else data.y.reshape(len(data), -1), steps)
-
-
-def _arguments(d: Any) -> list[Array]:
-    return list(distributions.moments(d)) if distributions.is_gaussian(d) else jax.tree.leaves(d)

@@ -2,62 +2,46 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from statespace.core.data.series import Data, require_data, require_time_order
-from statespace.core.model.base import BaseModel, Params, StateSpaceModel, UnnormalizedModel, require_model
-from statespace.core.model.calls import explained
-from statespace.core.model.components import ComponentModel
-from statespace.core.model.latent import LatentModel
+from statespace.core.data.panel import Panel
+from statespace.core.data.series import Data, require_data
+from statespace.core.model.base import BaseModel, Params
 from statespace.core.model.params import checked, completed
-from statespace.core.model.system import System
 from statespace.core.results.fit import Fit
 from statespace.core.runtime import compiled
 from statespace.core.runtime.seeds import Seed, as_key
-from statespace.inference.jump.prior import draw_scene
-from statespace.inference.mcmc.exchange import draw_by_steps
+from statespace.inference.kinds.pooled import as_one, check_series, pooled
 from statespace.inference.verbs.screening import screen
 
-SETTLING_STEPS = 1000
-"""Of a model that makes data only by MCMC."""
 
-
-def simulate(model: BaseModel, params: Params | Fit, design: Data, seed: Seed = 0) -> Data:
+def simulate(model: BaseModel, params: Params | Fit, design: Any, seed: Seed = 0) -> Any:
     """Draw a data set at the design's times and inputs. Its ``latent`` has the true states, latents or components.
 
-    If the design has a ``y``, the values that are missing there are missing in the result.
+    If the design has a ``y``, the values that are missing there are missing in the result. A panel of designs gives a
+    panel; a hierarchical model that is given only its population draws each series' values too.
     """
-    require_design(model, design)
-    return compiled.run(draw_data, model, checked(model, design, params), design, as_key(seed))
+    model, rows = require_design(model, design)
+    model = model.for_values(params)
+    drawn = compiled.run(draw_data, model, checked(model, rows, params), rows, as_key(seed))
+    return drawn.unpacked(design.labels) if isinstance(design, Panel) else drawn.replace(labels=design.labels)  # type: ignore[attr-defined]
 
 
-def require_design(model: BaseModel, design: Data) -> None:
-    require_model(model)
-    require_data(design, "design")
-    if isinstance(model, StateSpaceModel):
-        require_time_order(design)
-    screen(model, design.replace(y=None) if isinstance(model, StateSpaceModel) else design)
+def require_design(model: BaseModel, design: Any) -> tuple[BaseModel, Data]:
+    """Check a model and a design or a panel of them, and give them as engines take them."""
+    whole, rows = as_one(model, design)
+    require_data(rows, "design")
+    for name, series in design.items() if isinstance(design, Panel) else ():
+        check_series(pooled(model).model, name, series.replace(y=None))
+    whole.check_design(rows)
+    screen(whole, rows.replace(y=None) if whole.sequential else rows)
+    return whole, rows
 
 
-def draw_data(model: Any, p: Params, design: Data, key: Array) -> Data:
+def draw_data(model: BaseModel, p: Params, design: Data, key: Array) -> Data:
     """As :func:`simulate`, unchecked."""
-    latent: Any = None
-    if isinstance(model, StateSpaceModel):
-        system, steps = System(model, design, p), design.steps()
-        first_key, walk_key, observe_key = jax.random.split(key, 3)
-        latent = system.walk(system.draw_initial(first_key), steps, walk_key)
-        y = system.observe(latent, steps, observe_key)
-    elif isinstance(model, LatentModel):
-        y, latent = model.simulate(completed(model, design, p), design, key)
-    elif isinstance(model, ComponentModel):
-        y, latent = draw_scene(model, completed(model, design, p), design, key)
-    elif isinstance(model, UnnormalizedModel) and not hasattr(model, "simulate"):
-        y = draw_by_steps(model, completed(model, design, p), design, key, SETTLING_STEPS).y
-    else:
-        with explained(f"{model.model_name}.simulate"):
-            y = jnp.atleast_1d(model.simulate(completed(model, design, p), design, key)).astype(float)
+    y, latent = model.draw_data(completed(model, design, p), design, key)
     if design.y is not None:
         y = jnp.where(jnp.isnan(design.y), jnp.nan, y.reshape(design.y.shape))
     return filled(design, y, latent)

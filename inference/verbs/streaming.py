@@ -1,5 +1,6 @@
 """``ss.online``: filtering one observation at a time, in constant memory."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -13,7 +14,7 @@ from statespace.core.engine.filter import Belief, Filter
 from statespace.core.engine.learner import Learner
 from statespace.core.errors import InputError
 from statespace.core.method import rebuilt, with_defaults
-from statespace.core.model.base import BaseModel, Params, StateSpaceModel, require_model
+from statespace.core.model.base import BaseModel, Params, require_model
 from statespace.core.model.params import checked
 from statespace.core.model.system import System
 from statespace.core.results.fit import Fit
@@ -23,8 +24,9 @@ from statespace.core.runtime.seeds import Seed
 from statespace.core.runtime.xla import as_one_kernel
 from statespace.core.storage.files import PathLike
 from statespace.inference.choose import choose_filter, require_state_space
+from statespace.inference.kinds.states import StateSpaceModel
 from statespace.inference.verbs.feed import CLOCK, Feed, unpacked
-from statespace.inference.verbs.filtering import as_states, warn_if_lost
+from statespace.inference.verbs.filtering import as_states, state_names, warn_if_lost
 from statespace.inference.verbs.learning import LearningStream
 
 
@@ -65,7 +67,9 @@ class Stream(Feed):
         fixed = self.model, first, p, engine
         self._belief = compiled.run(_init, *fixed, self._key)
         self._advance = compiled.bind(_advance_packed, *fixed)
-        self._form, self._record = compiled.inspect(_packing, *fixed, self._belief)
+        form, self._record = compiled.inspect(_packing, *fixed, self._belief)
+        blank = form.unflatten(np.zeros((), self._record).item())
+        self._form: Any = jax.tree.structure(dataclasses.replace(blank, names=state_names(self.model, blank)))
 
     def _moments(self) -> tuple[Array, Array]:
         self._require_started()
@@ -89,14 +93,14 @@ def online(
     if _has_own_form(model):
         if engine is not None:
             raise InputError(f"{model.model_name} has an on-line form of its own, which takes no engine.")
-        return model.online(getattr(params, "params", params))  # type: ignore[attr-defined]
+        return model.online(params.params if isinstance(params, Fit) else params)  # type: ignore[arg-type]
     kind = LearningStream if isinstance(engine, Learner) else Stream
     return kind(model, {} if params is None else params, engine, seed)  # type: ignore[arg-type]
 
 
 def _has_own_form(model: BaseModel) -> bool:
     require_model(model)
-    return not isinstance(model, StateSpaceModel) and hasattr(model, "online")
+    return not model.sequential and model.defines("online")
 
 
 def resume(path: PathLike, model: Any, engine: Filter | Learner | None = None) -> Any:

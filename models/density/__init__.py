@@ -2,8 +2,7 @@
 
 from statespace.models.density.curves import Densities
 from statespace.models.density.frames import Frames, bin_frames
-from statespace.models.density.kde import TimeKDE
-from statespace.models.density.mode_stream import ModeStream
+from statespace.models.density.mode_stream import ModeStream, TimeKDE
 from statespace.models.density.mode_track import ModeTrack, track_modes
 from statespace.models.density.simulate import simulate_growth, simulate_path
 from statespace.models.density.spline import PoissonSpline

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from statespace.core.errors import InputError
+from statespace import InputError
 from statespace.models.density.frames import Bins
 from statespace.models.density.spline import PoissonSpline
 

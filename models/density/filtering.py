@@ -7,16 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from statespace.core.data.series import Data, Step, bucketed
-from statespace.core.engine.base import Engine
-from statespace.core.errors import InputError
-from statespace.core.model.base import Params
-from statespace.core.model.system import System
-from statespace.core.results.fit import Fit
-from statespace.core.runtime import compiled
-from statespace.core.runtime.seeds import Seed
-from statespace.inference.mcmc.gibbs import Gibbs
-from statespace.inference.verbs.fitting import fit as fit_model
+from statespace import Data, Engine, Fit, Gibbs, InputError, Step, System
+from statespace import fit as fit_model
+from statespace.extend import Params, Seed, bind_compiled, bucketed, run_compiled
 from statespace.models.density.frames import as_data
 from statespace.models.density.spline import PoissonSpline
 
@@ -35,7 +28,7 @@ def learn(model: PoissonSpline, counts: np.ndarray, t: np.ndarray, engine: Engin
 def filter_frames(model: PoissonSpline, p: Params, counts: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's filtered mean and covariance, without the innovations that ``ss.filter`` adds."""
     fixed, gaps = (model, as_data(counts[:1], t[:1]), p), np.diff(t, prepend=t[0])
-    advance, belief = compiled.bind(_advance, *fixed), compiled.run(_init, *fixed)
+    advance, belief = bind_compiled(_advance, *fixed), run_compiled(_init, *fixed)
     mean, cov = (np.empty((len(t), *x.shape)) for x in belief)
     for first in range(0, len(t), CHUNK):
         part, rows = slice(first, first + CHUNK), np.zeros((CHUNK, 1 + model.bins))

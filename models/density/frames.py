@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from statespace.core.data.series import Data, as_array, as_times
-from statespace.core.errors import InputError
-from statespace.core.method import require_count
+from statespace import Data, InputError
+from statespace.extend import as_array, as_times, require_count
 from statespace.io.source import counted
 
 

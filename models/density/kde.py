@@ -1,6 +1,6 @@
 """The time-dynamic kernel density estimate, as a model."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,38 +8,17 @@ import numpy as np
 from jax import Array, lax
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data, require_time_order
-from statespace.core.engine.base import Engine
-from statespace.core.errors import InputError, ModelError, listing
-from statespace.core.method import count, require_count
-from statespace.core.model.base import Model, Params
-from statespace.core.runtime import compiled
-from statespace.inference.mcmc.adaptive import AdaptiveMH
-from statespace.inference.optimize.engines import MaximumLikelihood
+from statespace import AdaptiveMH, Data, Engine, InputError, MaximumLikelihood, Model, ModelError
+from statespace.extend import Params, count, is_traced, listing, require_count, require_time_order
 from statespace.models.density import kernel
 from statespace.models.density.kernel import TIME_KERNELS, Past, Snapshot
-
-if TYPE_CHECKING:
-    from statespace.models.density.mode_stream import ModeStream
 
 GIVEN = 10
 """A point counts in the likelihood once this many came before its time."""
 
 
-class TimeKDE(Model):
-    """Points in any dimension, each drawn from a kernel estimate made of the points before its time.
-
-    The likelihood is thus the one-step-ahead score. The parameters are the ``window`` (λ), in the units of ``t``, and a
-    ``bandwidth`` that multiplies the reference rule's.
-
-    Attributes:
-        drift: move the window's points to the present along a fitted velocity. Without it, this is the paper's
-            estimator.
-        time_kernel: biweight, epanechnikov, uniform or linear. By default the first with ``drift``, and the paper's
-            4 − 6u without.
-        capacity: the most points in a window.
-        dimensions: of simulated points, if the design has no ``y``.
-    """
+class KernelEstimator(Model):
+    """The settings, the estimate and the likelihood of a ``TimeKDE``."""
 
     drift: bool = True
     time_kernel: str | None = None
@@ -76,7 +55,7 @@ class TimeKDE(Model):
         require_time_order(data)
         if data.y.ndim > 2:
             raise InputError(f"y must hold one point a row, but has shape {data.y.shape}.")
-        if compiled.is_traced(data):
+        if is_traced(data):
             return
         if (holes := np.isnan(data.y).reshape(len(data), -1).any(1)).any():
             raise InputError(f"The point in row {holes.argmax()} has a missing coordinate: leave that row out.")
@@ -112,11 +91,6 @@ class TimeKDE(Model):
 
         points = lax.fori_loop(0, len(design), draw, self._stored(jnp.zeros((len(design), size))))
         return points[:, -len(design) :].T.reshape(shape)
-
-    def online(self, params: Params | None) -> "ModeStream":
-        from statespace.models.density.mode_stream import ModeStream
-
-        return ModeStream(self, **params or {})
 
     def _stored(self, y: Array) -> Array:
         return jnp.pad(y.T, [(0, 0), (min(self.capacity, len(y)), 0)])

@@ -11,13 +11,11 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from statespace.core.data.series import as_array, next_time
-from statespace.core.errors import InputError, listing
-from statespace.core.runtime import compiled
-from statespace.core.storage.files import PathLike
+from statespace import InputError
+from statespace.extend import Params, PathLike, as_array, bind_compiled, listing, next_time, run_compiled
 from statespace.io.source import counted
 from statespace.models.density import kernel, peaks, windows
-from statespace.models.density.kde import GIVEN, TimeKDE
+from statespace.models.density.kde import GIVEN, KernelEstimator
 from statespace.models.density.kernel import Past
 
 SEARCHES = {"mean-shift": peaks.by_mean_shift, "grid": peaks.by_grid}
@@ -41,6 +39,25 @@ class Mode(NamedTuple):
     velocity: np.ndarray
     window: float
     points: int
+
+
+class TimeKDE(KernelEstimator):
+    """Points in any dimension, each drawn from a kernel estimate made of the points before its time.
+
+    The likelihood is thus the one-step-ahead score. The parameters are the ``window`` (λ), in the units of ``t``, and a
+    ``bandwidth`` that multiplies the reference rule's.
+
+    Attributes:
+        drift: move the window's points to the present along a fitted velocity. Without it, this is the paper's
+            estimator.
+        time_kernel: biweight, epanechnikov, uniform or linear. By default the first with ``drift``, and the paper's
+            4 − 6u without.
+        capacity: the most points in a window.
+        dimensions: of simulated points, if the design has no ``y``.
+    """
+
+    def online(self, params: Params | None) -> "ModeStream":
+        return ModeStream(self, **params or {})
 
 
 class ModeStream:
@@ -71,7 +88,7 @@ class ModeStream:
         self.count, self.t = 0, -1.0
         self._state: dict[str, np.ndarray] = {}
         choice = self.window if isinstance(self.window, str) else None
-        self._step = compiled.bind(_step, self.model, choice, search)
+        self._step = bind_compiled(_step, self.model, choice, search)
 
     def update(self, y: ArrayLike, t: Any = None) -> Mode:
         """Take in one point, or several as rows. More may follow at the same time. A refused frame changes nothing."""
@@ -104,15 +121,15 @@ class ModeStream:
         origin = self._state["mode"][:, None]
         past = Past(self._state["points"] - origin, self.t - self._state["times"])
         settings = np.array([self._state["window"], self.bandwidth])
-        return np.asarray(compiled.run(_density, self.model, past, settings, (self._as_points(x) - origin).T))
+        return np.asarray(run_compiled(_density, self.model, past, settings, (self._as_points(x) - origin).T))
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file from which ``ss.resume`` carries on."""
-        from statespace.core.storage import netcdf
+        from statespace.extend import files
 
         params = {"window": self.window, "bandwidth": self.bandwidth, "search": self.search}
         record = {"model": self.model.model_name, "params": params, "count": self.count, "t": self.t}
-        netcdf.write(path, "stream", record | {"settings": self.model.settings()}, {"state": self._state})
+        files.write(path, "stream", record | {"settings": self.model.settings()}, {"state": self._state})
 
     def restore(self, record: dict[str, Any], groups: dict[str, dict[str, np.ndarray]]) -> None:
         if record["settings"] != self.model.settings():

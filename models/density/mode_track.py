@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from statespace.core.errors import InputError
-from statespace.core.results.fit import Fit
+from statespace import Fit, InputError
 from statespace.io.source import counted
 from statespace.models.density.frames import Rows, gather
-from statespace.models.density.kde import TimeKDE
-from statespace.models.density.mode_stream import ModeStream
+from statespace.models.density.mode_stream import ModeStream, TimeKDE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

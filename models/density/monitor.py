@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from statespace.core.errors import InputError
-from statespace.core.model.base import Params
+from statespace import InputError
+from statespace.extend import Params
 from statespace.models.density.spline import PoissonSpline
 
 CONTRASTS = 4

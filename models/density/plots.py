@@ -1,6 +1,6 @@
 """The heat map, the control chart, and the path of a mode."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.dates as mdates
 import matplotlib.pyplot as plt
@@ -9,11 +9,8 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from statespace.core.results.plots import panels, plain
+from statespace.extend.plots import panels, plain
 from statespace.models.density.curves import Densities
-
-if TYPE_CHECKING:
-    from statespace.models.density.mode_track import ModeTrack
 
 MOST_DOTS = 5000
 MOST_COORDINATES = 6
@@ -57,7 +54,7 @@ def plot_densities(times: np.ndarray, curves: Densities, label: str) -> Figure:
     return figure
 
 
-def plot_modes(track: "ModeTrack") -> Figure:
+def plot_modes(track: Any) -> Figure:
     names, rows = [plain(name) for name in track.names[:MOST_COORDINATES]], track.rows
     heights = [4.2] * (len(names) > 1) + [1.5 if len(names) > 1 else 3.5] * len(names)
     figure, axes = panels(len(heights), height=sum(heights) / len(heights), height_ratios=heights)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from statespace.core.errors import InputError, listing
-from statespace.core.method import require_count
+from statespace import InputError
+from statespace.extend import listing, require_count
 
 PATHS: dict[str, Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]] = {
     "line": lambda t: (10 * t, 10 * t),

@@ -10,15 +10,18 @@ from jax import Array
 from numpy.typing import ArrayLike
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data, Step
-from statespace.core.errors import InputError
-from statespace.core.method import count, number, require_count
-from statespace.core.model.base import Params, StateSpaceModel
-from statespace.core.runtime import compiled
-from statespace.inference.filters.fast_laplace import FastLaplaceFilter
-from statespace.inference.mcmc.blocks import ConditionalBlock, StateWalkBlock
-from statespace.inference.mcmc.gibbs import Gibbs
-from statespace.inference.optimize.engines import MAP
+from statespace import (
+    MAP,
+    ConditionalBlock,
+    Data,
+    FastLaplaceFilter,
+    Gibbs,
+    InputError,
+    StateSpaceModel,
+    StateWalkBlock,
+    Step,
+)
+from statespace.extend import Params, count, is_traced, number, require_count
 from statespace.numerics.splines import cubic_basis
 
 LONGEST_GAP = 100.0
@@ -79,7 +82,7 @@ class PoissonSpline(StateSpaceModel):
     def check(self, data: Data) -> None:
         super().check(data)
         for name, values in {"y": data.y, "total": data.inputs.get("total", 0)}.items():
-            if not compiled.is_traced(values) and (np.asarray(values) < 0).any():
+            if not is_traced(values) and (np.asarray(values) < 0).any():
                 raise InputError(f"PoissonSpline takes counts, but {name} holds a negative number.")
 
     def gibbs(self, **settings: Any) -> Gibbs:

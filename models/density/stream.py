@@ -6,15 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from statespace.core.data.series import as_array, next_time
-from statespace.core.engine.base import Engine
-from statespace.core.errors import InputError
-from statespace.core.method import require_count
-from statespace.core.model.base import Params
-from statespace.core.results.fit import Fit
-from statespace.core.runtime.seeds import Seed
-from statespace.inference.choose import require_level
-from statespace.inference.verbs.streaming import Stream, online
+from statespace import Engine, Fit, InputError, Stream, online
+from statespace.extend import Params, Seed, as_array, next_time, require_count, require_level
 from statespace.models.density.curves import Densities
 from statespace.models.density.filtering import learn, lost
 from statespace.models.density.frames import Bins, Sizes, as_range, usual_interval

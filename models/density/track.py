@@ -7,16 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from statespace.core.data.series import bucketed
-from statespace.core.engine.base import Engine
-from statespace.core.errors import InputError
-from statespace.core.method import require_count
-from statespace.core.model.base import Params
-from statespace.core.model.params import checked
-from statespace.core.results.fit import Fit
-from statespace.core.runtime.seeds import Seed
-from statespace.inference.choose import require_level
-from statespace.inference.verbs.filtering import smooth as smooth_states
+from statespace import Engine, Fit, InputError
+from statespace import smooth as smooth_states
+from statespace.extend import Params, Seed, bucketed, checked, require_count, require_level
 from statespace.models.density.curves import Densities
 from statespace.models.density.filtering import filter_frames, learn
 from statespace.models.density.frames import Frames, Sizes, bin_frames, gather, usual_interval

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from statespace.core.runtime import compiled
-from statespace.core.runtime.threads import on_all_cores
+from statespace.extend import on_all_cores, run_compiled
 
 CHUNK = 256
 ACCELERATOR_CHUNK = 8192
@@ -20,7 +19,7 @@ def over_voxels(function: Callable[..., Any], count: int, rows: Callable[[np.nda
     shared = jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, shared)
 
     def run(first: int) -> Any:
-        return compiled.run(_chunk, function, rows(np.minimum(first + np.arange(size), count - 1)), shared)
+        return run_compiled(_chunk, function, rows(np.minimum(first + np.arange(size), count - 1)), shared)
 
     parts = on_all_cores(run, range(0, count, size))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from statespace.core.data.series import as_array
-from statespace.core.errors import InputError, listing
+from statespace import InputError
+from statespace.extend import as_array, listing
 from statespace.numerics.axes import unit
 
 FRAMES = ("fsl", "voxel")

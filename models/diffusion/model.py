@@ -7,14 +7,20 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data, as_array
-from statespace.core.errors import InputError
-from statespace.core.method import count
-from statespace.core.model.base import BaseModel, Model, Params
-from statespace.core.model.components import ComponentModel, Group
-from statespace.core.results.fit import Fit
-from statespace.inference.jump.bijections import SplitMerge
-from statespace.inference.jump.moves import BirthDeath, Move, Update
+from statespace import (
+    BaseModel,
+    BirthDeath,
+    ComponentModel,
+    Data,
+    Fit,
+    Group,
+    InputError,
+    Model,
+    Move,
+    SplitMerge,
+    Update,
+)
+from statespace.extend import Params, as_array, count
 from statespace.models.diffusion import voxel
 from statespace.models.diffusion.gradients import choose_shell
 from statespace.models.diffusion.rician import Rician

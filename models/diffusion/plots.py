@@ -1,21 +1,18 @@
 """Pictures of fibers. Red is left–right, green back–front and blue down–up."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from statespace.core.results.plots import panels
+from statespace.extend.plots import panels
 from statespace.numerics.axes import unit
-
-if TYPE_CHECKING:
-    from statespace.models.diffusion.volume import Fibers
 
 MOST_TRACTS = 1500
 
 
-def plot_colors(fibers: "Fibers") -> Figure:
+def plot_colors(fibers: Any) -> Figure:
     """The single tensor's main direction as a color, and its anisotropy as brightness."""
     figure, axis, chosen, view = _slice(fibers)
     fa = fibers.voxels.fa
@@ -24,7 +21,7 @@ def plot_colors(fibers: "Fibers") -> Figure:
     return figure
 
 
-def plot_glyphs(fibers: "Fibers") -> Figure:
+def plot_glyphs(fibers: Any) -> Figure:
     figure, axis, chosen, view = _slice(fibers)
     _tiles(axis, fibers, chosen, view, "0.15")
     directions = fibers.smoothed.directions[chosen]
@@ -39,7 +36,7 @@ def plot_glyphs(fibers: "Fibers") -> Figure:
     return figure
 
 
-def plot_tracts(fibers: "Fibers", tracts: list[np.ndarray]) -> Figure:
+def plot_tracts(fibers: Any, tracts: list[np.ndarray]) -> Figure:
     """An even sample of the tracts, seen from the same side as the slice."""
     figure, axis, _, view = _slice(fibers)
     shown = tracts[:: 1 + len(tracts) // MOST_TRACTS]
@@ -50,7 +47,7 @@ def plot_tracts(fibers: "Fibers", tracts: list[np.ndarray]) -> Figure:
     return figure
 
 
-def _slice(fibers: "Fibers") -> tuple[Figure, Any, np.ndarray, list[int]]:
+def _slice(fibers: Any) -> tuple[Figure, Any, np.ndarray, list[int]]:
     """Axes for the slice with the most fibers; its voxels; and the two world axes that lie most nearly in it."""
     grid = fibers.grid
     across = _across(fibers)
@@ -61,21 +58,21 @@ def _slice(fibers: "Fibers") -> tuple[Figure, Any, np.ndarray, list[int]]:
     return figure, axis, chosen, view
 
 
-def _across(fibers: "Fibers") -> int:
+def _across(fibers: Any) -> int:
     """The voxel axis along which the mask is much the thinnest, or else the most upright."""
     extents = np.ptp(fibers.grid.places, axis=0) + 1
     thin = extents.min() < np.median(extents) / 2
     return int(extents.argmin() if thin else np.abs(fibers.grid.affine[2, :3]).argmax())
 
 
-def _tiles(axis: Any, fibers: "Fibers", chosen: np.ndarray, view: list[int], colors: Any) -> None:
+def _tiles(axis: Any, fibers: Any, chosen: np.ndarray, view: list[int], colors: Any) -> None:
     corners = np.insert(np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2, _across(fibers), 0, axis=1)
     tiles = _world(fibers, fibers.grid.places[chosen, None] + corners)[..., view]
     axis.add_collection(PolyCollection(list(tiles), facecolors=colors, antialiased=False, linewidths=0))
     axis.autoscale_view()
 
 
-def _world(fibers: "Fibers", places: np.ndarray) -> np.ndarray:
+def _world(fibers: Any, places: np.ndarray) -> np.ndarray:
     return places @ fibers.grid.affine[:3, :3].T + fibers.grid.affine[:3, 3]
 
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from statespace.core.errors import InputError
+from statespace import InputError
 from statespace.models.diffusion.sphere import OCTAHEDRON, tessellation
 from statespace.numerics.axes import best_order, dot, unit
 

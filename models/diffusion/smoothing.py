@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 from scipy import stats
 
-from statespace.core.errors import InputError, listing
+from statespace import InputError
+from statespace.extend import listing
 from statespace.models.diffusion.batches import over_voxels
 from statespace.models.diffusion.grid import Grid
 from statespace.models.diffusion.voxel import MOST_FIBERS

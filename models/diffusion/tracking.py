@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from statespace.core.errors import InputError
-from statespace.core.method import require_count
-from statespace.core.runtime.threads import on_all_cores
+from statespace import InputError
+from statespace.extend import on_all_cores, require_count
 from statespace.models.diffusion.grid import Grid
 from statespace.numerics.axes import dot
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from statespace.core.errors import ConvergenceWarning, InputError
+from statespace import ConvergenceWarning, InputError
 from statespace.models.diffusion import smoothing, tracking
 from statespace.models.diffusion.gradients import Gradients, choose_shell, to_world
 from statespace.models.diffusion.grid import Grid

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from statespace.core.data.series import as_array
-from statespace.core.errors import InputError
-from statespace.core.runtime import compiled
+from statespace import InputError
+from statespace.extend import as_array, run_compiled
 from statespace.models.diffusion.batches import over_voxels
 from statespace.models.diffusion.gradients import Gradients, choose_shell
 from statespace.models.diffusion.tensor import fit_tensors
@@ -119,7 +118,7 @@ def _parts(signals: np.ndarray, gradients: Gradients, least: float) -> tuple[np.
 
 
 def _fit(y: np.ndarray, s0: np.ndarray, noise_sd: float, gradients: Gradients, most: int) -> Voxel:
-    shell = compiled.run(Shell.of, gradients.bvals, gradients.bvecs)
+    shell = run_compiled(Shell.of, gradients.bvals, gradients.bvecs)
     gram = np.asarray(shell.atoms) @ np.asarray(shell.atoms).T
     return over_voxels(
         fit_voxel, len(y), lambda i: (y[i].astype(float) / noise_sd, s0[i] / noise_sd), shell, gram, most

@@ -9,12 +9,10 @@ from jax import Array, lax
 from jax.scipy.special import erf
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data
-from statespace.core.engine.base import Engine
-from statespace.core.errors import InputError
-from statespace.core.model.base import Params
-from statespace.inference.optimize.tune import Tune
-from statespace.models.emulator.base import Emulator, Scales
+from statespace import Data, Engine, InputError, Tune
+from statespace.extend import Params
+from statespace.models.emulator.base import Emulator
+from statespace.models.emulator.regression import Scales
 
 ROUGH, WHOLE = 1 / 360, 1 / 12 + 1 / 360
 """The mean variance of the Sobolev kernel on the unit interval, without its linear part and with it."""

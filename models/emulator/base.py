@@ -1,88 +1,21 @@
 """What the emulators share: a Gaussian surface under noise, with priors in the data's own scale."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data
-from statespace.core.engine.base import Engine
-from statespace.core.errors import InputError
-from statespace.core.model.base import Chooser, Model, Params, walk
-from statespace.core.runtime import compiled
-from statespace.inference.optimize.tune import Tune
-from statespace.numerics.gaussian import LOG_TWO_PI, masked
-
-if TYPE_CHECKING:
-    from statespace.models.emulator.surface import Surface
-
-JITTER = 1e-11
-"""The least noise variance, as a share of the surface's, which keeps repeated or clustered runs from being singular."""
+from statespace import Data, Engine, InputError, Model, Tune
+from statespace.extend import Chooser, Params, is_traced, walk
+from statespace.models.emulator.regression import JITTER, Scales, Solved, inputs_of, solve
+from statespace.models.emulator.surface import Surface
+from statespace.numerics.gaussian import LOG_TWO_PI
 
 BLOCK = 2**20
-
-
-class Scales(NamedTuple):
-    """Each input's least value and range, and the output's mean and spread."""
-
-    low: Array
-    span: Array
-    center: Array
-    spread: Array
-
-    @staticmethod
-    def of(data: Data) -> "Scales":
-        x, y = inputs_of(data), jnp.zeros(1) if data.y is None else data.y
-        low, span, center, spread = x.min(0), jnp.ptp(x, axis=0), jnp.nanmean(y), jnp.nanstd(y)
-        flat = spread <= 1e-14 * jnp.abs(center)
-        spread = jnp.where(flat, jnp.where(center == 0, 1.0, 1e-3 * jnp.abs(center)), spread)
-        return Scales(low - 0.5 * (span == 0), jnp.where(span > 0, span, 1.0), center, spread)
-
-
-class Solved(NamedTuple):
-    """The runs' covariance, factored, with the trend estimated.
-
-    Attributes:
-        chol, trend_chol: the factors of the covariance K, and of HᵀK⁻¹H for the trend's basis H.
-        whitened: H, solved through ``chol``.
-        trend, weights: the trend's coefficients, and K⁻¹ times what it leaves; a column for each set of outputs.
-    """
-
-    chol: Array
-    whitened: Array
-    trend_chol: Array
-    trend: Array
-    weights: Array
-
-    def refit(self, outputs: Array) -> "Solved":
-        """For other outputs at the same runs."""
-        z = solve_triangular(self.chol, outputs, lower=True)
-        trend = cho_solve((self.trend_chol, True), self.whitened.T @ z) if self.whitened.size else self.whitened.T @ z
-        weights = solve_triangular(self.chol, z - self.whitened @ trend, lower=True, trans=1)
-        return self._replace(trend=trend, weights=weights)
-
-    def precision(self) -> Array:
-        """The matrix that turns outputs into weights."""
-        return self.refit(jnp.eye(len(self.chol))).weights
-
-    def log_det(self) -> Array:
-        return 2 * (jnp.log(jnp.diagonal(self.chol)).sum() + jnp.log(jnp.diagonal(self.trend_chol)).sum())
-
-
-def solve(cov: Array, basis: Array, y: Array, spread: Any) -> Solved:
-    """Factor a covariance. A row whose ``y`` is NaN counts for nothing, and so can pad a design to a fixed size."""
-    seen = ~jnp.isnan(y)
-    chol = jnp.linalg.cholesky(masked(cov, seen), symmetrize_input=False)
-    whitened = solve_triangular(chol, basis * seen[:, None], lower=True) if basis.size else basis
-    normal = whitened.T @ whitened
-    ridge = 1e-12 * (jnp.diagonal(normal) + spread**-2)  # for an input that is constant, or a copy of another
-    trend_chol = jnp.linalg.cholesky(normal + jnp.diag(ridge)) if basis.size else normal
-    return Solved(chol, whitened, trend_chol, y, y).refit(jnp.nan_to_num(y))
 
 
 class Emulator(Model):
@@ -110,10 +43,8 @@ class Emulator(Model):
     def level(self, p: Params, scales: Scales) -> Array:
         return scales.center
 
-    def condition(self, params: Any, data: Data) -> "Surface":
+    def condition(self, params: Any, data: Data) -> Surface:
         """The surface given the runs, at these parameters or at those of a fit."""
-        from statespace.models.emulator.surface import Surface
-
         return Surface.of(self, params, data)
 
     def default_engine(self) -> Engine:
@@ -172,15 +103,8 @@ class Emulator(Model):
             raise InputError(
                 f"An emulator needs one y and a row of x for each run, but they are {data.y.shape} and {x.shape}."
             )
-        if not compiled.is_traced(x) and not np.isfinite(x).all():
+        if not is_traced(x) and not np.isfinite(x).all():
             raise InputError(f"An input of row {np.argwhere(~np.isfinite(x))[0, 0]} is missing or infinite.")
-
-
-def inputs_of(data: Data) -> Array:
-    if "x" not in data.inputs:
-        raise InputError("An emulator needs the input x, as in ss.Data(y, x=inputs).")
-    x = jnp.asarray(data.inputs["x"], float)
-    return x[:, None] if x.ndim == 1 else x
 
 
 def log_marginal(found: Solved, y: Array) -> Array:

@@ -7,10 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data
-from statespace.core.model.base import Chooser, Model, Params, walk
-from statespace.models.emulator.base import Emulator, Scales, inputs_of
+from statespace import Data, Model
+from statespace.extend import Chooser, Params, walk
+from statespace.models.emulator.base import Emulator
 from statespace.models.emulator.gp import GaussianProcess
+from statespace.models.emulator.regression import Scales, inputs_of
 from statespace.models.emulator.search import checked_bounds
 from statespace.models.emulator.surface import Surface
 

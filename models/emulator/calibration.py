@@ -8,11 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statespace.core.engine.base import Status
-from statespace.core.errors import ConvergenceWarning, InputError, listing
-from statespace.core.method import require_count
-from statespace.core.results.fit import Fit
-from statespace.inference.choose import require_level
+from statespace import ConvergenceWarning, Fit, InputError, Status
+from statespace.extend import listing, require_count, require_level
 from statespace.models.emulator.base import Emulator
 from statespace.models.emulator.columns import columns_of, roles
 from statespace.models.emulator.emulate import emulate

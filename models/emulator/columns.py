@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace.core.data.series import as_array
-from statespace.core.errors import ConvergenceWarning, InputError, listing
+from statespace import ConvergenceWarning, InputError
+from statespace.extend import as_array, listing
 from statespace.models.emulator.search import checked_bounds
 
 

@@ -7,11 +7,9 @@ import numpy as np
 from jax import Array, lax
 from numpyro import distributions as dist
 
-from statespace.core.engine.base import Engine, Estimate
-from statespace.core.engine.target import Target
-from statespace.core.method import Need
+from statespace import Engine, Estimate, Need, Target
 from statespace.models.emulator.anova import SplineANOVA
-from statespace.models.emulator.base import Scales, Solved, inputs_of, solve
+from statespace.models.emulator.regression import Scales, Solved, inputs_of, solve
 from statespace.numerics.trees import choose
 
 PENALTIES = np.geomspace(1e-7, 0.3, 12)

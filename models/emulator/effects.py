@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from statespace.core.errors import InputError
-from statespace.models.emulator.anova import SplineANOVA
-from statespace.models.emulator.surface import Surface
+from statespace import InputError
 
 GRID, AVERAGED, POINTS = 32, 128, 2048
 
@@ -21,7 +19,7 @@ def input_names(names: Any, count: int) -> list[str]:
     return names
 
 
-def main_effects(surface: Surface) -> tuple[np.ndarray, np.ndarray]:
+def main_effects(surface: Any) -> tuple[np.ndarray, np.ndarray]:
     """Input × grid: values of each input, and the mean over all the others there."""
     others = _spread(surface, AVERAGED)
     grid = (
@@ -32,11 +30,11 @@ def main_effects(surface: Surface) -> tuple[np.ndarray, np.ndarray]:
     return grid, surface.mean(points.reshape(-1, len(grid))).reshape(len(grid), GRID, -1).mean(-1)
 
 
-def variance_shares(surface: Surface, names: Any = None) -> pd.Series:
+def variance_shares(surface: Any, names: Any = None) -> pd.Series:
     """A spline's terms, pairs included; for other emulators the main effects, and what is left as ``interactions``."""
     points = _spread(surface, POINTS)
     names, total = input_names(names, points.shape[1]), max(surface.mean(points).var(), 1e-300)
-    if isinstance(surface.model, SplineANOVA):
+    if surface.model.defines("terms"):
         terms = surface.model.terms(len(names))
         variances = {" × ".join(names[j] for j in term): _term(surface, i, points) for i, term in enumerate(terms)}
         total = max(sum(variances.values()), 1e-300)
@@ -46,7 +44,7 @@ def variance_shares(surface: Surface, names: Any = None) -> pd.Series:
     return (pd.Series(variances, name="share") / total).rename_axis("term")
 
 
-def _term(surface: Surface, index: int, points: np.ndarray) -> float:
+def _term(surface: Any, index: int, points: np.ndarray) -> float:
     """The variance of one term of a spline, with its linear part."""
     sds, trend = np.asarray(surface.params["term_sd"]), np.asarray(surface.solved.trend)
     if not sds[index] and len(trend) == 1:
@@ -56,7 +54,7 @@ def _term(surface: Surface, index: int, points: np.ndarray) -> float:
     return float(dataclasses.replace(surface, params=params, solved=solved).mean(points).var())
 
 
-def _spread(surface: Surface, count: int) -> np.ndarray:
+def _spread(surface: Any, count: int) -> np.ndarray:
     low, span = np.asarray(surface.scales.low), np.asarray(surface.scales.span)
     varies = np.ptp(np.asarray(surface.x), axis=0) > 0
     return low + span * np.where(varies, qmc.Sobol(len(low), seed=0).random(count), 0.5)

@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from statespace.core.data.series import Data, as_array, bucketed
-from statespace.core.errors import InputError, listing
-from statespace.core.results.fit import Fit
-from statespace.core.runtime import compiled
-from statespace.core.runtime.threads import one_blas_thread
-from statespace.inference.verbs.fitting import quiet_fit
+from statespace import Data, Fit, InputError
+from statespace.extend import as_array, bucketed, listing, one_blas_thread, quiet_fit, run_compiled
 from statespace.models.emulator.anova import SplineANOVA
-from statespace.models.emulator.base import Emulator, Scales
+from statespace.models.emulator.base import Emulator
 from statespace.models.emulator.cosso import Cosso
 from statespace.models.emulator.gp import GaussianProcess
+from statespace.models.emulator.regression import Scales
 from statespace.models.emulator.surface import Surface
 
 EMULATORS = {
@@ -52,7 +49,7 @@ def fitted(x: Any, y: Any, emulator: str | Emulator, room: int) -> tuple[Emulato
     if len(y) > MOST_RUNS:
         raise InputError(f"There are {len(y):,} runs, and an emulator takes up to {MOST_RUNS:,}.")
     data = _padded(x.reshape(len(y), -1), y, room)
-    model = model if model.scales else dataclasses.replace(model, scales=compiled.run(Scales.of, data))
+    model = model if model.scales else dataclasses.replace(model, scales=run_compiled(Scales.of, data))
     some = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(y)))[: SIZES[-1]]
     few = data if len(y) <= SIZES[-1] else _padded(x.reshape(len(y), -1)[some], y[some], SIZES[-1])
     with one_blas_thread():

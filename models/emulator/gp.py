@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data
-from statespace.core.errors import InputError, listing
-from statespace.core.model.base import Params
-from statespace.models.emulator.base import Emulator, Scales
+from statespace import Data, InputError
+from statespace.extend import Params, listing
+from statespace.models.emulator.base import Emulator
+from statespace.models.emulator.regression import Scales
 from statespace.numerics import small
 
 KERNELS = ("squared_exponential", "matern52", "matern32", "matern12")

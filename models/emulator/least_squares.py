@@ -8,8 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.stats import qmc
 
-from statespace.core.engine.base import Status
-from statespace.core.errors import InputError
+from statespace import InputError, Status
 from statespace.models.emulator.responses import Response
 
 CANDIDATES, STARTS, MOST_STEPS = 512, 8, 40

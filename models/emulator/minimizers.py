@@ -10,9 +10,8 @@ from scipy import linalg, special
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from statespace.core.data.series import as_array
-from statespace.core.errors import InputError
-from statespace.core.runtime.threads import one_blas_thread
+from statespace import InputError
+from statespace.extend import as_array, one_blas_thread
 from statespace.models.emulator.improvement import Chance, around, latin_hypercube
 from statespace.models.emulator.surface import CHUNK, Surface, robust_cholesky
 

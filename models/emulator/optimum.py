@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from statespace.core.results.fit import Fit
+from statespace import Fit
 from statespace.models.emulator import improvement
 from statespace.models.emulator.minimizers import CredibleSet, zoom_in
 from statespace.models.emulator.surface import Surface

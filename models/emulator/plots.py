@@ -1,20 +1,15 @@
 """Pictures of emulators, searches and calibrations."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from statespace.core.results.plots import MOST_PANELS, panel_grid, panels, plain
+from statespace.extend.plots import MOST_PANELS, panel_grid, panels, plain
 from statespace.models.emulator.effects import input_names, main_effects
-from statespace.models.emulator.surface import Surface
-
-if TYPE_CHECKING:
-    from statespace.models.emulator.calibration import Calibration
-    from statespace.models.emulator.optimum import Optimum
 
 
-def plot_surface(surface: Surface, names: Any = None) -> Figure:
+def plot_surface(surface: Any, names: Any = None) -> Figure:
     """The strongest main effects, on one scale, and the leave-one-out check."""
     names, (grid, effects) = input_names(names, surface.x.shape[1]), main_effects(surface)
     shown = np.sort(np.argsort(-effects.var(1))[: MOST_PANELS - 1])
@@ -32,7 +27,7 @@ def plot_surface(surface: Surface, names: Any = None) -> Figure:
     return figure
 
 
-def plot_search(found: "Optimum", batch: np.ndarray | None = None, names: Any = None, sign: float = 1.0) -> Figure:
+def plot_search(found: Any, batch: np.ndarray | None = None, names: Any = None, sign: float = 1.0) -> Figure:
     """The runs, draws of the minimiser and the next batch, in the two strongest inputs or along the only one."""
     names, strength = input_names(names, len(found.x)), main_effects(found.surface)[1].var(1)
     shown = sorted(sorted(found.active, key=lambda index: -strength[index])[:2])
@@ -61,7 +56,7 @@ def plot_search(found: "Optimum", batch: np.ndarray | None = None, names: Any = 
     return figure
 
 
-def plot_parameters(found: "Calibration") -> Figure:
+def plot_parameters(found: Any) -> Figure:
     table = found.summary()[:MOST_PANELS]
     figure, axes = panel_grid(len(table))
     for axis, (name, row) in zip(axes, table.iterrows(), strict=True):
@@ -71,7 +66,7 @@ def plot_parameters(found: "Calibration") -> Figure:
     return figure
 
 
-def plot_discrepancy(found: "Calibration") -> Figure:
+def plot_discrepancy(found: Any) -> Figure:
     """Against each setting: the measurements less the calibrated simulator, and the discrepancy with its interval."""
     figure, axes = panel_grid(min(len(found.settings), MOST_PANELS))
     left, smooth = found.field[found.output].to_numpy() - found.simulator()["estimate"], found.discrepancy()

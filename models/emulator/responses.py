@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.errors import InputError
-from statespace.core.runtime import compiled
-from statespace.models.emulator.base import Solved
+from statespace import InputError
+from statespace.extend import run_compiled
 from statespace.models.emulator.gp import GaussianProcess
+from statespace.models.emulator.regression import Solved
 from statespace.models.emulator.surface import Surface
 
 LANES = 256
@@ -66,12 +66,12 @@ class Emulated:
     def each(self, x: np.ndarray, thetas: np.ndarray, replicates: np.ndarray) -> np.ndarray:
         def some(first: int) -> Array:
             rows = np.arange(first, first + LANES) % len(thetas)
-            return compiled.run(_each, self.surface, x, thetas[rows], replicates[rows])
+            return run_compiled(_each, self.surface, x, thetas[rows], replicates[rows])
 
         return np.vstack([some(first) for first in range(0, len(thetas), LANES)])[: len(thetas)]
 
     def for_all(self, x: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return np.asarray(compiled.run(Surface.traced_mean, self.surface, np.c_[x, np.tile(theta, (len(x), 1))])).T
+        return np.asarray(run_compiled(Surface.traced_mean, self.surface, np.c_[x, np.tile(theta, (len(x), 1))])).T
 
 
 def residuals(surface: Surface) -> np.ndarray:
@@ -94,18 +94,18 @@ def smoothing_errors(surface: Surface, replicates: int, random: np.random.Genera
     noise_sd = float(surface.params["noise_sd"])
     solved = surface.with_params(surface.params | {"noise_sd": noise_sd / 10}).solved
     drawn = np.asarray(solved.chol) @ random.standard_normal((len(solved.chol), replicates))
-    return np.nan_to_num(noise_sd**2 * np.asarray(compiled.run(Solved.refit, solved, drawn).weights))
+    return np.nan_to_num(noise_sd**2 * np.asarray(run_compiled(Solved.refit, solved, drawn).weights))
 
 
 def refitted(surface: Surface, outputs: np.ndarray, undersmooth: float) -> Surface:
     """The surface with a column of weights for each column of outputs. All but the first get ``undersmooth``."""
     solved = surface.solved
     centered = np.nan_to_num(outputs - float(surface.model.level(surface.params, surface.scales)))
-    first = compiled.run(Solved.refit, solved, centered)
+    first = run_compiled(Solved.refit, solved, centered)
     if undersmooth == 1:
         return dataclasses.replace(surface, solved=first)
     params = surface.params | {"noise_sd": surface.params["noise_sd"] * np.sqrt(undersmooth)}
-    rough = compiled.run(Solved.refit, surface.with_params(params).solved, centered)
+    rough = run_compiled(Solved.refit, surface.with_params(params).solved, centered)
     parts = {name: np.c_[getattr(first, name)[:, :1], getattr(rough, name)[:, 1:]] for name in ("trend", "weights")}
     return dataclasses.replace(surface, solved=solved._replace(**parts))
 

@@ -8,19 +8,14 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from statespace.core.data.series import as_array
-from statespace.core.errors import InputError
-from statespace.core.method import require_count
-from statespace.core.results.fit import Fit
-from statespace.core.runtime.threads import one_blas_thread
-from statespace.core.storage import netcdf
-from statespace.core.storage.files import PathLike
+from statespace import Fit, InputError
+from statespace.extend import PathLike, as_array, files, one_blas_thread, require_count
 from statespace.models.emulator import improvement
-from statespace.models.emulator.base import Scales
 from statespace.models.emulator.cosso import Cosso
 from statespace.models.emulator.emulate import fitted, tuned
 from statespace.models.emulator.gp import GaussianProcess
 from statespace.models.emulator.optimum import Optimum
+from statespace.models.emulator.regression import Scales
 from statespace.models.emulator.surface import Surface
 
 LEAST_RUNS = 3
@@ -65,12 +60,12 @@ class Search:
         )
         self._result: Optimum | None = None
         if path is not None and Path(path).exists():
-            self._restore(netcdf.read(path, "search")[1]["search"], path)
+            self._restore(files.read(path, "search")[1]["search"], path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Search":
         """Go on with a saved search, with its own settings."""
-        settings, groups = netcdf.read(path, "search")
+        settings, groups = files.read(path, "search")
         search = cls(groups["search"]["bounds"], **settings)
         search._restore(groups["search"], path)
         return search
@@ -78,7 +73,7 @@ class Search:
     def save(self, path: PathLike) -> None:
         settings = {name: getattr(self, name) for name in ("initial", "batch_size", "seed", "select")}
         arrays = {name: getattr(self, name) for name in ("bounds", "runs", "values", "pending")}
-        netcdf.write(path, "search", settings, {"search": arrays})
+        files.write(path, "search", settings, {"search": arrays})
 
     def ask(self) -> np.ndarray:
         """The points to run next, a row each: those that are pending, or else a new batch."""

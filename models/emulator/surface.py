@@ -12,12 +12,9 @@ import pandas as pd
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from statespace.core.data.series import Data, as_array
-from statespace.core.errors import InputError
-from statespace.core.model.base import Params
-from statespace.core.model.params import checked
-from statespace.core.runtime import compiled
-from statespace.models.emulator.base import JITTER, Emulator, Scales, Solved, inputs_of
+from statespace import Data, InputError
+from statespace.extend import Params, as_array, checked, run_compiled
+from statespace.models.emulator.regression import JITTER, Scales, Solved, inputs_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,18 +25,18 @@ CHUNK = 512
 class Surface(eqx.Module):
     """The posterior of the surface, without the noise. Points are rows of inputs, in the runs' own units."""
 
-    model: Emulator
+    model: Any
     params: Params
     x: Array
     y: Array
     solved: Solved
 
     @staticmethod
-    def of(model: Emulator, params: Any, data: Data) -> "Surface":
+    def of(model: Any, params: Any, data: Data) -> "Surface":
         model.check(data)
         params = checked(model, data, params)
-        model = dataclasses.replace(model, scales=compiled.run(type(model).scales_for, model, data))
-        return Surface(model, params, inputs_of(data), data.y, compiled.run(type(model).solved, model, params, data))
+        model = dataclasses.replace(model, scales=run_compiled(type(model).scales_for, model, data))
+        return Surface(model, params, inputs_of(data), data.y, run_compiled(type(model).solved, model, params, data))
 
     @property
     def scales(self) -> Scales:
@@ -71,7 +68,7 @@ class Surface(eqx.Module):
 
     def leave_one_out(self) -> pd.DataFrame:
         """For each run: its ``y``, the ``mean`` and ``sd`` that the others foretell, and its error ``z`` in sds."""
-        diagonal, y = np.diagonal(compiled.run(Solved.precision, self.solved)), np.asarray(self.y)
+        diagonal, y = np.diagonal(run_compiled(Solved.precision, self.solved)), np.asarray(self.y)
         error, sd = np.asarray(self.solved.weights) / diagonal, np.abs(diagonal) ** -0.5
         return (
             pd.DataFrame({"y": y, "mean": y - error, "sd": sd, "z": error / sd}).dropna(subset="y").rename_axis("run")
@@ -106,7 +103,7 @@ class Surface(eqx.Module):
         """Stack ``function(surface, points, *rest)`` over chunks of one size, so that it compiles once."""
         x = self.points(x)
         parts = (x[np.arange(first, first + CHUNK) % len(x)] for first in range(0, len(x), CHUNK))
-        return np.concatenate([compiled.run(function, self, part, *rest) for part in parts])[: len(x)]
+        return np.concatenate([run_compiled(function, self, part, *rest) for part in parts])[: len(x)]
 
     def traced_mean(self, x: Array) -> Array:
         """As ``mean``, for use inside compiled code."""

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace.core.errors import InputError
-from statespace.core.storage.files import PathLike
+from statespace import InputError
+from statespace.extend import PathLike
 from statespace.io import Table, read_table
 from statespace.io.source import Source, counted
 from statespace.io.tables.cells import MISSING

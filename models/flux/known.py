@@ -8,13 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.data.series import Data
-from statespace.core.engine.base import Engine, Estimate
-from statespace.core.engine.target import Target
-from statespace.core.errors import InputError
-from statespace.core.method import Need, count
-from statespace.core.model.base import Model, Params
-from statespace.core.runtime import compiled
+from statespace import Data, Engine, Estimate, InputError, Model, Need, Target
+from statespace.extend import Params, count, is_traced
 from statespace.models.flux import segments
 from statespace.models.flux.law import TRIES, PowerLaw
 from statespace.models.flux.pareto import BrokenPareto
@@ -60,7 +55,7 @@ class KnownFluxes(PowerLaw, Model):
 
     def check(self, data: Data) -> None:
         super().check(data)
-        if not compiled.is_traced(data.y):
+        if not is_traced(data.y):
             y = np.asarray(data.y)
             if y.ndim != 1 or not ((y > 0) & (y >= (self.limit or 0))).all():
                 raise InputError("The fluxes must be a vector of positive numbers, none missing or below the limit.")

@@ -9,11 +9,8 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data.series import as_array
-from statespace.core.errors import InputError
-from statespace.core.method import count, require_count
-from statespace.core.model.base import BaseModel, Params
-from statespace.core.runtime import compiled
+from statespace import BaseModel, InputError
+from statespace.extend import Params, as_array, count, is_traced, require_count
 from statespace.models.flux.pareto import BrokenPareto
 from statespace.models.flux.rule import share_found
 from statespace.models.flux.segments import LEAST_RATIO, LEAST_SLOPE, MOST_SLOPE
@@ -23,7 +20,7 @@ TRIES = 200
 
 
 def _as_curve(curve: Any) -> Any:
-    if curve is None or compiled.is_traced(curve):
+    if curve is None or is_traced(curve):
         return curve
     points = as_array(curve, "The completeness", float)
     shaped = points.ndim == 2 and points.shape[1] == 2 and len(points) > 1

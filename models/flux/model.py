@@ -10,14 +10,8 @@ from jax import Array, lax
 from jax.scipy.special import gammainc, gammaln
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data
-from statespace.core.engine.base import Engine
-from statespace.core.errors import InputError
-from statespace.core.method import require_count
-from statespace.core.model.base import Params
-from statespace.core.model.latent import LatentModel
-from statespace.core.runtime import compiled
-from statespace.inference.optimize.engines import MaximumLikelihood
+from statespace import Data, Engine, InputError, LatentModel, MaximumLikelihood
+from statespace.extend import Params, is_traced, require_count
 from statespace.models.flux import segments
 from statespace.models.flux.law import TRIES, PowerLaw
 from statespace.models.flux.pareto import BrokenPareto
@@ -143,7 +137,7 @@ class SourceCounts(PowerLaw, LatentModel):
         super().check(data)
         if "area" not in data.inputs:
             raise InputError("SourceCounts needs the input area, as in ss.Data(counts, area=1e19, background=10.0).")
-        if not compiled.is_traced(data):
+        if not is_traced(data):
             area, background = map(np.asarray, _instrument(data))
             check_counts(np.asarray(data.y), area, background, self.limit)
 

@@ -1,19 +1,16 @@
 """The logN–logS plot."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from statespace.core.model.base import Params
-from statespace.core.results.plots import panels
+from statespace.extend import Params
+from statespace.extend.plots import panels
 from statespace.models.flux.pareto import BrokenPareto
 
-if TYPE_CHECKING:
-    from statespace.models.flux.selection import Selection
 
-
-def plot_counts(selection: "Selection", draws: Params | None) -> Figure:
+def plot_counts(selection: Any, draws: Params | None) -> Figure:
     """Under a completeness curve, the law is drawn as the catalogue would show it."""
     figure, ((axis,),) = panels(1, height=4.2)
     fluxes, model = np.sort(selection.sources()["median"].to_numpy()), selection.model

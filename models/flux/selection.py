@@ -11,16 +11,8 @@ import pandas as pd
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from statespace.core.data.series import Data, as_array
-from statespace.core.engine.base import Status
-from statespace.core.errors import ConvergenceWarning, InputError
-from statespace.core.method import require_count
-from statespace.core.model.base import Params
-from statespace.core.results.comparison import compare
-from statespace.core.results.fit import Fit
-from statespace.inference.latent.posterior import latents
-from statespace.inference.latent.quadrature import Quadrature
-from statespace.inference.verbs.fitting import quiet_fit, warn_if_on_bound
+from statespace import ConvergenceWarning, Data, Fit, InputError, Quadrature, Status, compare, latents
+from statespace.extend import Params, as_array, quiet_fit, require_count, warn_if_on_bound
 from statespace.models.flux.known import KnownFluxes
 from statespace.models.flux.model import CHUNK, SourceCounts
 
@@ -132,8 +124,8 @@ def select_pieces(
         fits[pieces] = dataclasses.replace(fit, model=model.model_name, diagnostics=facts)
     table = compare(fits).drop(columns=["log_evidence", "log_evidence_se"]).rename_axis("pieces")
     best = int(table[criterion].idxmin())
-    if (message := fits[best].diagnostics["message"]) != Status.OK.message:
-        warnings.warn(f"The fit of the chosen law is in doubt: {message}.", ConvergenceWarning, stacklevel=2)
+    if (status := fits[best].status) != Status.OK:
+        warnings.warn(f"The fit of the chosen law is in doubt: {status.message}.", ConvergenceWarning, stacklevel=2)
     warn_if_on_bound(fits[best])
     return Selection(best, table, fits, dataclasses.replace(model, pieces=best), data)
 

@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from statespace.core.data.series import Data
-from statespace.core.errors import InputError
-from statespace.inference.verbs.simulation import simulate
+from statespace import Data, InputError, simulate
 from statespace.models.flux.model import SourceCounts
 
 SETTINGS = {

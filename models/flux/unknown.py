@@ -7,12 +7,8 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data
-from statespace.core.errors import InputError
-from statespace.core.method import count
-from statespace.core.model.base import Params
-from statespace.core.model.components import ComponentModel, Group
-from statespace.core.runtime import compiled
+from statespace import ComponentModel, Data, Group, InputError
+from statespace.extend import Params, count, is_traced
 from statespace.models.flux.known import KnownFluxes
 from statespace.models.flux.model import SourceCounts
 from statespace.models.flux.segments import LEAST_SLOPE, MOST_SLOPE
@@ -70,7 +66,7 @@ class UnknownPieces(ComponentModel):
     def check(self, data: Data) -> None:
         super().check(data)
         self._fixed(data).check(data)
-        if "area" not in data.inputs and not compiled.is_traced(data) and data.y.min() <= self.low:
+        if "area" not in data.inputs and not is_traced(data) and data.y.min() <= self.low:
             raise InputError(
                 f"The flux {data.y.min():g} is not above the least threshold that is allowed, {self.low:g}."
             )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from statespace.core.errors import import_extra
+from statespace.extend import import_extra
 
 SIGNIFICANT = 5.0
 """A particle is darker than the background by at least this many of the smoothed image's standard deviations."""

@@ -21,8 +21,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.model.base import Params
-from statespace.core.model.components import Group
+from statespace import Group
+from statespace.extend import Params
 
 STRIDE = 2.0**17
 """The length that a row is given, which leaves room for what lies outside the frame."""

@@ -9,13 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statespace.core.data.series import as_array
-from statespace.core.engine.base import Engine, Status
-from statespace.core.errors import ConvergenceWarning, InputError
-from statespace.core.model.base import Params
-from statespace.core.results.fit import Fit
-from statespace.core.runtime.seeds import Seed
-from statespace.inference.verbs.fitting import quiet_fit
+from statespace import ConvergenceWarning, Engine, Fit, InputError, Status
+from statespace.extend import Params, Seed, as_array, quiet_fit
 from statespace.models.particles import summary
 from statespace.models.particles.survey import Survey, survey
 from statespace.models.particles.templates import TEMPLATES, Template

@@ -10,15 +10,19 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data
-from statespace.core.engine.base import Engine
-from statespace.core.errors import InputError
-from statespace.core.method import count, number
-from statespace.core.model.base import Params
-from statespace.core.model.components import ComponentModel, Group
-from statespace.inference.jump.engine import ReversibleJump
-from statespace.inference.jump.moves import BirthDeath, Move, Update
-from statespace.inference.mcmc.exchange import Exchange
+from statespace import (
+    BirthDeath,
+    ComponentModel,
+    Data,
+    Engine,
+    Exchange,
+    Group,
+    InputError,
+    Move,
+    ReversibleJump,
+    Update,
+)
+from statespace.extend import Params, count, number
 from statespace.models.particles import cover
 from statespace.models.particles.distributions import TURN, LogLogistic, Places
 from statespace.models.particles.moves import Cut, Nudge, Swap

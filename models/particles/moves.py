@@ -8,11 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data
-from statespace.core.model.base import Params
-from statespace.inference.jump.bijections import ChangeKind, SplitMerge
-from statespace.inference.jump.moves import Change, Move
-from statespace.inference.jump.scene import Scene
+from statespace import Change, ChangeKind, Data, Move, Scene, SplitMerge
+from statespace.extend import Params
 from statespace.models.particles.distributions import TURN, Heading, LogLogistic
 from statespace.models.particles.shapes import Shapes
 from statespace.models.particles.templates import TEMPLATES

@@ -1,7 +1,7 @@
 """Pictures of a census."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from statespace.core.results.plots import panels, plain
-
-if TYPE_CHECKING:
-    from statespace.models.particles.find import Census
+from statespace.extend.plots import panels, plain
 
 SURE = 0.8
 MOST_NUMBERED = 100
 
 
-def plot_outlines(census: "Census") -> Figure:
+def plot_outlines(census: Any) -> Figure:
     height, width = census.image.shape
     figure, ((axis,),) = panels(1, height=float(np.clip(7.2 * height / width, 2, 9)))
     low, high = np.nanquantile(census.image, [0.001, 0.999])

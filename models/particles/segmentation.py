@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from statespace.core.errors import import_extra
+from statespace.extend import import_extra
 from statespace.models.particles.background import smoothed
 
 LEAST_AREA = 12

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.errors import InputError
-from statespace.core.model.base import Params
+from statespace import InputError
+from statespace.extend import Params
 from statespace.models.particles.distributions import Heading, LogLogistic
 from statespace.models.particles.templates import Template
 

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from statespace.core.data.series import Data
-from statespace.inference.verbs.simulation import simulate
+from statespace import Data, simulate
 from statespace.models.particles import summary
 from statespace.models.particles.model import Particles
 from statespace.models.particles.templates import TEMPLATES, Template

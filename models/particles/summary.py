@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from statespace.core.errors import import_extra
-from statespace.core.model.base import Params
-from statespace.core.results.fit import Fit
+from statespace import Fit
+from statespace.extend import Params, import_extra
 from statespace.models.particles.model import Particles
 from statespace.models.particles.shapes import Shapes
 from statespace.models.particles.templates import LANDMARKS

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from statespace.core.data.series import Data, as_array
-from statespace.core.errors import InputError
+from statespace import Data, InputError
+from statespace.extend import as_array
 from statespace.models.particles import segmentation, settings, writing
 from statespace.models.particles.background import Light, measure_light, smoothed, sureness
 from statespace.models.particles.model import Particles

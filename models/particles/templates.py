@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from statespace.core.errors import InputError
+from statespace import InputError
 
 LANDMARKS = 90
 

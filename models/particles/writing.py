@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from statespace.core.errors import import_extra
+from statespace.extend import import_extra
 from statespace.models.particles.background import weighted_median
 
 

@@ -6,11 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from statespace.core.data.series import Data
-from statespace.core.model.base import Params
-from statespace.core.model.system import System
-from statespace.inference.filters.diffuse import DiffuseKalman
-from statespace.inference.filters.kalman import Kalman
+from statespace import Data, DiffuseKalman, Kalman, System
+from statespace.extend import Params
 from statespace.models.trajectory.base import MotionModel
 
 

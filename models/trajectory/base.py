@@ -10,12 +10,8 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data, Step, require_observations
-from statespace.core.engine.filter import Filter
-from statespace.core.errors import InputError
-from statespace.core.method import count, number, require_count
-from statespace.core.model.base import Params, StateSpaceModel
-from statespace.core.model.system import System
+from statespace import Data, Filter, InputError, StateSpaceModel, Step, System
+from statespace.extend import Params, count, number, require_count, require_observations
 
 FLOOR = 1e-3
 """No parameter falls below this share of its typical size. Identical readings would send the noise to zero."""

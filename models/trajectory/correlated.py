@@ -8,12 +8,9 @@ import jax
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from statespace.core.data.series import Data, as_array
-from statespace.core.errors import InputError
-from statespace.core.model.base import Params
-from statespace.core.runtime import compiled
-from statespace.inference.filters.gaussian import differentiate
-from statespace.inference.verbs.fitting import fit as fit_model
+from statespace import Data, InputError
+from statespace import fit as fit_model
+from statespace.extend import Params, as_array, differentiate, run_compiled
 from statespace.models.trajectory.axes import Knots
 from statespace.models.trajectory.vspline import VSpline
 
@@ -105,7 +102,7 @@ def fit(
 
 def _penalty(model: VSpline, data: Data, p: Params) -> tuple[np.ndarray, float]:
     """The prior's precision, from the model's own transitions, and the log determinant of theirs."""
-    moves, covs = (np.asarray(x)[1:] for x in compiled.run(_transitions, model, data, p))
+    moves, covs = (np.asarray(x)[1:] for x in run_compiled(_transitions, model, data, p))
     rows = np.linalg.solve(
         np.linalg.cholesky(covs), np.concatenate([-moves, np.broadcast_to(np.eye(2), moves.shape)], 2)
     )

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from statespace.core.data.series import Data, as_times
-from statespace.core.errors import InputError
-from statespace.core.model.base import Params
-from statespace.core.results.fit import Fit
+from statespace import Data, Fit, InputError
+from statespace.extend import Params, as_times
 from statespace.models.trajectory.axes import Knots
 from statespace.models.trajectory.vspline import VSpline
 

@@ -4,14 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from statespace.core.data.series import as_times
-from statespace.core.engine.base import Status
-from statespace.core.engine.learner import FEWEST_DISTINCT
-from statespace.core.errors import InputError
-from statespace.core.results.fit import Fit
-from statespace.core.runtime.seeds import Seed
-from statespace.inference.sequential.sliding import SlidingWindow
-from statespace.inference.verbs.streaming import online
+from statespace import Fit, InputError, SlidingWindow, Status, online
+from statespace.extend import Seed, as_times
 from statespace.models.trajectory import outliers
 from statespace.models.trajectory.ou import IntegratedOU
 from statespace.models.trajectory.projection import Plane
@@ -63,7 +57,7 @@ class Tracker:
         values = np.column_stack([x.reshape(len(x), -1) for x in draws.values()])
         if not np.isfinite(values).all() or not np.isfinite(self._last.mean).all():
             return Status.NOT_FINITE
-        if len(np.unique(values, axis=0)) < min(FEWEST_DISTINCT, len(values) / 2 + 1):
+        if len(np.unique(values, axis=0)) < len(values) / 2:
             return Status.COLLAPSED
         return Status.MET_NAN if self._last.diagnostics["nan_rate"] > 0 else Status.OK
 

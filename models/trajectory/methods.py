@@ -6,11 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from statespace.core.data.series import Data, bucketed
-from statespace.core.model.base import Params
-from statespace.core.results.fit import Fit
-from statespace.core.runtime.seeds import Seed
-from statespace.inference.optimize.engines import Laplace
+from statespace import Data, Fit, Laplace
+from statespace.extend import Params, Seed, bucketed
 from statespace.models.trajectory import outliers
 from statespace.models.trajectory.legs import Leg
 from statespace.models.trajectory.live import Tracker

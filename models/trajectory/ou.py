@@ -7,13 +7,8 @@ import numpy as np
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data, Step, require_observations
-from statespace.core.engine.base import Engine
-from statespace.core.engine.filter import Filter
-from statespace.core.method import number
-from statespace.core.model.base import Params, StateSpaceModel
-from statespace.inference.filters.kalman import Kalman
-from statespace.inference.optimize.engines import Laplace
+from statespace import Data, Engine, Filter, Kalman, Laplace, StateSpaceModel, Step
+from statespace.extend import Params, number, require_observations
 from statespace.models.trajectory.axes import KalmanByAxis
 from statespace.models.trajectory.base import MotionModel, round_about, typical_step
 from statespace.models.trajectory.motion import mean_decay, motion

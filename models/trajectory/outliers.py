@@ -9,14 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from statespace.core.data.series import Data
-from statespace.core.engine.base import Engine
-from statespace.core.model.base import Params
-from statespace.core.results.fit import Fit
-from statespace.core.runtime import compiled
-from statespace.core.runtime.seeds import Seed
-from statespace.inference.optimize.engines import Optimizer
-from statespace.inference.verbs.fitting import fit, quiet_fit
+from statespace import Data, Engine, Fit, fit
+from statespace.extend import Params, Seed, quiet_fit, run_compiled
 from statespace.models.trajectory.axes import Knots, leverage, smooth_axes
 from statespace.models.trajectory.base import MotionModel
 
@@ -60,7 +54,7 @@ def reweighted(model: MotionModel, data: Data, knots: Knots, p: Params, swerves:
 
 def smoothed(model: MotionModel, data: Data, p: Params) -> tuple[Knots, np.ndarray]:
     """The smoothed states, and each position less its estimate without its row."""
-    return jax.device_get(compiled.run(_smoothed, model, data, p))
+    return jax.device_get(run_compiled(_smoothed, model, data, p))
 
 
 def _smoothed(model: MotionModel, data: Data, p: Params) -> tuple[Knots, Any]:
@@ -78,7 +72,7 @@ def fit_weighted(
     """Fit the parameters, and if ``robust`` the weights too, each in turn. ``None`` is so if a position is doubtful."""
     even = data
     if robust is not False:
-        quick = engine if isinstance(engine, Optimizer) else None
+        quick = engine if engine is not None and engine.optimizes else None
         # Outliers inflate the first fit, and would then pass for swerves; so the first rounds allow for none.
         for swerves in [False] * 5 + [True]:
             p = quiet_fit(model, data, quick, seed).params

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from statespace.core.errors import InputError, listing
+from statespace import InputError
+from statespace.extend import listing
 
 PENALTIES = ("speed", "constant", "adaptive")
 

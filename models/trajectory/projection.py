@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from statespace.core.errors import import_extra
+from statespace.extend import import_extra
 
 
 class Plane:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from statespace.core.results.fit import Fit
+from statespace import Fit
 from statespace.models.trajectory.simplification import simplify
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def stacked(fits: list[Fit], labels: list[str]) -> Fit:
         return None if getattr(fits[0], part) is None else sum(getattr(f, part) for f in fits)
 
     worst = min(fits, key=lambda f: f.diagnostics["converged"]).diagnostics
-    diagnostics = {key: worst[key] for key in ("converged", "message", "filter")}
+    diagnostics = {key: worst[key] for key in ("converged", "message", "status", "filter")}
     for key in ("rows", "free_parameters", "seconds", "compile_seconds"):
         diagnostics[key] = sum(f.diagnostics.get(key, 0) for f in fits)
     return dataclasses.replace(

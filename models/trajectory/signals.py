@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from statespace.core.errors import InputError, listing
-from statespace.core.method import require_count
+from statespace import InputError
+from statespace.extend import listing, require_count
 
 _PLACES = np.array([0.1, 0.13, 0.15, 0.23, 0.25, 0.4, 0.44, 0.65, 0.76, 0.78, 0.81])
 _STEPS = np.array([4, -5, 3, -4, 5, -4.2, 2.1, 4.3, -3.1, 2.1, -4.2])

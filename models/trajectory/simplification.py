@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from statespace.core.data.series import Data, as_array
-from statespace.core.errors import InputError
+from statespace import Data, InputError
+from statespace.extend import as_array
 
 
 def simplify(

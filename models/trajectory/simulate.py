@@ -3,10 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from statespace.core.data.series import Data
-from statespace.core.method import require_count
-from statespace.core.model.base import Params
-from statespace.inference.verbs.simulation import simulate
+from statespace import Data, simulate
+from statespace.extend import Params, require_count
 from statespace.models.trajectory.ou import IntegratedOU
 from statespace.models.trajectory.projection import Plane
 

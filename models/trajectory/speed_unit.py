@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from statespace.core.errors import InputError, listing
+from statespace import InputError
+from statespace.extend import listing
 
 METERS_A_SECOND = {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704}
 

@@ -8,15 +8,18 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from statespace.core.data.series import Data, as_array, as_times, bucketed
-from statespace.core.engine.base import Engine, Status
-from statespace.core.engine.start import Start
-from statespace.core.errors import ConvergenceWarning, InputError, listing, warn
-from statespace.core.model.base import Params
-from statespace.core.results.fit import Fit
-from statespace.core.runtime import compiled
-from statespace.core.runtime.seeds import Seed
-from statespace.inference.optimize import stencil
+from statespace import ConvergenceWarning, Data, Engine, Fit, InputError, Start, Status
+from statespace.extend import (
+    Params,
+    Seed,
+    as_array,
+    as_times,
+    bucketed,
+    listing,
+    minimize_by_differences,
+    run_compiled,
+    warn,
+)
 from statespace.models.trajectory import correlated, outliers
 from statespace.models.trajectory.axes import Knots, Leverage, leverage, smooth_axes
 from statespace.models.trajectory.curve import Curve
@@ -81,7 +84,7 @@ def fit_vspline(
     if given is None or robust is not False:
         padded, fitted = outliers.fit_weighted(model, padded, engine, seed, robust)
     if given is not None or criterion != "likelihood":
-        p, status = (given, Status.OK) if given else compiled.run(_validate, model, padded, fitted.params, criterion)  # type: ignore[union-attr]
+        p, status = (given, Status.OK) if given else run_compiled(_validate, model, padded, fitted.params, criterion)  # type: ignore[union-attr]
         fitted = _record(
             _rescaled(model, padded, p), "given" if given else criterion, data, status != Status.NOT_CONVERGED
         )
@@ -153,7 +156,7 @@ def _validate(model: VSpline, data: Data, p: Params, criterion: str) -> tuple[Pa
         return seen.sum() / 2 * jnp.log((weights * parts.left_out() ** 2).sum() + 1e-300) + (logs**2).sum() / 200
 
     ones = np.ones(model.states + model.measured_velocity)
-    minimum = stencil.minimize(
+    minimum = minimize_by_differences(
         objective, Start(0 * jnp.asarray(ones), jnp.asarray(ones), jnp.zeros(())), ones > 0, 200, 1e-4
     )
     return moved(minimum.at.position), minimum.status

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from statespace.core.errors import ConvergenceWarning, InputError, listing
-from statespace.core.runtime.seeds import Seed
+from statespace import ConvergenceWarning, InputError
+from statespace.extend import Seed, listing
 from statespace.io import GpsLog, gps_from_frame
 from statespace.io.names import listed
 from statespace.io.source import counted

@@ -6,13 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
-from statespace.core.data.series import Data, Step
-from statespace.core.engine.base import Engine
-from statespace.core.engine.filter import Filter
-from statespace.core.method import count, require_count
-from statespace.core.model.base import Params
-from statespace.inference.filters.diffuse import DiffuseKalman
-from statespace.inference.optimize.engines import Laplace
+from statespace import Data, DiffuseKalman, Engine, Filter, Laplace, Step
+from statespace.extend import Params, count, require_count
 from statespace.models.trajectory.axes import DiffuseByAxis
 from statespace.models.trajectory.base import MotionModel, round_about
 from statespace.numerics import small

@@ -2,11 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from statespace.core.data.panel import Panel
 from statespace.core.data.series import Data
 from statespace.core.errors import InputError
 from statespace.io import Table
@@ -24,43 +26,61 @@ class Columns:
     Attributes:
         y, time, inputs: the names of the columns that were used.
         times: the rows' times as the file has them, which may be dates.
+        series: the name of the column that parts the rows into series, which then follow each other in ``times``.
     """
 
-    data: Data
+    data: Any
     y: list[str]
     time: str | None
     inputs: list[str]
     times: np.ndarray
     notes: list[str]
+    series: str | None = None
 
 
-def choose_columns(table: Table, y: list[str], time: str | None, *, in_time_order: bool) -> Columns:
+def choose_columns(
+    table: Table, y: list[str], time: str | None, *, in_time_order: bool, series: str | None = None
+) -> Columns:
     """Use the columns that are named, and find the rest. Every other column of numbers becomes an input."""
-    y = [table.column(name) for name in y]
-    time = table.column(time) if time is not None else _usual_time(table, y)
-    y = y or [_usual_y(table, time)]
-    inputs = [name for name in table.columns if name not in (*y, time) and table.has_numbers(name)]
-    times = table.times(time) if time else np.arange(len(table))
+    y, series = [table.column(name) for name in y], series and table.column(series)
+    time = table.column(time) if time is not None else _usual_time(table, [*y, series])
+    y = y or [_usual_y(table, time, series)]
+    inputs = [name for name in table.columns if name not in (*y, time, series) and table.has_numbers(name)]
+    owners = np.zeros(len(table)) if series is None else _owners(table, series)
+    times = table.times(time) if time else pd.Series(owners).groupby(owners).cumcount().to_numpy()
     notes = [_choice(y, time, inputs, times)]
-    rows = _rows(times, in_time_order, notes)
-    observed = np.column_stack([table.numbers(name) for name in y])[rows]
-    if np.isinf(observed).any():
-        raise InputError(f"The observation on line {table.lines[rows][np.isinf(observed).any(1)][0]} is infinite.")
-    data = Data(observed if len(y) > 1 else observed[:, 0], times[rows])
-    values = {name: jnp.asarray(_whole_if_possible(table.numbers(name)[rows])) for name in inputs}
-    if time:
-        values[time] = data.t
-    data = data.replace(inputs={_identifier(name): x for name, x in values.items()} | values)
-    return Columns(data, y, time, inputs, times[rows], table.notes + notes)
+    groups = _rows(times, owners, in_time_order, notes)
+    observed = np.column_stack([table.numbers(name) for name in y])
+    rows = np.concatenate(list(groups.values()))
+    if np.isinf(observed[rows]).any():
+        raise InputError(
+            f"The observation on line {table.lines[rows][np.isinf(observed[rows]).any(1)][0]} is infinite."
+        )
+    numbers = {name: _whole_if_possible(table.numbers(name), rows) for name in inputs}
+
+    def one(rows: np.ndarray) -> Data:
+        data = Data(observed[rows] if len(y) > 1 else observed[rows, 0], times[rows])
+        values = {name: jnp.asarray(x[rows]) for name, x in numbers.items()} | ({time: data.t} if time else {})
+        return data.replace(inputs={_identifier(name): x for name, x in values.items()} | values)
+
+    data = one(rows) if series is None else Panel({name: one(own) for name, own in groups.items()}, series)
+    return Columns(data, y, time, inputs, times[rows], table.notes + notes, series)
 
 
-def _usual_time(table: Table, y: list[str]) -> str | None:
+def _owners(table: Table, series: str) -> np.ndarray:
+    owners = table.text(series)
+    if (owners == "").any():
+        raise InputError(f"Line {table.lines[owners == ''][0]} has no {quoted(series)}, so it belongs to no series.")
+    return owners
+
+
+def _usual_time(table: Table, y: list[Any]) -> str | None:
     found = (table.find(name) for name in USUAL_TIME if len(table.columns) > 1)
     return next((column for column in found if column and column not in y), None)
 
 
-def _usual_y(table: Table, time: str | None) -> str:
-    others = [name for name in table.columns if name != time]
+def _usual_y(table: Table, time: str | None, series: str | None) -> str:
+    others = [name for name in table.columns if name not in (time, series)]
     if (usual := table.find(*USUAL_Y)) in others:
         return str(usual)
     candidates = [name for name in others if table.has_numbers(name)] or others
@@ -77,17 +97,18 @@ def _choice(y: list[str], time: str | None, inputs: list[str], times: np.ndarray
     )
 
 
-def _rows(times: np.ndarray, in_time_order: bool, notes: list[str]) -> np.ndarray:
-    """The rows that have a time, sorted by it if need be."""
+def _rows(times: np.ndarray, owners: np.ndarray, in_time_order: bool, notes: list[str]) -> dict[Any, np.ndarray]:
+    """Each series' rows that have a time, sorted by it if need be."""
     rows = np.flatnonzero(~pd.isna(times))
     if not len(rows):
         raise InputError("No row has a time: name another column with --time.")
     if untimed := len(times) - len(rows):
         notes.append(f"Left out {counted(untimed, 'row')} with no time.")
-    if in_time_order and (backward := int((times[rows][1:] < times[rows][:-1]).sum())):
+    groups = {name: own.to_numpy() for name, own in pd.Series(rows).groupby(owners[rows], sort=False)}
+    if in_time_order and (backward := sum(int((times[own][1:] < times[own][:-1]).sum()) for own in groups.values())):
         notes.append(f"Time went backward at {counted(backward, 'row')}, so the rows were sorted.")
-        return rows[np.argsort(times[rows], kind="stable")]
-    return rows
+        return {name: own[np.argsort(times[own], kind="stable")] for name, own in groups.items()}
+    return groups
 
 
 def _identifier(name: str) -> str:
@@ -95,6 +116,7 @@ def _identifier(name: str) -> str:
     return "_".join(words(re.sub(r"[(\[].*[)\]]", "", name))) or name
 
 
-def _whole_if_possible(values: np.ndarray) -> np.ndarray:
-    """Small whole numbers become integers, so that a model can index with them."""
-    return values.astype(int) if ((values == np.round(values)) & (np.abs(values) < 1e6)).all() else values
+def _whole_if_possible(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Integers, if those rows hold small whole numbers, so that a model can index with them."""
+    whole = ((values[rows] == np.round(values[rows])) & (np.abs(values[rows]) < 1e6)).all()
+    return np.nan_to_num(values, posinf=0, neginf=0).clip(-1e6, 1e6).astype(int) if whole else values

@@ -30,7 +30,7 @@ def make_engine(
     model: BaseModel, data: Data, name: str | None, filter: Filter | None, sizes: dict[str, int | None]
 ) -> Engine:
     """The engine that is named, or else the one that ``ss.fit`` would pick, with the sizes that are given."""
-    require_fit_inputs(model, data)
+    model, data = require_fit_inputs(model, data)
     if name is not None:
         engine = named_engine(name)
     elif filter is not None and choose_filter(model, data, filter).random:

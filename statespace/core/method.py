@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from statespace.core.errors import EngineError, InputError, listing
+from statespace.core.spelling import check_spelling
 
 
 class Need(NamedTuple):
@@ -98,6 +99,16 @@ def refuse(problem: str, kind: type[Method], subject: Any, own: Method | None = 
     """An error that names the problem, and the engines of this kind that would work, with the model's ``own``."""
     working = sorted({method.name for method in (*with_defaults(kind), own) if method and not method.unmet(subject)})
     return EngineError(f"{problem}; {listing(working, 'or')} would work.")
+
+
+def require_kind(engine: Any, kind: type[Method], description: str) -> None:
+    if isinstance(engine, type) and issubclass(engine, kind):
+        raise EngineError(f"Pass an instance of the engine, {engine.__name__}(), not the class.")
+    if not isinstance(engine, kind):
+        known = listing(sorted(method.name for method in with_defaults(kind)), "or")
+        given = engine.name if isinstance(engine, Method) else repr(engine)
+        raise EngineError(f"This needs {description}, which {given} is not: use {known}.")
+    check_spelling(engine)
 
 
 def _plain(value: Any) -> Any:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from statespace.core.data.panel import Panel
 from statespace.core.data.series import Data
 from statespace.core.engine.target import Target
 from statespace.core.errors import InputError, ModelError
@@ -105,15 +106,18 @@ def _source(maker: Any, values: Any, design: Any, key: Array) -> Source:
         if not isinstance(values, Mapping | None):
             raise InputError(f"For a simulator that is a function, the truth must be a dict, not {values!r:.60}.")
         return Made(stream, Function.of("simulator", maker).function, dict(values or {}), design)
-    require_design(maker, design)
+    maker, rows = require_design(maker, design)
     if not (isinstance(values, str) and values == "prior"):
-        return Simulated.at(stream, maker, checked(maker, design, values), design)
-    if not Target(maker, design).proper:
+        maker = maker.for_values(values)
+        return Simulated.at(stream, maker, checked(maker, rows, values), rows, design.labels)
+    if not Target(maker, rows).proper:
         raise ModelError(f"The prior of {maker.model_name} is improper, so no truth can be drawn from it.")
-    return Simulated.at(stream, maker, None, design)
+    return Simulated.at(stream, maker, None, rows, design.labels)
 
 
 def _plain(design: Any) -> Any:
+    if isinstance(design, Panel):
+        return _plain(design.packed) | {"lengths": np.array(design.packed.lengths)}
     if not isinstance(design, Data):
         return design
     return {"t": design.t, "inputs": design.inputs, "missing": None if design.y is None else np.isnan(design.y)}
@@ -126,7 +130,7 @@ def _are_several(truth: Any) -> bool:
 
 
 def _axis(name: str, given: Any) -> Axis:
-    if not isinstance(given, Mapping | list | tuple):
+    if isinstance(given, Panel) or not isinstance(given, Mapping | list | tuple):
         return [({}, given)]
     items = list(given.values() if isinstance(given, Mapping) else given)
     labels = [str(label) for label in given] if isinstance(given, Mapping) else _labels(items)
@@ -149,12 +153,24 @@ def _labels(items: Sequence[Any]) -> list[str]:
 def _name(item: Any) -> str:
     if isinstance(item, BaseModel | Settings):
         return item.model_name if isinstance(item, BaseModel) else item.name
+    if isinstance(item, Panel):
+        return f"{len(item)} series"
     if isinstance(item, Data | numbers.Real | str):
         return f"{len(item)} rows" if isinstance(item, Data) else str(item)
     return "default" if item is None else getattr(item, "__name__", "").strip("<>")
 
 
 def _settings(item: Any) -> dict[str, str]:
-    found = describe({"": item.params if isinstance(item, Fit) else item})
+    found = describe(
+        {
+            "": item.params
+            if isinstance(item, Fit)
+            else item.bare()
+            if isinstance(item, Data)
+            else None
+            if isinstance(item, Panel)
+            else item
+        }
+    )
     short = {place[1:]: text.strip("'") for place, text in found.items() if len(text) < 30 and " " not in place}
     return {place.removeprefix("inputs."): text for place, text in short.items() if place}

@@ -1,17 +1,20 @@
 """A method's performance over replicates. The Monte Carlo errors are those of Morris, White and Crowther (2019)."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from statespace.core.engine.base import Status
+from statespace.core.engine.status import Status
 from statespace.studies import rows
 from statespace.studies.rows import Columns
 
 MEASURES = ("mean", "bias", "rmse", "coverage", "width", "seconds")
 CRITERIA = {"aic": 1, "bic": 1, "log_evidence": -1}
 """With the sign that makes lower better."""
+
+MOST_REASONS = 5
 
 
 class Outcome(NamedTuple):
@@ -52,6 +55,15 @@ class Outcome(NamedTuple):
         if rows.REASON not in self.columns:
             return said
         return pd.Categorical(np.where(self.columns[rows.REASON] == "", said.astype(str), self.columns[rows.REASON]))
+
+
+def troubles(outcomes: list[Outcome]) -> str:
+    """How many fits ended in each bad way, in words; empty if none did."""
+    counts: Counter[str] = Counter()
+    for outcome in outcomes:
+        counts.update({reason: n for reason, n in outcome.reasons().value_counts().items() if reason and n})
+    named, others = counts.most_common(MOST_REASONS), sum(n for _, n in counts.most_common()[MOST_REASONS:])
+    return "; ".join(f"in {n} {reason}" for reason, n in [*named, (("there was other trouble"), others)] if n)
 
 
 def with_errors(scores: pd.DataFrame) -> dict[str, float]:

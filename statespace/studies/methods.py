@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from statespace.core.data.series import require_data
-from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.data.panel import Panel
+from statespace.core.data.series import Data, require_data
+from statespace.core.engine.base import Engine, Estimate
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.errors import EngineError, InputError, ModelError
 from statespace.core.model.base import BaseModel, Params
@@ -91,8 +93,7 @@ class Fitted(Method):
         return self.engine.lanes if self.engine else 1
 
     def chosen(self, data: Any) -> tuple[Engine, Target]:
-        require_data(data, "simulator's result, for an engine,")
-        engine, target = choose_engine(self.model, data.replace(latent=None), self.engine, level=self.level)
+        engine, target = choose_engine(self.model, _observed(data), self.engine, level=self.level)
         return engine, dataclasses.replace(target, start=self.start or {})
 
     def run(self, source: Source, batch: Replicate, width: Width, notes: set[str]) -> Iterator[Done]:
@@ -105,20 +106,26 @@ class Fitted(Method):
                 columns |= rows.scalars(
                     "fit", information_criteria(found.log_likelihood, target.size, observed.clip(1))
                 )
-            if found.components:
-                modes = [np.bincount(counts.ravel().astype(int)).argmax() for counts in found.draws["count"]]
-                columns |= rows.scalars("estimate", {"count_mode": modes})
+            columns |= rows.scalars("estimate", engine.further_estimates(found))
             yield Done(take(batch, some), found, columns, seconds)
 
     def replay(self, source: Source, one: Replicate) -> Fit:
-        data, key = source.data(one.drawn).replace(latent=None), source.key(one.index, FITTING)
+        data, key = source.shown(one.drawn), source.key(one.index, FITTING)
+        data = data if isinstance(data, Panel) else data.replace(latent=None)
         return fit(self.model, data, self.engine, key, start=self.start, level=self.level)
+
+
+def _observed(data: Any) -> Data:
+    """What a fit is told of a data set or a panel."""
+    data = data.packed if isinstance(data, Panel) else data
+    require_data(data, "simulator's result, for an engine,")
+    return data.bare().replace(latent=None)
 
 
 def _fit(shared: tuple[Engine, Target, Source], one: Replicate) -> tuple[Estimate, Any]:
     """The estimate, and how many rows were observed: none, if the simulation overflowed."""
     engine, target, source = shared
-    data = source.data(one.drawn).replace(latent=None)
+    data = _observed(source.data(one.drawn))
     observed = (~jnp.isnan(data.y)).reshape(len(data), -1).any(1).sum() * ~jnp.isinf(data.y).any()
     return engine.run(dataclasses.replace(target, data=data), source.key(one.index, FITTING)), observed
 
@@ -147,7 +154,7 @@ class Estimated(Method):
                 yield _judged(source, some, found, time.perf_counter() - began)
 
     def replay(self, source: Source, one: Replicate) -> Any:
-        return self.function(source, one, source.data(one.drawn))
+        return self.function(source, one, source.shown(one.drawn))
 
 
 def _estimate(shared: tuple[Estimated, Source], one: Replicate) -> Estimate:
@@ -158,8 +165,7 @@ def _estimate(shared: tuple[Estimated, Source], one: Replicate) -> Estimate:
 
 def _as_estimate(given: Any, truth: Params, name: str) -> Estimate:
     if isinstance(given, Fit):
-        said = (status for status in Status if status.message == given.diagnostics["message"])
-        parts = given.params, given.sd, given.lower, given.upper, next(said, Status.NOT_CONVERGED).value, given.draws
+        parts = given.params, given.sd, given.lower, given.upper, given.status.value, given.draws
         return Estimate(*parts, given.log_likelihood, given.log_evidence)
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"The estimator {name!r} must return a dict of estimates or a Fit, not {given!r:.60}.")
@@ -203,7 +209,7 @@ def measured(metric: Function, source: Source, done: Done, width: Width, notes: 
 
 def _measure(shared: tuple[Function, Source], each: tuple[Replicate, Estimate]) -> Params:
     (metric, source), (one, estimate) = shared, each
-    given = metric(source, one, estimate, source.data(one.drawn), source.truth(one.drawn))
+    given = metric(source, one, estimate, source.shown(one.drawn), source.truth(one.drawn))
     return dict(given) if isinstance(given, Mapping) else {metric.name: given}
 
 

@@ -31,7 +31,7 @@ class Plan:
     """Every method is applied to every source's data sets.
 
     Attributes:
-        share: about how many of a cell's replicates fall to each worker, which no batch should exceed.
+        shares: about how many of each cell's replicates fall to each worker, which no batch should exceed.
         memory: the bytes that each worker may use.
         batch_size: if given, it overrides both.
     """
@@ -39,7 +39,7 @@ class Plan:
     sources: list[Source]
     methods: list[Method]
     metrics: list[Function]
-    share: int
+    shares: list[int]
     memory: float
     batch_size: int | None
 
@@ -52,7 +52,7 @@ class Plan:
             return Width(-(-self.batch_size // count), math.inf)
         suited = method.batch_size * (1 if available[0].platform == "cpu" else ACCELERATOR_FACTOR)
         affordable = self._affordable(cell) / count
-        return Width(power_of_two(min(suited, affordable, 2 * self.share / count - 1)), self.memory / count)
+        return Width(power_of_two(min(suited, affordable, 2 * self.shares[cell] / count - 1)), self.memory / count)
 
     def stride(self, cell: int) -> int:
         """How many data sets the widest method fits at once."""

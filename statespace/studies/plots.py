@@ -1,6 +1,6 @@
 """Pictures of studies."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,6 @@ from matplotlib.figure import Figure
 
 from statespace.core.results.plots import MOST_PANELS, panel_grid, panels, plain
 from statespace.studies.measures import Outcome
-
-if TYPE_CHECKING:
-    from statespace.studies.ranks import RankCheck
 
 MOST_PARAMETERS, MOST_ROWS = 6, 40
 
@@ -70,7 +67,7 @@ def plot_measures(summary: pd.DataFrame, level: float) -> Figure:
     return figure
 
 
-def plot_ranks(check: "RankCheck") -> Figure:
+def plot_ranks(check: Any) -> Figure:
     """Each quantity's ECDF less the uniform one, in the band that a right sampler stays wholly inside."""
     names = check.summary().sort_values("p_value").index[:MOST_PANELS]
     figure, axes = panel_grid(len(names))

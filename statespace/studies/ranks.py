@@ -12,14 +12,16 @@ import pandas as pd
 from jax import lax
 from scipy import stats
 
+from statespace.core.data.panel import Panel
 from statespace.core.data.series import Data
 from statespace.core.engine.base import Engine, Estimate
-from statespace.core.engine.target import log_likelihood, why_no_likelihood
+from statespace.core.engine.target import log_likelihood
 from statespace.core.errors import EngineError, InputError
 from statespace.core.method import require_count
 from statespace.core.model.base import BaseModel, Params, require_model
 from statespace.core.model.params import layout
 from statespace.inference.choose import choose_filter, require_level
+from statespace.inference.kinds.pooled import as_one
 from statespace.studies.result import Study
 from statespace.studies.run import study
 
@@ -91,7 +93,7 @@ def sbc(
     model: BaseModel,
     engine: Engine | None = None,
     *,
-    design: Data,
+    design: Data | Panel,
     replicates: int = 200,
     draws: int = 49,
     alpha: float = 0.01,
@@ -109,8 +111,8 @@ def sbc(
     """
     require_model(model)
     require_count(draws, "The number of draws")
-    if isinstance(engine, list | tuple | dict) or not isinstance(design, Data):
-        raise InputError("ss.sbc checks one engine, on one design that is an ss.Data.")
+    if isinstance(engine, list | tuple | dict) or not isinstance(design, Data | Panel):
+        raise InputError("ss.sbc checks one engine, on one design that is an ss.Data or an ss.Panel.")
     alpha, metrics = require_level(alpha), {"ranks": _Ranks(model, int(draws))}
     found = study(model, engine, truth="prior", design=design, replicates=replicates, metrics=metrics, **options)
     (outcome,) = found.outcomes
@@ -127,22 +129,26 @@ class _Ranks(eqx.Module):
     draws: int
 
     def __call__(self, estimate: Estimate, data: Data, truth: Params, seed: Any) -> Params:
+        model, data = as_one(self.model, data)
         pooled = {name: x.reshape(-1, *x.shape[2:]) for name, x in estimate.draws.items()}
         if (count := min(map(len, pooled.values()), default=0)) < self.draws:
             raise EngineError(f"ss.sbc needs at least {self.draws} draws from each fit, but this engine gives {count}.")
         some = {name: x[(np.arange(self.draws) * count) // self.draws] for name, x in pooled.items()}
         both = {name: jnp.concatenate([jnp.asarray(truth[name])[None], x]) for name, x in some.items() if name in truth}
-        free = layout(self.model, data).free + ("count",) * bool(estimate.components)
-        ranked = {name: x for name, x in both.items() if name in free} | self._log_likelihoods(both, data)
+        shapes, free = layout(model, data)
+        ranked = {name: x for name, x in both.items() if name in free or name not in shapes} | _log_likelihoods(
+            model, both, data
+        )
         # Ties are broken at random, as for a count.
         luck = jax.random.uniform(jax.random.key(seed), (self.draws + 1,))
         wins = luck[1:] < luck[0]
         return {_PREFIX + name: ((x[1:] < x[0]) | ((x[1:] == x[0]).T & wins).T).sum(0) for name, x in ranked.items()}
 
-    def _log_likelihoods(self, values: Params, data: Data) -> Params:
-        if why_no_likelihood(self.model) or getattr(filter := choose_filter(self.model, data, None), "random", False):
-            return {}
-        return {"log_likelihood": lax.map(lambda p: log_likelihood(self.model, data, p, filter, None), values)}
+
+def _log_likelihoods(model: BaseModel, values: Params, data: Data) -> Params:
+    if model.why_no_likelihood() or getattr(filter := choose_filter(model, data, None), "random", False):
+        return {}
+    return {"log_likelihood": lax.map(lambda p: log_likelihood(model, data, p, filter, None), values)}
 
 
 def _least_tail(under: np.ndarray) -> np.ndarray:

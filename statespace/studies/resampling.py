@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from statespace.core.data.panel import Packed
 from statespace.core.data.series import Data
 from statespace.core.engine.base import Engine
 from statespace.core.engine.target import Target
 from statespace.core.errors import EngineError, InputError, listing
 from statespace.core.method import require_count
 from statespace.core.model import distributions
-from statespace.core.model.base import BaseModel, Model, Params, StateSpaceModel
+from statespace.core.model.base import BaseModel, Model, Params
 from statespace.core.model.calls import distribution_from
 from statespace.core.model.params import checked, completed, labels
 from statespace.core.model.system import System
@@ -25,6 +26,7 @@ from statespace.core.results.fit import Fit
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.inference.choose import choose_engine, choose_filter, filter_of, require_fit_inputs
 from statespace.inference.filters.kalman import Kalman
+from statespace.inference.kinds.states import StateSpaceModel
 from statespace.inference.optimize.engines import MaximumLikelihood
 from statespace.inference.verbs.fitting import fit as fit_model
 from statespace.inference.verbs.simulation import draw_data
@@ -52,8 +54,10 @@ class Bootstrap:
 
     def summary(self) -> pd.DataFrame:
         """A row for each scalar: estimate, bias, sd, the percentile interval, and the counts of troubled fits."""
-        estimate, level = self.fit.summary()["estimate"], self.fit.level
-        values, status = self.table[estimate.index], self.table["fit_status"]
+        estimate, level, status = self.fit.summary()["estimate"], self.fit.level, self.table["fit_status"]
+        values = self.table[labels({name: np.shape(x) for name, x in self.fit.params.items()})].set_axis(
+            estimate.index, axis=1
+        )
         columns = {"estimate": estimate, "bias": values.mean() - estimate, "sd": values.std()}
         columns |= {"lower": values.quantile((1 - level) / 2), "upper": values.quantile((1 + level) / 2)}
         failures = int(self.table["fit_failed"].sum())
@@ -85,22 +89,26 @@ def bootstrap(
             linear state-space model's innovations. ``"case"`` resamples the rows, with their inputs.
         fit: the fit to the data, if it is at hand.
     """
-    require_fit_inputs(model, data)
+    given, (model, data) = data, require_fit_inputs(model, data)
     require_count(replicates, "The number of replicates", 2)
     makers = {"parametric": _Parametric, "residual": _Residuals, "case": _Cases}
     if method not in makers:
         raise InputError(f"The method is {listing(makers, 'or')}, not {method!r}.")
-    engine = engine or model.default_engine() or MaximumLikelihood()
-    if isinstance(engine, Engine) and engine.filter is None and filter_of(fit, model) is not None:
+    engine = engine or (None if model.why_no_likelihood() else model.default_engine()) or MaximumLikelihood()
+    if isinstance(engine, Engine) and engine.filter is None and filter_of(fit, model, data) is not None:
         through = choose_filter(model, data, None, fit)
         engine = eqx.tree_at(lambda engine: engine.filter, engine, through, is_leaf=lambda leaf: leaf is None)
     engine, target = choose_engine(model, data, engine, level=level)
     _require_method(method, target)
-    fit = dataclasses.replace(fit, level=level) if fit else fit_model(model, data, engine, seed, level=level)
-    p = checked(model, data, fit)
+    fit = dataclasses.replace(fit, level=level) if fit else fit_model(model, given, engine, seed, level=level)
+    model = target.model
+    values = dataclasses.replace(
+        fit, params={k: x for k, x in fit.params.items() if k in target.layout.shapes or fit.components}
+    )
+    p = checked(model, data, values)
     start = None
     with suppress(InputError):  # an estimate on the edge of its support is no place to start
-        start = checked(model, data, fit, start=True)
+        start = checked(model, data, values, start=True)
     source = makers[method](stream_of(as_key(seed)), model, p, data.replace(latent=None))
     fitted = Fitted(model, engine, level, start)
     outline = {"cells": [{"labels": {}, "truth": {}}], "methods": [outlined(fitted, [source], {})], "level": level}
@@ -114,7 +122,9 @@ def bootstrap(
 
 def _require_method(method: str, target: Target) -> None:
     model, name = target.model, target.model.model_name
-    if method == "case" and isinstance(model, StateSpaceModel):
+    if method != "parametric" and isinstance(target.data, Packed):
+        raise EngineError(f"A panel has only the parametric bootstrap, not the {method} one.")
+    if method == "case" and model.sequential:
         raise EngineError(
             f"The rows of {name} depend on each other, so they cannot be resampled; parametric would work."
         )

@@ -1,7 +1,6 @@
 """What a simulation study found."""
 
 import numbers
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -13,14 +12,12 @@ from statespace.core.errors import InputError, listing
 from statespace.core.storage.checkpoint import Checkpoint, Piece
 from statespace.core.storage.files import PathLike
 from statespace.studies import rows, typeset
-from statespace.studies.measures import CRITERIA, MEASURES, Outcome, performance, rate, with_errors
+from statespace.studies.measures import CRITERIA, MEASURES, Outcome, performance, rate, troubles, with_errors
 from statespace.studies.plan import Plan
 from statespace.studies.schedule import assembled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-MOST_REASONS = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -158,11 +155,7 @@ class Study:
 
     def troubles(self) -> str:
         """How many fits ended in each bad way, in words; empty if none did."""
-        counts: Counter[str] = Counter()
-        for outcome in self.outcomes:
-            counts.update({reason: n for reason, n in outcome.reasons().value_counts().items() if reason and n})
-        named, others = counts.most_common(MOST_REASONS), sum(n for _, n in counts.most_common()[MOST_REASONS:])
-        return "; ".join(f"in {n} {reason}" for reason, n in [*named, (("there was other trouble"), others)] if n)
+        return troubles(self.outcomes)
 
     def plot(self) -> "Figure":
         """Histograms of the estimates round the truth; or for a grid, its measures with their errors."""
@@ -177,7 +170,7 @@ class Study:
     def data(self, replicate: int, **labels: Any) -> Any:
         """A replicate's data set, made again. In a grid, labels pick the cell: by default the first that has them."""
         _, source, one = self._replicate(replicate, labels)
-        return source.data(one.drawn)
+        return source.shown(one.drawn)
 
     def replay(self, replicate: int, **labels: Any) -> Any:
         """That replicate's whole ``Fit``, draws and all; or what its estimator returns, or raises."""

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from statespace.core.engine.base import Estimate, Status
+from statespace.core.engine.base import Estimate
+from statespace.core.engine.status import Status
 from statespace.core.errors import InputError
 from statespace.core.model.params import labels
 

@@ -10,15 +10,16 @@ from statespace.core.errors import ConvergenceWarning, InputError
 from statespace.core.method import require_count
 from statespace.core.runtime import compiled
 from statespace.core.runtime.seeds import Seed, as_key
-from statespace.core.storage.checkpoint import Checkpoint
+from statespace.core.storage.checkpoint import Checkpoint, Piece
 from statespace.core.storage.description import describe
 from statespace.core.storage.files import PathLike
 from statespace.inference.choose import require_level
 from statespace.studies.grid import Grid, crossed
-from statespace.studies.methods import Function
+from statespace.studies.methods import Function, Method
 from statespace.studies.plan import Plan
 from statespace.studies.result import Study
 from statespace.studies.schedule import OnProgress, reporting, run_pieces
+from statespace.studies.sources import Source
 from statespace.studies.workers import cluster, threads, worker_count
 
 MEMORY = 1e9
@@ -62,7 +63,7 @@ def study(
     Args:
         engine: an engine; or an estimator, ``function(data)``, which returns a dict of estimates or a ``Fit``.
         truth: a dict of values, a ``Fit``, or ``"prior"`` for a new draw in each replicate.
-        design: the times and inputs. If it has a ``y``, its missing values are missing in every replicate.
+        design: the times and inputs, or a panel of them. What is missing in its ``y`` is missing in every replicate.
         simulator: the model that makes the data, by default the first one; or ``function(truth, design, seed)``.
         metrics: by name, functions ``(estimate, data, truth)`` that return a number, an array or a dict of them.
         level: the probability that each interval is to hold.
@@ -80,28 +81,49 @@ def study(
     return RUNNER.get()(grid, dict(metrics or {}), key, options)
 
 
-def run_grid(
-    grid: Grid,
-    metrics: dict[str, Any],
-    key: Any,
+class Run(NamedTuple):
+    """Each cell's pieces, the plan that made them, what had to be run again, and the time that it took."""
+
+    pieces: list[list[Piece]]
+    plan: Plan
+    notes: list[str]
+    timings: dict[str, float]
+
+
+def run_plan(
+    sources: list[Source],
+    methods: list[Method],
+    metrics: list[Function],
+    counts: list[int],
     options: Options,
-) -> Study:
-    replicates, checkpoint, executor, workers, memory, batch_size, progress = options
-    require_count(replicates, "The number of replicates")
+    saved: tuple[str, dict[str, Any], Any],
+) -> Run:
+    """Apply the methods to this many of each source's data sets.
+
+    ``saved`` is for a checkpoint: its kind, the things that it must hold the same, and a record of plain values.
+    """
+    _, checkpoint, executor, workers, memory, batch_size, progress = options
     require_count(1 if batch_size is None else batch_size, "The batch size")
     if not isinstance(memory, numbers.Real) or not memory >= 1e5:
         raise InputError(f"The memory is in bytes, such as 2e9, but is {memory!r}.")
-    count, functions = worker_count(executor, workers), [Function.of(*metric) for metric in metrics.items()]
+    count = worker_count(executor, workers)
     sharing = count if executor is None else max(executor.nthreads().values(), default=1)
-    plan = Plan(grid.sources, grid.methods, functions, -(-replicates // count), memory / sharing, batch_size)
-    folder, stopwatch = None, compiled.Stopwatch()
-    if checkpoint is not None:
-        settings = {"metrics": metrics, "seed": key, "level": grid.outline["level"]}
-        folder = Checkpoint.of(checkpoint, "study", describe(grid.described() | settings), grid.outline)
+    plan = Plan(sources, methods, metrics, [-(-own // count) for own in counts], memory / sharing, batch_size)
+    stopwatch = compiled.Stopwatch()
+    folder = None if checkpoint is None else Checkpoint.of(checkpoint, saved[0], describe(saved[1]), saved[2])
     with threads(plan, count) if executor is None else cluster(plan, executor) as pool, reporting(progress) as report:
-        pieces = run_pieces(plan, replicates, pool, folder, report)
+        pieces = run_pieces(plan, counts, pool, folder, report)
     redone = [f"The batch {name} was damaged, so it was run again." for name in (folder.damaged if folder else [])]
-    result = Study.of(grid.outline, pieces, replicates, redone, plan, **stopwatch.read())
+    return Run(pieces, plan, redone, stopwatch.read())
+
+
+def run_grid(grid: Grid, metrics: dict[str, Any], key: Any, options: Options) -> Study:
+    replicates = options.replicates
+    require_count(replicates, "The number of replicates")
+    functions, counts = [Function.of(*metric) for metric in metrics.items()], [replicates] * len(grid.sources)
+    described = grid.described() | {"metrics": metrics, "seed": key, "level": grid.outline["level"]}
+    done = run_plan(grid.sources, grid.methods, functions, counts, options, ("study", described, grid.outline))
+    result = Study.of(grid.outline, done.pieces, replicates, done.notes, done.plan, **done.timings)
     if troubles := result.troubles():
         fits = replicates * len(grid.sources) * len(grid.methods)
         what = "replicates" if fits == replicates else "fits"

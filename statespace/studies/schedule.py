@@ -25,15 +25,15 @@ class Span(NamedTuple):
 
 
 def run_pieces(
-    plan: Plan, replicates: int, workers: Workers, folder: Checkpoint | None, report: OnProgress
+    plan: Plan, counts: list[int], workers: Workers, folder: Checkpoint | None, report: OnProgress
 ) -> list[list[Piece]]:
     """Each cell's pieces: those that the folder has, and new ones for the gaps between them."""
     cells = range(len(plan.sources))
     pieces = [list(folder.pieces(cell)) if folder else [] for cell in cells]
     if folder:
         folder.discard_damaged()
-    left = deque(span for cell in cells for span in _gaps(cell, pieces[cell], replicates))
-    total, paces = len(cells) * replicates, [Pace() for _ in cells]
+    left = deque(span for cell in cells for span in _gaps(cell, pieces[cell], counts[cell]))
+    total, paces = sum(counts), [Pace() for _ in cells]
     done = total - sum(span.last - span.first for span in left)
     running: set[Any] = set()
     report(done, total)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from statespace.core.data.panel import Packed
 from statespace.core.data.series import Data
 from statespace.core.engine.target import Target
 from statespace.core.model.base import BaseModel, Params
-from statespace.core.model.components import ComponentModel
 from statespace.core.model.params import completed
 from statespace.core.runtime import compiled
 from statespace.inference.verbs.simulation import draw_data, filled
@@ -54,6 +54,10 @@ class Source(eqx.Module):
     def data(self, drawn: Any) -> Any:
         return drawn
 
+    def shown(self, drawn: Any) -> Any:
+        """The data as a user's function takes them."""
+        return self.data(drawn)
+
     def truth(self, drawn: Any) -> Params:
         """All the true values; for a batch, those that differ are stacked."""
         return {}
@@ -71,11 +75,12 @@ class Source(eqx.Module):
 
 
 class Simulated(Source):
-    """Data from a model, at these values or at draws from its prior."""
+    """Data from a model, at these values or at draws from its prior. ``names`` are the design's labels."""
 
     model: BaseModel
     values: Params | None
     design: Data
+    names: Any = eqx.field(static=True)
 
     def draw(self, one: Replicate) -> Any:
         key, varying = self.key(one.index, SIMULATING), {}
@@ -84,12 +89,14 @@ class Simulated(Source):
             target = Target(self.model, self.design)
             varying = target.constrain(target.draw(prior_key))
         data = draw_data(self.model, self.values or varying, self.design, key)
-        if isinstance(self.model, ComponentModel):
-            varying = varying | {"count": data.latent["count"]}
-        return {"y": data.y, "latent": data.latent, "varying": varying}
+        return {"y": data.y, "latent": data.latent, "varying": varying | self.model.latent_truth(data.latent)}
 
     def data(self, drawn: Any) -> Data:
         return filled(self.design, drawn["y"], drawn["latent"])
+
+    def shown(self, drawn: Any) -> Any:
+        data = self.data(drawn)
+        return data.unpacked(self.names) if isinstance(data, Packed) else data.replace(labels=self.names)
 
     def truth(self, drawn: Any) -> Params:
         return (self.values or {}) | (self.varying(drawn) if drawn else {})
@@ -98,10 +105,10 @@ class Simulated(Source):
         return drawn["varying"]
 
     @staticmethod
-    def at(stream: np.ndarray, model: BaseModel, values: Params | None, design: Data) -> "Simulated":
+    def at(stream: np.ndarray, model: BaseModel, values: Params | None, design: Data, names: Any) -> "Simulated":
         """With the fixed and derived entries among the values."""
         whole = None if values is None else jax.device_get(compiled.run(completed, model, design, values))
-        return Simulated(stream, model, whole, design)
+        return Simulated(stream, model, whole, design, names)
 
 
 class Made(Source):

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from statespace.core.engine.base import Status
+from statespace.core.engine.status import Status
 from statespace.studies import rows
 from statespace.studies.measures import Outcome
 

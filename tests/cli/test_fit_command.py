@@ -56,6 +56,17 @@ def columns_of(text, y=(), time=None):
     return choose_columns(read_table("table.csv"), list(y), time, in_time_order=True)
 
 
+def test_series_share_the_model_and_have_their_own_states(run):
+    rows = {"site": ["=b", "007", "=b", "007", "=b"], "t": [2, 0, 0, 1, 1], "y": VALUES}
+    pd.DataFrame(rows).to_csv("sites.csv", index=False)
+    assert run("fit m.py:Level sites.csv --series site --engine maximum-likelihood --out o")[0] == 0
+    within = np.r_[VALUES[::2] - VALUES[::2].mean(), VALUES[1::2] - VALUES[1::2].mean()]
+    assert pd.read_csv("o/parameters.csv")["estimate"][0] == pytest.approx(np.sqrt(within @ within / 3), rel=1e-4)
+    states = pd.read_csv("o/states.csv", dtype={"series": str})
+    assert (states["series"].tolist(), states["time"].tolist()) == (["'=b"] * 3 + ["007"] * 2, [0, 1, 2, 0, 1])
+    np.testing.assert_allclose(states["state"], [VALUES[::2].mean()] * 3 + [VALUES[1::2].mean()] * 2, rtol=1e-6)
+
+
 def test_a_constant_level_gives_the_mean_and_the_sample_sd(run):
     status, out, err = run("fit m.py:Level d.csv --engine Maximum_likelihood")
     assert (status, err) == (0, "")

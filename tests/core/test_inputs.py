@@ -171,7 +171,7 @@ def test_a_mask_that_follows_the_state_is_not_taken_for_gaussian():
 
     with pytest.raises(ss.EngineError, match="ParticleFilter would work"):
         ss.filter(Censored(), ss.Data(NOISE[:5]), WALK, ss.UKF())
-    with pytest.raises(ss.ModelError, match="DiffuseKalman"):
+    with pytest.raises(ss.ModelError, match="Diffuse"):
         ss.filter(Vague(), ss.Data(NOISE[:5]), WALK)
 
 

@@ -41,7 +41,7 @@ def density(
 ) -> None:
     """Track a distribution from frame to frame, and flag changes in its shape."""
     from statespace.cli.engines import named_engine
-    from statespace.cli.runs import density as run
+    from statespace.cli.runs import density as runs
     from statespace.core.errors import InputError
 
     file = None if follow and file == Path("-") else file
@@ -52,7 +52,7 @@ def density(
     settings: dict[str, Any] = {"range": range, "normalize": normalize, "areas": areas, "startup": startup}
     settings |= {"bins": bins, "splines": splines, "walk": walk, "false_alarm": false_alarm}
     settings |= {"engine": engine and named_engine(engine), "seed": seed}
-    run = run.DensityRun(file, out, time, value, written)
+    run = runs.DensityRun(file, out, time, value, written)
     if follow:
         run.follow(settings)
     else:

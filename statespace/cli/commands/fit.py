@@ -25,6 +25,7 @@ def fit(
     seed: options.Seed = 0,
     y: Annotated[list[str] | None, column_flag("What is observed; repeat it for a vector.")] = None,
     time: Annotated[str | None, column_flag("Each row's time, as a number or a date.")] = None,
+    series: Annotated[str | None, column_flag("Each row's series, if there are several; they share the model.")] = None,
     engine: Annotated[str | None, _engine_flag("NAME", "Such as nuts, adaptive-mh or maximum-likelihood.")] = None,
     filter: Annotated[str | None, _engine_flag("NAME", "kalman, ekf, ukf, laplace or particle.")] = None,
     draws: Annotated[int | None, _engine_flag("N", "The draws kept from each chain.")] = None,
@@ -41,6 +42,7 @@ def fit(
     from statespace.cli.job import Job
     from statespace.cli.model_file import ModelFile
     from statespace.cli.runs.fit_report import describe_fit, fit_headline, states_table
+    from statespace.inference.kinds.pooled import pooled
     from statespace.io import read_table
 
     source = ModelFile(model)
@@ -48,15 +50,15 @@ def fit(
     with job.working(f"Reading {file.name}"):
         table = read_table(file, written)
         with source.loaded() as instance:
-            has_states = isinstance(instance, ss.StateSpaceModel)
-            columns = choose_columns(table, y or [], time, in_time_order=has_states)
+            has_states = isinstance(pooled(instance).model, ss.StateSpaceModel)
+            columns = choose_columns(table, y or [], time, in_time_order=has_states, series=series)
             job.notes += columns.notes
             sizes = {"draws": draws, "warmup": warmup, "chains": chains}
             chosen = make_engine(instance, columns.data, engine, make_filter(filter, particles), sizes)
             job.say(f"Fitting {instance.model_name} by {chosen.name}")
             result = ss.fit(instance, columns.data, chosen, seed)
             states = None
-            if isinstance(instance, ss.StateSpaceModel):
+            if has_states:
                 job.say("Smoothing the states")
                 states = ss.smooth(instance, columns.data, result, chosen.filter, seed)
         job.say("Writing the results")
@@ -64,6 +66,8 @@ def fit(
         describe_fit(report, result, states, columns)
         tables = {"parameters.csv": result.summary().reset_index()}
         tables |= {"states.csv": states_table(states, columns)} if states else {}
-        names = {"y": columns.y, "time": columns.time, "inputs": columns.inputs}
-        job.write(result, report, tables, rows=len(columns.data), columns=names, seed=seed)
+        names = {"y": columns.y, "time": columns.time, "inputs": columns.inputs} | (
+            {"series": columns.series} if series else {}
+        )
+        job.write(result, report, tables, rows=len(columns.times), columns=names, seed=seed)
     job.show(fit_headline(result), result.summary())

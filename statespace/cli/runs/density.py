@@ -9,7 +9,7 @@ import pandas as pd
 
 from statespace.cli import options
 from statespace.cli.job import Job, complain
-from statespace.core.data.series import as_times
+from statespace.core.data.arrays import as_times
 from statespace.core.errors import InputError, StateSpaceError
 from statespace.core.results.fit import Fit
 from statespace.io import TableFormat, read_table

@@ -1,8 +1,7 @@
 """Observations, their times and their inputs."""
 
-import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,30 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from statespace.core.data.calendars import calendar_of
-from statespace.core.errors import InputError, InputWarning, warn
+from statespace.core.data import frames
+from statespace.core.data.arrays import as_array, as_times
+from statespace.core.data.labels import Labels, labels_of
+from statespace.core.errors import InputError
 from statespace.core.runtime import devices
 from statespace.core.runtime.compiled import is_traced
-
-TIME_NAMES = frozenset(
-    {
-        "t",
-        "ts",
-        "time",
-        "times",
-        "timestamp",
-        "timestamps",
-        "datetime",
-        "date",
-        "dates",
-        "ds",
-        "dt",
-        "period",
-        "periods",
-    }
-    | {unit + s for unit in ("year", "quarter", "month", "week", "day", "hour", "minute", "second") for s in ("", "s")}
-)
-"""What a column of times is likely to be called."""
 
 
 class Step(eqx.Module):
@@ -62,45 +43,87 @@ class Data(eqx.Module):
     Args:
         y: the observations, a row each. NaN is missing.
         t: the rows' times; 0, 1, ... if not given. Dates and periods become seconds since 1970, and
-            durations seconds. The index of a pandas object is not read: pass it here.
+            durations seconds. For a table with dates, see :meth:`from_frame`.
         **inputs: known quantities, such as covariates. A state-space model needs one value, or one a row.
 
     Attributes:
         latent: in simulated data, the true states (time × state).
-        time_zone: that of the dates, on whose clocks a forecast continues them.
+        labels: the dates that ``t`` stands for, and the names of the columns.
     """
 
     y: Any
     t: Array
     inputs: dict[str, Any]
     latent: Any
-    time_zone: Any = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True)
 
     def __init__(self, y: Any = None, t: Any = None, **inputs: Any) -> None:
         given = y, t, *inputs.values()
-        _check_indexes({"y": y} | {f"the input {name!r}": x for name, x in inputs.items()}, t)
+        self.labels = labels_of(y, t, inputs)
         y = None if y is None else as_array(y, "y", float)
         arrays = {name: as_array(x, f"The input {name!r}") for name, x in inputs.items() if type(x) is not int}
         if t is None:
             t = np.arange(_row_count(y, arrays))
-        self.time_zone, t = _zone(t), as_times(t)
+        t = as_times(t)
         _check(y, t)
         self.y, self.t, arrays = devices.beside((y, t, arrays), given)
         # A Python integer stays one, so that a model can use it as a size.
         self.inputs = inputs | arrays
         self.latent = None
 
+    @classmethod
+    def from_frame(
+        cls, table: Any, y: Any = None, time: Any = None, inputs: Sequence[str] = (), unit: str | None = None
+    ) -> "Data":
+        """From the columns of a pandas table, whose rows may come in any order. Results are indexed by its dates.
+
+        On a regular calendar (days, business days, weeks, months, quarters or years) one period is one unit of ``t``,
+        from 0, and a period that the table lacks is a missing row. Numbers stay as they are.
+
+        Args:
+            y: the column of observations, or a list of columns; none for a design.
+            time: the column of times. By default the table's index if that holds dates, and otherwise 0, 1, ...
+            inputs: the columns that the model may read, by their names.
+            unit: for other dates, the length of one unit of ``t``, such as ``"D"`` or ``"15min"``. No rows are added.
+        """
+        (rows,) = frames.read(table, None, y, time, inputs, unit)
+        return jax.device_put(cls.of_rows(rows))
+
+    @staticmethod
+    def of_rows(rows: frames.Rows) -> "Data":
+        _check(rows.y, rows.t)
+        data = object.__new__(Data)
+        vars(data).update(y=rows.y, t=rows.t, inputs=rows.inputs, latent=None, labels=rows.labels)
+        return data
+
     def __len__(self) -> int:
         return self.t.shape[-1]
 
-    def replace(self, **fields: Any) -> "Data":
+    @property
+    def index(self) -> Any:
+        """The rows' times as a pandas index: of dates, if they stand for any."""
+        return self.labels.indexed(self.t)
+
+    def to_frame(self) -> Any:
+        """``y`` and the inputs that have one number a row, indexed by the times."""
+        import pandas as pd
+
+        y = np.zeros((len(self), 0)) if self.y is None else np.reshape(self.y, (len(self), -1))
+        names = self.labels.names(y.shape[1])
+        inputs = {name: np.asarray(x) for name, x in self.inputs.items() if np.shape(x) == (len(self),)}
+        return pd.DataFrame(dict(zip(names, np.asarray(y).T, strict=True)) | inputs, self.index)
+
+    def replace(self, **fields: Any) -> Self:
         """A copy with other values of ``y``, ``t``, ``inputs`` or ``latent``, taken as they are."""
-        return eqx.tree_at(
-            lambda data: [getattr(data, name) for name in fields],
-            self,
-            list(fields.values()),
-            is_leaf=lambda leaf: leaf is None,
-        )
+        if strange := fields.keys() - vars(self).keys():
+            raise AttributeError(f"Data has no field {strange.pop()!r}.")
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self) | fields)
+        return copy
+
+    def bare(self) -> Self:
+        """Without its labels, so that data that differ only in them share their compiled code."""
+        return self if self.labels == Labels() else self.replace(labels=Labels())
 
     def row_inputs(self) -> dict[str, Array]:
         """Every input with one value a row."""
@@ -130,92 +153,6 @@ def bucketed(data: Data, lengths: Iterable[int] = (256, 4096, 16_384, 65_536)) -
 
     inputs = {name: padded(column, mode="edge") for name, column in data.inputs.items()}
     return Data(padded(data.y, constant_values=np.nan), padded(data.t, mode="edge"), **inputs)
-
-
-def as_array(values: Any, name: str, dtype: type | None = None) -> Any:
-    """Numbers as an array, with the missing-value marks of pandas and NumPy turned to NaN.
-
-    They are widened to 64 bits, so that no arithmetic on them overflows for want of room.
-    """
-    if type(values) in (np.ndarray, np.float64, np.int64) and values.dtype.kind in "fi":
-        return np.array(values, dtype or _widest(values))
-    if type(values) is float:
-        return np.array(values, dtype)
-    if is_traced(values):
-        return jnp.asarray(values, dtype or _widest(jnp.asarray(values)))
-    try:
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(values.astype(float), np.nan)
-        array = np.asarray(values)
-        if array.dtype.kind == "O" and hasattr(values, "to_numpy"):
-            array = values.to_numpy(dtype=float, na_value=np.nan)
-        if array.dtype.kind in "cMm":
-            raise TypeError(f"it holds {array.dtype}" + ", and times go in t" * (array.dtype.kind != "c"))
-        huge = array.dtype == np.uint64 and array.size and array.max() > np.iinfo(np.int64).max
-        return np.array(array, dtype or (float if huge else _widest(array)))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be real numbers, in rows of equal length ({error}).") from None
-
-
-def _widest(array: Any) -> type:
-    return {"b": bool, "i": np.int64, "u": np.int64}.get(array.dtype.kind, float)
-
-
-def as_times(t: Any) -> Any:
-    """Times as floats. Dates and durations are counted in seconds, and a period stands for its start."""
-    if is_traced(t):
-        return jnp.asarray(t, float)
-    times = np.asarray(t)
-    if times.dtype.kind == "O" and times.size and hasattr(times.flat[0], "year"):
-        import pandas as pd
-
-        dates = pd.PeriodIndex(times.ravel()).to_timestamp() if isinstance(times.flat[0], pd.Period) else times.ravel()
-        times = pd.to_datetime(dates, utc=True).tz_localize(None).to_numpy().reshape(times.shape)
-    if times.dtype.kind == "M":
-        times = times - np.datetime64(0, "s")
-    return times / np.timedelta64(1, "s") if times.dtype.kind == "m" else as_array(times, "t", float)
-
-
-def next_time(t: Any, last: float, first: bool) -> float:
-    """The time of a stream's next row, which by default is one after the last."""
-    time = last + 1 if t is None else t if isinstance(t, float | int) else as_times(t)
-    if getattr(time, "shape", ()) != () or not math.isfinite(time):
-        raise InputError(f"The time of a row must be one finite number or date, but is {t!r}.")
-    if not first and time < last:
-        raise InputError(f"Time goes backward, from {last} to {time}: give the rows in time order.")
-    return float(time)
-
-
-def _zone(t: Any) -> Any:
-    first = t[0] if isinstance(t, list | tuple) and t else None
-    zone = getattr(getattr(t, "dtype", None), "tz", None) or getattr(first, "tzinfo", None)
-    if zone is not None and type(zone).__hash__ is None:  # as dateutil's, which pandas also finds by its file
-        return "dateutil/" + zone._filename if hasattr(zone, "_filename") else None
-    return None if str(zone) == "UTC" else zone
-
-
-def _check_indexes(columns: dict[str, Any], t: Any) -> None:
-    """Rows are matched by their place, so warn if a pandas index says something else."""
-    indexes = {name: x.index for name, x in (columns | {"t": t}).items() if hasattr(x, "iloc")}
-    if not indexes:
-        return
-    (first, index), *others = indexes.items()
-    for name, other in others:
-        if len(other) == len(index) and not other.equals(index) and other.isin(index).all() and index.isin(other).all():
-            warn(
-                f"The rows of {name} are in another order than those of {first}, and are matched by place.",
-                InputWarning,
-            )
-    dated = index.dtype.kind in "Mm" or hasattr(index, "to_timestamp") or hasattr(next(iter(index), None), "year")
-    timed = index.dtype.kind == "f" or (index.dtype.kind in "iu" and str(index.name).lower() in TIME_NAMES)
-    if t is None and (dated or timed) and len(index) > 1:
-        times = as_times(index)
-        if not ((np.diff(times) > 0).all() and calendar_of(times, _zone(index)).even):
-            warn(
-                f"The index of {first} holds times that do not rise in even steps, but the rows are taken to lie at "
-                "t = 0, 1, 2, ...: pass t=y.index to use them, or t=range(len(y)) to keep this.",
-                InputWarning,
-            )
 
 
 def _row_count(y: Any, inputs: dict[str, Any]) -> int:

@@ -1,68 +1,16 @@
 """The protocol that every fitting engine follows."""
 
 from abc import abstractmethod
-from enum import IntEnum
 from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import Array
 
-from statespace.core.engine.filter import Filter
-from statespace.core.engine.target import Target, why_no_likelihood
+from statespace.core.engine.target import Target
 from statespace.core.method import Method, Need
 from statespace.core.model.base import Params
+from statespace.core.model.integrator import Integrator
 from statespace.core.runtime import compiled
-
-
-class Status(IntEnum):
-    """How a fit ended. Inside compiled code it travels as an integer."""
-
-    OK = 0
-    NO_START = 1
-    NOT_FINITE = 2
-    NOT_CONVERGED = 3
-    FLAT = 4
-    NOT_MIXED = 5
-    DIVERGED = 6
-    MET_NAN = 7
-    COLLAPSED = 8
-    FULL = 9
-    NO_DATA = 10
-    RAISED = 11
-    NO_GRADIENT = 12
-
-    @property
-    def failed(self) -> bool:
-        """Whether there is no estimate at all, rather than a doubtful one."""
-        return self in (Status.NO_START, Status.NOT_FINITE, Status.NO_DATA, Status.RAISED)
-
-    @property
-    def message(self) -> str:
-        return _MESSAGES[self]
-
-    def verdict(self) -> dict[str, Any]:
-        """The entries ``converged`` and ``message`` of a fit's diagnostics."""
-        return {"converged": self == Status.OK, "message": self.message}
-
-
-_MESSAGES = {
-    Status.OK: "converged",
-    Status.NO_START: "the log density is not finite at any starting point",
-    Status.NOT_FINITE: "the estimate is not finite",
-    Status.NOT_CONVERGED: "the optimiser stopped short of a maximum; try other starting values or more iterations",
-    Status.FLAT: "the data do not determine all the parameters, so there are no standard errors",
-    Status.NOT_MIXED: "the chains have not mixed (R-hat above 1.05 or ESS under 100); run them for longer",
-    Status.DIVERGED: "over 1% of the trajectories diverged; raise target_acceptance or reparameterise the model",
-    Status.MET_NAN: "the log density was NaN at some proposals, which were rejected; check the priors' supports",
-    Status.COLLAPSED: "the draws have collapsed onto a few values; use more particles or iterations",
-    Status.FULL: "the number of components reached the model's capacity; raise max_components",
-    Status.NO_DATA: "the simulated data are infinite, or all missing",
-    Status.RAISED: "a function of the study raised an error",
-    Status.NO_GRADIENT: (
-        "the gradient is not finite, as where an input is missing or a root, a logarithm or a quotient meets zero; "
-        "leave such rows out, or try differences=True"
-    ),
-}
 
 
 class Estimate(eqx.Module):
@@ -91,7 +39,7 @@ class Estimate(eqx.Module):
 
 
 def _lacks_likelihood(target: Target) -> str | None:
-    reason = why_no_likelihood(target.model)
+    reason = target.model.why_no_likelihood()
     return reason and f"{target.model.model_name} {reason}"
 
 
@@ -102,12 +50,15 @@ class Engine(Method):
     """An engine that fits a model. Write ``run``, or subclass ``Sampler`` and write ``init`` and ``step``.
 
     Attributes:
-        filter: how a state-space model's likelihood is computed; by default, the best filter that applies.
+        filter: the filter or the quadrature that integrates hidden values out; by default, the best that applies.
     """
 
     first_need: ClassVar[Need] = LIKELIHOOD
 
-    filter: Filter | None = eqx.field(default=None, kw_only=True)
+    optimizes: ClassVar[bool] = False
+    """Whether it climbs to one point, which for a hierarchical model must be that of the marginal likelihood."""
+
+    filter: Integrator | None = eqx.field(default=None, kw_only=True)
 
     def unmet(self, subject: Any) -> str | None:
         return self.describe_lack(self.first_need, subject) or super().unmet(subject)
@@ -118,6 +69,10 @@ class Engine(Method):
 
     def check(self, target: Target, key: Array) -> None:
         """Refuse, before one fit, what only running something can show."""
+
+    def further_estimates(self, batch: Estimate) -> Params:
+        """What a study is to record of a batch of summarised fits, beside the parameters."""
+        return {}
 
     def run_alone(self, target: Target, key: Array) -> Estimate:
         """The same result as ``run``, for one fit that may have all the cores."""

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ from jax import Array, lax
 
 from statespace.core.data.series import Data, Step
 from statespace.core.errors import EngineError
-from statespace.core.method import Method
-from statespace.core.model.system import System
+from statespace.core.model.base import Params
+from statespace.core.model.integrator import Integrator
+from statespace.core.model.states import StateSpace
+from statespace.core.model.system import Structure, System
 
 Belief = Any
 """What a filter knows of the state at one time, as a tree of arrays."""
@@ -42,17 +44,23 @@ class Innovation(NamedTuple):
 Keep = Callable[[Belief, Innovation], Any]
 
 
-class Filter(Method):
+class Filter(Integrator):
     """An engine that integrates out the states of a state-space model, a row at a time.
 
     Write ``init``, ``step`` and ``moments`` as pure functions; ``smooth`` and ``sample_paths`` are optional.
     """
 
-    random: ClassVar[bool] = False
-    """Whether the likelihood is a random, unbiased estimate, with no gradient."""
+    def integrate(self, model: StateSpace, data: Data, p: Params, key: Array) -> Array:
+        return self.log_likelihood(System(model, data, p), data, key)
 
-    diffuse: ClassVar[bool] = False
-    """Whether the first state has a flat prior, so that the likelihood is fixed only up to a factor."""
+    def diffuse_in(self, parts: Structure) -> tuple[bool, ...]:
+        """For each coordinate of a model's first state, whether the filter gives it a flat prior."""
+        return (False,) * parts.initial.size
+
+    def unmet(self, subject: Any) -> str | None:
+        if subject.diffuse and not any(self.diffuse_in(subject)):
+            return f"{self.name} needs a proper first state, but part of this one is diffuse"
+        return super().unmet(subject)
 
     @abstractmethod
     def init(self, system: System, key: Array) -> Belief:

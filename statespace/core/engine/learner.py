@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from statespace.core.data.series import Step
-from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.base import Engine, Estimate
 from statespace.core.engine.sampler import Info
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import Need
-from statespace.core.model.base import Params, StateSpaceModel
+from statespace.core.model.base import Params
+from statespace.core.model.states import StateSpace
 from statespace.core.model.system import structure
 from statespace.numerics.weights import weighted_moments
 
@@ -115,7 +117,7 @@ def of_states(need: Need) -> Need:
     """A filter's need, as a fitting engine's."""
 
     def lack(target: Target) -> str | None:
-        if not isinstance(target.model, StateSpaceModel):
+        if not isinstance(target.model, StateSpace):
             return f"{target.model.model_name} has no hidden states"
         return need.lack(structure(target.model, target.data))
 
@@ -123,4 +125,5 @@ def of_states(need: Need) -> Need:
 
 
 STATES = of_states(Need("a state-space model", lambda parts: None))
+PROPER_START = of_states(Need("a proper first state", lambda s: "part of this one is diffuse" if s.diffuse else None))
 EXACT_FILTER = Need("a filter that is not random", lambda t: "a particle filter is" if t.random else None)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.engine.base import Engine, Estimate, Status
+from statespace.core.engine.base import Engine, Estimate
 from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
 from statespace.core.model.base import Params

@@ -11,7 +11,6 @@ from numpyro.distributions import Distribution
 from statespace.core.engine.target import Target
 from statespace.core.model import params
 from statespace.core.model.base import Params
-from statespace.core.model.calls import explained
 
 CANDIDATES = 24
 
@@ -32,8 +31,7 @@ def find_start(target: Target, key: Array, *, judged: bool = True) -> Start:
     """
     if not target.size:
         return Start(jnp.zeros(0), jnp.zeros(0), jnp.zeros(()))
-    with explained(f"{target.model.model_name}.start"):
-        hints = target.model.start(target.data)
+    hints = target.model.start_despite_gaps(target.data)
     given = params.checked(target.model, target.data, hints, start=True) | target.start
     draw_key, filter_key = jax.random.split(key)
 

@@ -2,22 +2,20 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution
 
 from statespace.core.data.series import Data
 from statespace.core.engine.filter import Filter
 from statespace.core.errors import ModelError
 from statespace.core.model import distributions, params
-from statespace.core.model.base import BaseModel, Params, StateSpaceModel, UnnormalizedModel
-from statespace.core.model.calls import number_from
-from statespace.core.model.components import ComponentModel
+from statespace.core.model.base import BaseModel, Params
+from statespace.core.model.integrator import Integrator
 from statespace.core.model.system import System
 from statespace.core.runtime import compiled
 
@@ -29,14 +27,14 @@ class Target(eqx.Module):
     """What is to be fitted. A *position* is all the free parameters, mapped to the real line, in one vector.
 
     Attributes:
-        filter: the filter that gives a state-space model's likelihood.
+        filter: what integrates the model's hidden values out, if it has any.
         start: starting values that the user gave.
         level: the probability that an interval is to hold.
     """
 
     model: BaseModel
     data: Data
-    filter: Filter | None = None
+    filter: Integrator | None = None
     start: Params = eqx.field(default_factory=dict)
     level: float = 0.95
 
@@ -57,6 +55,12 @@ class Target(eqx.Module):
     def random(self) -> bool:
         """Whether the likelihood is a random estimate, which needs a key and has no gradient."""
         return self.filter is not None and self.filter.random
+
+    @property
+    def state_filter(self) -> Filter:
+        """The filter, for an engine that needs a state-space model."""
+        assert isinstance(self.filter, Filter)
+        return self.filter
 
     def constrain(self, position: Array) -> Params:
         return self._unpack(position)[0]
@@ -84,7 +88,7 @@ class Target(eqx.Module):
     @property
     def flat_priors(self) -> list[str]:
         """What has a prior that does not integrate to one, so that there is no evidence."""
-        first_state = ["the first state"] * (isinstance(self.filter, Filter) and self.filter.diffuse)
+        first_state = ["the first state"] * (self.model.diffuse_states(self.data, self.filter) > 0)
         return self.whose_prior(distributions.is_improper) + first_state
 
     def draw(self, key: Array) -> Array:
@@ -130,22 +134,12 @@ class Target(eqx.Module):
         return self.model.walk_prior(take, self.data), log_jacobian
 
 
-def why_no_likelihood(model: BaseModel) -> str | None:
-    if isinstance(model, ComponentModel):
-        return "has an unknown number of components"
-    return "has a normaliser that cannot be computed" if isinstance(model, UnnormalizedModel) else None
-
-
-def log_likelihood(model: Any, data: Data, p: Params, filter: Any, key: Array | None) -> Array:
+def log_likelihood(model: BaseModel, data: Data, p: Params, integrator: Integrator | None, key: Array | None) -> Array:
     """The log likelihood of any model, unchecked."""
-    if reason := why_no_likelihood(model):
+    if reason := model.why_no_likelihood():
         raise ModelError(f"{model.model_name} {reason}, so there is no likelihood of its parameters alone.")
-    if isinstance(model, StateSpaceModel):
-        assert filter is not None
-        return filter.log_likelihood(System(model, data, p), data, jax.random.key(0) if key is None else key)
-    if filter is not None:  # the quadrature of a latent model
-        return filter.log_likelihood(model, data, params.completed(model, data, p))
-    return number_from(model, "log_likelihood", params.completed(model, data, p), data)
+    key = jax.random.key(0) if key is None else key
+    return model.integrated_log_likelihood(params.completed(model, data, p), data, integrator, key)
 
 
 def _value(target: Target, position: Array, key: Array | None = None) -> Array:
@@ -185,13 +179,9 @@ def _coordinates(model: BaseModel, data: Data) -> tuple[list[str], np.ndarray]:
     flags: list[bool] = []
 
     def note(name: str, prior: Distribution) -> Array:
-        support = prior.support
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
         size = math.prod(params.bijection(name, prior).inverse_shape(prior.shape()))
-        unbounded = isinstance(support, type(constraints.real) | type(constraints.ordered_vector))
         names.extend([name] * size)
-        flags.extend([not unbounded] * size)
+        flags.extend([params.is_bounded(prior)] * size)
         return params.unknown(data, prior.shape())
 
     model.walk_prior(note, data)

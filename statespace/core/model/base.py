@@ -1,29 +1,32 @@
-"""The classes that a user subclasses to write a model."""
+"""What every kind of model is, and the plainest kind."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Collection
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
-from statespace.core.data.series import Data, Step, require_observations, require_time_order
-from statespace.core.errors import InputError, ModelError
+from statespace.core.data.series import Data, Step, require_observations
+from statespace.core.errors import EngineError, InputError, ModelError
+from statespace.core.method import require_kind
 from statespace.core.model import distributions
-from statespace.core.model.calls import distribution_from, explained
-from statespace.core.model.spelling import check_spelling
-
-if TYPE_CHECKING:
-    from statespace.core.engine.base import Engine
-    from statespace.core.engine.filter import Filter
+from statespace.core.model.calls import distribution_from, explained, number_from
+from statespace.core.model.integrator import Integrator
+from statespace.core.spelling import check_spelling
 
 Params = dict[str, Any]
 """Parameter values by name."""
 
 Chooser = Callable[[str, Distribution], Array]
 """Picks a parameter's value, given its name and its prior."""
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_OPTIONAL: set[Any] = set()
 
 
 def walk(entries: Any, choose: Chooser, where: str) -> Params:
@@ -39,10 +42,36 @@ def walk(entries: Any, choose: Chooser, where: str) -> Params:
     return p
 
 
-class BaseModel(eqx.Module):
-    """What all models share: a prior. Settings are declared fields, as in a dataclass."""
+def optional(method: Function) -> Function:
+    """Declare a method that is called only if a subclass writes it."""
+    _OPTIONAL.add(method)
+    return method
 
-    _optional_methods: ClassVar[tuple[str, ...]] = ("starts", "online")
+
+def _is_declared(member: Any) -> bool:
+    return any(member is declared for declared in _OPTIONAL)
+
+
+class BaseModel(eqx.Module):
+    """What all models share: a prior. Settings are declared fields, as in a dataclass.
+
+    Subclass this directly for a new kind of model, and write ``integrated_log_likelihood`` and ``draw_data``.
+    """
+
+    sequential: ClassVar[bool] = False
+    """Whether the rows are steps in time: they cannot be resampled, and empty ones at the last time change nothing."""
+
+    costly_derivatives: ClassVar[bool] = False
+    """Whether the likelihood holds a search of its own, so that an optimiser does better by differences."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """An optional method that is only declared does not hide one that a later base class writes."""
+        super().__init_subclass__(**options)
+        for name in {method.__name__ for method in _OPTIONAL}:
+            found = [vars(base)[name] for base in cls.__mro__ if name in vars(base)]
+            written = [method for method in found if not _is_declared(method)]
+            if written and _is_declared(found[0]):
+                setattr(cls, name, written[0])
 
     def prior(self) -> dict[str, Any]:
         """Each parameter's prior, by name. A prior's support is the parameter's constraint.
@@ -56,9 +85,28 @@ class BaseModel(eqx.Module):
         """Starting values for some or all parameters. The others are searched for in the prior."""
         return {}
 
-    def default_engine(self) -> "Engine | None":
+    def default_engine(self) -> Any:
         """The engine for ``ss.fit`` when none is named; ``None`` leaves the choice to the library."""
         return None
+
+    def parameter_axes(self, data: Data) -> dict[str, dict[str, Any]]:
+        """For some parameters, each axis's name and labels, as in ``{"slope": {"covariate": ["age", "dose"]}}``."""
+        return {}
+
+    @optional
+    def starts(self, data: Data, count: int) -> Params:
+        """For an optimiser with several ``starts``: that many sets of values, stacked."""
+        raise NotImplementedError
+
+    @optional
+    def online(self, params: Params | None) -> Any:
+        """For a model without states, an on-line form of its own, which ``ss.online`` returns."""
+        raise NotImplementedError
+
+    def defines(self, method: str) -> bool:
+        """Whether the model has written a method, such as an optional one."""
+        found = getattr(self, method, None)
+        return callable(found) and not _is_declared(getattr(type(self), method, None))
 
     @property
     def model_name(self) -> str:
@@ -85,6 +133,78 @@ class BaseModel(eqx.Module):
         """Refuse data that the model cannot be fitted to. This runs before anything is compiled."""
         require_observations(data)
 
+    def start_despite_gaps(self, data: Data) -> Params:
+        """``start``. A series may have been padded, so what comes out NaN is taken again with its gaps filled."""
+        with explained(f"{self.model_name}.start"):
+            hints = self.start(data)
+            if not hints or not self.sequential or data.y is None:
+                return hints
+            missing = jnp.isnan(data.y).reshape(len(data), -1).any(1)
+            seen = jnp.argsort(missing, stable=True)[jnp.arange(len(data)) % jnp.maximum((~missing).sum(), 1)]
+            again = self.start(data.replace(y=data.y[seen]))
+        return {
+            name: jnp.where(jnp.isnan(jnp.asarray(x)), jnp.asarray(again[name]), jnp.asarray(x))
+            for name, x in hints.items()
+        }
+
+    def check_design(self, design: Data) -> None:
+        """Refuse a design at which the model cannot be simulated."""
+
+    def check_parameters(self, names: Collection[str], free: Collection[str]) -> None:
+        """Refuse to be fitted with these entries in the prior, of which some are ``free``."""
+        if not free:
+            raise ModelError(f"{self.model_name} has no parameters to fit: its prior holds no distribution.")
+
+    def why_no_likelihood(self) -> str | None:
+        """For a kind whose parameters alone have no likelihood, the reason, as in "has an unknown normaliser"."""
+        return None
+
+    def choose_integrator(self, data: Data, named: Any) -> Integrator | None:
+        """What integrates any hidden values out: the named one if it fits, or else the best."""
+        if named is not None:
+            require_kind(named, Integrator, "a filter")
+            raise EngineError(f"{named.name} needs a StateSpaceModel, but {self.model_name} has no hidden states.")
+        return None
+
+    def integrated_log_likelihood(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
+        """The log likelihood that engines see: the integrator's, or with none that of a method ``log_likelihood``."""
+        if integrator is None:
+            return number_from(self, "log_likelihood", p, data)
+        return integrator.integrate(self, data, p, key)
+
+    def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
+        """How many hidden values have a flat prior, each of which leaves the likelihood with an arbitrary factor."""
+        return 0
+
+    def draw_data(self, p: Params, design: Data, key: Array) -> tuple[Array, Any]:
+        """Draw ``y`` and any hidden values behind it; by default, ``y`` from a method ``simulate``."""
+        with explained(f"{self.model_name}.simulate"):
+            return jnp.atleast_1d(self.simulate(p, design, key)).astype(float), None  # type: ignore[attr-defined]
+
+    def for_optimizers(self) -> "BaseModel":
+        """The model that an optimiser fits in this one's place, if it must integrate some parameters out."""
+        return self
+
+    def for_values(self, params: Any) -> "BaseModel":
+        """The model for a verb that is given these values, if they may leave some parameters to be integrated out."""
+        return self
+
+    def conditional_estimates(self, p: Params, data: Data, integrator: Integrator | None, level: float) -> list[Params]:
+        """For parameters that were integrated out: their estimates, errors, and the two ends of their intervals."""
+        return [{}, {}, {}, {}]
+
+    def latent_truth(self, latent: Any) -> Params:
+        """Of the hidden values that were drawn, those that a fit estimates, for a study to score."""
+        return {}
+
+    def counted_y(self, p: Params, data: Data) -> Array:
+        """``data.y`` itself, or with NaN for what a mask leaves out."""
+        return data.y
+
+    def trial_values(self, p: Params, data: Data, steps: Step | None) -> Any:
+        """Arrays that depend on all that the model reads of the data, in which verbs look for slips."""
+        return []
+
 
 class Model(BaseModel):
     """A model whose likelihood can be written down. Write ``prior``, and ``observation`` or ``log_likelihood``."""
@@ -104,6 +224,20 @@ class Model(BaseModel):
         """Draw ``y``. A distribution that is the same for every row is repeated for each row of the design."""
         return draw_observed(distribution_from(self, "observation", p, design), design, key)
 
+    def counted_y(self, p: Params, data: Data) -> Array:
+        if type(self).log_likelihood is not Model.log_likelihood:
+            return data.y
+        return distributions.unmasked(distribution_from(self, "observation", p, data), data.y)
+
+    def trial_values(self, p: Params, data: Data, steps: Step | None) -> Any:
+        if self.is_design(data):
+            return self.draw_data(p, data, jax.random.key(0))
+        return number_from(self, "log_likelihood", p, data)
+
+    def is_design(self, data: Data) -> bool:
+        """Whether ``y`` is left to be drawn."""
+        return data.y is None
+
 
 def log_observed(model: BaseModel, observation: Distribution, data: Data) -> Array:
     """The log density of all of ``data.y``, if its shape suits the distribution."""
@@ -121,53 +255,6 @@ def draw_observed(observation: Distribution, design: Data, key: Array) -> Array:
     elif rows and observation.shape()[:1] != (rows,):
         batch = (rows, *batch)
     return distributions.or_nan(observation, observation.expand(batch).sample(key))
-
-
-class UnnormalizedModel(BaseModel):
-    """A model whose likelihood has a normaliser that depends on the parameters and cannot be computed.
-
-    Write ``prior``, ``log_unnormalized``, and one way to make data: ``simulate(p, design, key)``, which gives an exact
-    draw of ``y``, or ``resample(p, data, key)``, which gives ``y`` after one MCMC step from ``data.y``.
-    """
-
-    _optional_methods = ("simulate", "resample")
-
-    def log_unnormalized(self, p: Params, data: Data) -> Array:
-        """The log likelihood, up to a term that does not depend on ``data.y``."""
-        raise ModelError(f"{self.model_name} has no method log_unnormalized(p, data), which the exchange needs.")
-
-
-class StateSpaceModel(BaseModel):
-    """A hidden Markov process that is observed with noise. States and observations are scalars or vectors.
-
-    Write ``prior``, ``initial``, ``transition`` and ``observation``. Rows with the same time observe the same
-    state, so ``transition`` only ever moves the state over a positive ``step.dt``.
-    """
-
-    _optional_methods = ("transition_statistics", "observation_statistics", "posterior")
-
-    def initial(self, p: Params) -> Distribution:
-        """The state at the first row."""
-        raise self._lacks("initial(p)")
-
-    def transition(self, p: Params, x: Array, step: Step) -> Distribution:
-        """The state at ``step.t``, given that it was ``x`` a time ``step.dt`` earlier."""
-        raise self._lacks("transition(p, x, step)")
-
-    def observation(self, p: Params, x: Array, step: Step) -> Distribution:
-        """A row of ``y``, given the state ``x``."""
-        raise self._lacks("observation(p, x, step)")
-
-    def default_filter(self) -> "Filter | None":
-        """The filter when none is named; ``None`` leaves the choice to the library."""
-        return None
-
-    def check(self, data: Data) -> None:
-        super().check(data)
-        require_time_order(data)
-
-    def _lacks(self, method: str) -> ModelError:
-        return ModelError(f"{self.model_name} has no method {method}, which a state-space model needs.")
 
 
 def require_model(model: Any) -> None:

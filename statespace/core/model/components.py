@@ -1,4 +1,4 @@
-"""Models with an unknown number of components."""
+"""What a model with an unknown number of components declares."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,7 +8,7 @@ from numpyro.distributions import Distribution
 from statespace.core.data.series import Data
 from statespace.core.errors import ModelError
 from statespace.core.method import require_count
-from statespace.core.model.base import BaseModel, Params, draw_observed, log_observed
+from statespace.core.model.base import BaseModel, Params, draw_observed, log_observed, optional
 from statespace.core.model.calls import distribution_from
 
 
@@ -19,22 +19,8 @@ class Group(NamedTuple):
     active: Array
 
 
-class ComponentModel(BaseModel):
-    """An unordered set of components, of unknown size: a mixture's classes, change points, objects in an image.
-
-    Set ``max_components``, and write ``count``, ``component``, and ``observation`` or ``log_likelihood``. These get
-    ``components``, each entry with ``max_components`` slots, and the mask ``active``. The other slots hold valid
-    values that must not count.
-
-    Two more methods are used if a model has them:
-
-    - ``log_interaction(p, components, active, data)``: a term of the prior that ties components together. The prior's
-      normaliser is then unknown, so the parameters are updated by exchange.
-    - ``local_change(p, kept, removed, added, data)``: how much the log likelihood rises when one :class:`Group` takes
-      the place of another. With an interaction, a pair: that, and the rise of ``log_interaction``.
-    """
-
-    _optional_methods = ("log_interaction", "local_change")
+class Components(BaseModel):
+    """The methods of a ``ComponentModel`` that a user writes, and that reversible jump reads."""
 
     if TYPE_CHECKING:  # a subclass may make it a field, a constant or a property
 
@@ -61,6 +47,19 @@ class ComponentModel(BaseModel):
 
     def simulate(self, p: Params, components: Params, active: Array, design: Data, key: Array) -> Array:
         return draw_observed(distribution_from(self, "observation", p, components, active, design), design, key)
+
+    @optional
+    def log_interaction(self, p: Params, components: Params, active: Array, data: Data) -> Array:
+        """A term of the prior that ties components together. The parameters are then updated by exchange."""
+        raise NotImplementedError
+
+    @optional
+    def local_change(self, p: Params, kept: Group, removed: Group, added: Group, data: Data) -> Any:
+        """How much the log likelihood rises when one group takes the place of another.
+
+        With an interaction, a pair: that, and the rise of ``log_interaction``.
+        """
+        raise NotImplementedError
 
     def moves(self) -> tuple[Any, ...] | None:
         """The moves of reversible jump; ``None`` for births, deaths and updates."""

@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -56,7 +57,7 @@ def is_gaussian(d: Distribution) -> bool:
     return isinstance(innermost(d), _GAUSSIAN)
 
 
-class Unnormalized(dist.MaskedDistribution):
+class Tempered(dist.MaskedDistribution):
     """A prior whose density is raised to a power: its draws serve as starting values, and for nothing else."""
 
     def __init__(self, base_dist: Distribution) -> None:
@@ -114,6 +115,11 @@ def moments(d: Distribution) -> tuple[Array, Array]:
     if isinstance(base, dist.MultivariateNormal) and "covariance_matrix" not in vars(base):
         return mean, Factor(jnp.asarray(base.scale_tril, float), jnp.ones(len(mean))).cov
     return mean, jnp.asarray(base.covariance_matrix, float)
+
+
+def arguments(d: Distribution) -> list[Array]:
+    """The arrays that define it."""
+    return list(moments(d)) if is_gaussian(d) else jax.tree.leaves(d)
 
 
 def has_moments(d: Distribution) -> bool:

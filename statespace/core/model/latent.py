@@ -1,4 +1,4 @@
-"""Models with one independent latent value a row."""
+"""What a model with one independent latent value a row declares."""
 
 import jax
 from jax import Array
@@ -7,22 +7,12 @@ from numpyro.distributions import Distribution
 from statespace.core.data.series import Data
 from statespace.core.errors import InputError, ModelError
 from statespace.core.model import distributions
-from statespace.core.model.base import BaseModel, Params
+from statespace.core.model.base import BaseModel, Params, optional
 from statespace.core.model.calls import distribution_from
 
 
-class LatentModel(BaseModel):
-    """Each row has a latent value of its own, and the rows are independent. Write ``latent`` and ``observation``.
-
-    Three more methods are used if a model has them:
-
-    - ``log_likelihood(p, data)``, in place of quadrature.
-    - ``latent_rule(p, data, nodes)``: values of the latent (node × row), and log weights that integrate against its
-      distribution, in place of the general rule.
-    - ``m_step(p, z, weights, data)``: the parameters that maximise the weighted complete-data likelihood.
-    """
-
-    _optional_methods = ("log_likelihood", "latent_rule", "m_step")
+class Latent(BaseModel):
+    """The methods of a ``LatentModel`` that a user writes, and that its engines read."""
 
     def latent(self, p: Params, data: Data) -> Distribution:
         """The latent values' distribution: the same for every row, or with a row along its first batch axis."""
@@ -31,6 +21,21 @@ class LatentModel(BaseModel):
     def observation(self, p: Params, z: Array, data: Data) -> Distribution:
         """The distribution of ``data.y``, given each row's latent value in ``z``."""
         raise ModelError(f"{self.model_name} has no method observation(p, z, data), which a latent model needs.")
+
+    @optional
+    def log_likelihood(self, p: Params, data: Data) -> Array:
+        """The log likelihood in closed form, in place of quadrature."""
+        raise NotImplementedError
+
+    @optional
+    def latent_rule(self, p: Params, data: Data, nodes: int) -> tuple[Array, Array]:
+        """Values of the latent (node × row), with log weights that integrate against it, for quadrature."""
+        raise NotImplementedError
+
+    @optional
+    def m_step(self, p: Params, z: Array, weights: Array, data: Data) -> Params | None:
+        """For EM: the parameters that maximise the weighted complete-data likelihood."""
+        raise NotImplementedError
 
     def latents(self, p: Params, data: Data) -> Distribution:
         """``latent``, checked."""

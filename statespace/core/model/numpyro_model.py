@@ -13,7 +13,8 @@ from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from statespace.core.data.series import Data, as_array, require_observations
+from statespace.core.data.arrays import as_array
+from statespace.core.data.series import Data, require_observations
 from statespace.core.errors import InputError, ModelError, listing
 from statespace.core.model import calls, distributions, numpyro_sites
 from statespace.core.model.base import Chooser, Model, Params

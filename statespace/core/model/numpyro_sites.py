@@ -90,7 +90,7 @@ def offered(site: Site) -> dist.Distribution:
     """A latent site's prior, for an engine to choose its value by."""
     shape = site["kwargs"].get("sample_shape", ())
     prior = site["fn"].expand_by(shape) if shape else site["fn"]
-    return prior if site.get("scale") is None else distributions.Unnormalized(prior)
+    return prior if site.get("scale") is None else distributions.Tempered(prior)
 
 
 def offered_in_advance(site: Site) -> dist.Distribution:

@@ -1,5 +1,6 @@
 """Checking the parameter values that a user passes, and naming the scalars in them."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from jax import Array
 from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
-from statespace.core.data.series import Data, as_array
+from statespace.core.data.arrays import as_array
+from statespace.core.data.series import Data
 from statespace.core.errors import InputError, ModelError, listing
 from statespace.core.model import distributions
 from statespace.core.model.base import BaseModel, Params, walk
@@ -97,11 +99,21 @@ def _outside(model: BaseModel, data: Data, values: Params, strictly: bool) -> st
     return None if inside.all() else layout(model, data).free[np.argmin(inside)]
 
 
-def may_exclude_its_mean(prior: Distribution) -> bool:
-    """Whether its support is curved, as that of a correlation's factor is, or may move with other parameters."""
+def is_bounded(prior: Distribution) -> bool:
+    """Whether its positions are logarithms or the like, and so have no units."""
+    return not isinstance(_plain_support(prior), type(constraints.real) | type(constraints.ordered_vector))
+
+
+def _plain_support(prior: Distribution) -> Any:
     support = prior.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
+    return support
+
+
+def may_exclude_its_mean(prior: Distribution) -> bool:
+    """Whether its support is curved, as that of a correlation's factor is, or may move with other parameters."""
+    support = _plain_support(prior)
     return isinstance(support, type(constraints.corr_cholesky)) or compiled.is_traced(support)
 
 
@@ -156,10 +168,15 @@ def completed(model: BaseModel, data: Data, params: Params) -> Params:
     return found | {name: value for name, value in params.items() if name not in found}
 
 
-def labels(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
-    """A name for each scalar: ``scale``, ``slope[0]``, ``slope[1]``."""
-    return [
-        f"{name}[{', '.join(map(str, index))}]" if shape else name
-        for name, shape in shapes.items()
-        for index in np.ndindex(shape)
-    ]
+def labels(shapes: Mapping[str, tuple[int, ...]], axes: Mapping[str, Mapping[str, Any]] | None = None) -> list[str]:
+    """A name for each scalar: ``scale``, ``slope[0]``, ``slope[1]``; or by the labels of its axes, ``slope[age]``."""
+    found = []
+    for name, shape in shapes.items():
+        known = [list(x) for x in (axes or {}).get(name, {}).values()]
+        ticks = itertools.product(*known, *(range(size) for size in shape[len(known) :]))
+        found += [f"{name}[{', '.join(map(_tick, index))}]" if shape else name for index in ticks]
+    return found
+
+
+def _tick(label: Any) -> str:
+    return str(label).removesuffix(" 00:00:00")

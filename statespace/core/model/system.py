@@ -15,9 +15,12 @@ from numpyro.distributions import Distribution
 from statespace.core.data.series import Data, Step
 from statespace.core.errors import InputError, ModelError
 from statespace.core.model import distributions, params
-from statespace.core.model.base import Params, StateSpaceModel
-from statespace.core.model.calls import distribution_from
+from statespace.core.model.base import Params
+from statespace.core.model.calls import distribution_from, explained
 from statespace.core.model.dependence import Dependence, dependence
+from statespace.core.model.initial import Declaration, Initial, declaration, solved
+from statespace.core.model.states import StateSpace
+from statespace.core.model.validation import unvalidated
 from statespace.core.runtime import compiled
 
 
@@ -35,6 +38,7 @@ class Part(NamedTuple):
     constant_noise: bool
     smooth: bool
     masked: bool = False
+    declared: Declaration | None = None
 
     @property
     def linear_gaussian(self) -> bool:
@@ -50,27 +54,48 @@ class Structure(NamedTuple):
     transition: Part
     observation: Part
 
+    @property
+    def linear_gaussian(self) -> bool:
+        return all(part.linear_gaussian for part in self)
+
+    @property
+    def diffuse(self) -> bool:
+        """Whether the model declares any of its first state diffuse."""
+        return self.initial.declared is not None and any(self.initial.declared.diffuse)
+
 
 class System(eqx.Module):
     """A model with its parameters filled in. ``x`` is a vector here, even where the model's state is a scalar.
 
     Attributes:
         numbers: for each row, the ``step.index`` that the model is told, if that is not the row's place.
+        first_step: that over which a stationary start is solved.
     """
 
-    model: StateSpaceModel
+    model: StateSpace
     params: Params
     structure: Structure = eqx.field(static=True)
     numbers: Array | None
+    first_step: Step | None
 
-    def __init__(self, model: StateSpaceModel, data: Data, p: Params, *, numbers: Array | None = None) -> None:
+    def __init__(self, model: StateSpace, data: Data, p: Params, *, numbers: Array | None = None) -> None:
         self.model = model
         self.params = params.completed(model, data, p)
         self.structure = structure(model, data)
         self.numbers = numbers
+        declared = self.structure.initial.declared
+        self.first_step = _first_step(data) if declared and any(declared.stationary) else None
 
     def initial(self) -> Distribution:
-        return distribution_from(self.model, "initial", self.params)
+        """The first state's distribution. A part that is declared diffuse has no variance here."""
+        step = self.first_step
+        return solved(_initial(self.model, self.params), None if step is None else lambda x: self.transition(x, step))
+
+    def log_initial(self, x: Array, *, on_support: bool = False) -> Array:
+        """The log density of a first state, to which a diffuse part adds nothing."""
+        declared = self.structure.initial.declared
+        x = x if declared is None else jnp.where(np.array(declared.diffuse), jnp.nan, x)
+        return distributions.log_vector(self.initial(), x, on_support=on_support)
 
     def transition(self, x: Array, step: Step) -> Distribution:
         return distribution_from(self.model, "transition", self.params, self._shaped(x), self._numbered(step))
@@ -110,7 +135,7 @@ class System(eqx.Module):
 
         rows = moving_rows(moved)
         moves = jax.vmap(move)(*jax.tree.map(lambda x: x[rows], (jnp.roll(path, 1, 0), path, steps)))
-        first = distributions.log_vector(self.initial(), path[0])
+        first = self.log_initial(path[0])
         return jnp.where(moved, moves, 0.0).at[0].set(first), jax.vmap(observe)(path, y, steps)
 
     def draw_initial(self, key: Array) -> Array:
@@ -150,6 +175,18 @@ class System(eqx.Module):
         return step if self.numbers is None else dataclasses.replace(step, index=self.numbers[step.index])
 
 
+def _initial(model: StateSpace, p: Params) -> Initial:
+    with explained(f"{model.model_name}.initial"), unvalidated():
+        return model.initial(p)
+
+
+def _first_step(data: Data) -> Step:
+    """The first row's, over the first gap between the times, or over one unit if there is none."""
+    steps = data.steps()
+    gap = steps.dt[jnp.argmax(steps.dt > 0)]
+    return dataclasses.replace(jax.tree.map(lambda column: column[0], steps), dt=jnp.where(gap > 0, gap, 1.0))
+
+
 def moving_rows(moved: Array) -> Array:
     """Each row's number, or where no time passes that of a row where it does.
 
@@ -158,34 +195,34 @@ def moving_rows(moved: Array) -> Array:
     return jnp.where(moved, jnp.arange(len(moved)), jnp.argmax(moved))
 
 
-def structure(model: StateSpaceModel, data: Data) -> Structure:
+def structure(model: StateSpace, data: Data) -> Structure:
     """Trace the model's three methods, and check their shapes against each other and the data."""
     return compiled.inspect(_structure, model, data)
 
 
-def require_whole_rows(model: StateSpaceModel, data: Data) -> None:
+def require_whole_rows(model: StateSpace, data: Data) -> None:
     """Refuse partly missing rows where the observation's distribution cannot leave a coordinate out."""
-    part = structure(model, data).observation
-    if part.has_marginals or compiled.is_traced(data.y):
+    if compiled.is_traced(data.y) or data.y.ndim < 2:
         return
     missing = np.isnan(np.asarray(data.y)).reshape(len(data), -1)
     partly = missing.any(1) & ~missing.all(1)
-    if partly.any():
+    if partly.any() and not (part := structure(model, data).observation).has_marginals:
         raise InputError(
             f"Row {np.argmax(partly)} of y is partly missing, but a {part.family} observation must be whole "
             "or wholly missing."
         )
 
 
-def _structure(model: StateSpaceModel, data: Data) -> Structure:
+def _structure(model: StateSpace, data: Data) -> Structure:
     if len(data) == 0:
         raise InputError("A state-space model needs at least one time: give them as ss.Data(t=times).")
     p = params.placeholders(model, data)
     step = jax.tree.map(lambda column: column[0], data.steps())
-    first = distribution_from(model, "initial", p)
+    given = _initial(model, p)
+    declared, first = declaration(given, f"{model.model_name}.initial"), solved(given, None)
     x = params.unknown(data, first.shape()).astype(int if _is_discrete(first) else float)
     parts = Structure(
-        _describe(model, "initial", lambda x: first, x),
+        _describe(model, "initial", lambda x: first, x)._replace(declared=declared),
         _describe(model, "transition", lambda x: distribution_from(model, "transition", p, x, step), x),
         _describe(model, "observation", lambda x: distribution_from(model, "observation", p, x, step), x),
     )
@@ -194,6 +231,8 @@ def _structure(model: StateSpaceModel, data: Data) -> Structure:
             f"{model.model_name}.transition has shape {parts.transition.shape}, but initial has "
             f"{parts.initial.shape}: both describe the state."
         )
+    if declared and any(declared.stationary) and not parts.transition.linear_gaussian:
+        raise ModelError(f"ss.Stationary needs a linear-Gaussian transition, which that of {model.model_name} is not.")
     if data.y is not None and (data.y.ndim > 2 or math.prod(data.y.shape[1:]) != parts.observation.size):
         wanted = (len(data), *parts.observation.shape)
         raise InputError(f"y has shape {data.y.shape}, but {model.model_name}.observation needs {wanted}.")
@@ -204,7 +243,7 @@ def _is_discrete(d: Distribution) -> bool:
     return not distributions.is_gaussian(d) and bool(getattr(d.support, "is_discrete", False))
 
 
-def _describe(model: StateSpaceModel, method: str, given: Callable[[Array], Distribution], x: Array) -> Part:
+def _describe(model: StateSpace, method: str, given: Callable[[Array], Distribution], x: Array) -> Part:
     d = given(x)
     if len(d.shape()) > 1:
         raise ModelError(f"{model.model_name}.{method} has shape {d.shape()}, but must be a scalar or a vector.")
@@ -212,7 +251,7 @@ def _describe(model: StateSpaceModel, method: str, given: Callable[[Array], Dist
     if masked and method != "observation":
         raise ModelError(
             f"{model.model_name}.{method} has a mask, which only an observation may: for a first state about which "
-            "nothing is known, use ss.DiffuseKalman()."
+            "nothing is known, return ss.Diffuse()."
         )
     # A mask that follows the state is no missing value, and leaves only the density to go by.
     plain = not (masked and dependence(lambda x: distributions.mask(given(x)), x))

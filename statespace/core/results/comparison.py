@@ -51,7 +51,5 @@ def _warn_if_unlike(fits: list[Fit]) -> None:
     sums = np.array([fit.diagnostics["y_sums"] for fit in fits if fit.diagnostics.get("y_sums")]).reshape(-1, 2)
     if len(sums) and np.ptp(sums, axis=0).max() > 1e-9 * sums[:, 1].max():
         warn("The fits are to different values of y, so they compare only if each has its Jacobian.", InputWarning)
-    through = {str(fit.diagnostics.get("filter")).startswith("Diffuse") for fit in fits}
-    counts = {fit.diagnostics["diffuse_states"] for fit in fits if "diffuse_states" in fit.diagnostics}
-    if len(through) > 1 or len(counts) > 1:
+    if len({fit.diagnostics["diffuse_states"] for fit in fits if "diffuse_states" in fit.diagnostics}) > 1:
         warn("The fits have different numbers of diffuse states, so their order depends on y's unit.", InputWarning)

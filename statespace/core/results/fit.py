@@ -1,12 +1,14 @@
 """The result of ``ss.fit``."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from statespace.core.errors import InputError, import_extra, listing
-from statespace.core.model.base import Params
+from statespace.core.engine.status import Status
+from statespace.core.errors import InputError, InputWarning, import_extra, listing, warn
+from statespace.core.model.base import BaseModel, Params
+from statespace.core.model.calls import explained
 from statespace.core.model.params import labels
 from statespace.core.storage.files import PathLike
 
@@ -37,6 +39,7 @@ class Fit:
             fill its first slots, in no order, and the other slots are NaN.
         filter: the filter or quadrature of the fit, which a verb uses unless it is given another. A file holds only its
             name and settings.
+        axes: for some parameters, each axis's name and labels.
     """
 
     params: Params
@@ -53,14 +56,22 @@ class Fit:
     settings: dict[str, Any]
     components: Params = field(default_factory=dict)
     filter: Any = None
+    axes: dict[str, dict[Any, list[Any]]] = field(default_factory=dict)
 
     @classmethod
     def of_values(cls, params: Params, model: str, engine: str, converged: bool = True, **facts: Any) -> "Fit":
         """A record of values that were given, or chosen by a rule that says nothing of their errors."""
         values = {name: np.asarray(value, float)[()] for name, value in params.items()}
         unknown = {name: np.nan * value for name, value in values.items()}
-        facts |= {"converged": converged, "message": "converged" if converged else "the search stopped short"}
+        facts |= (Status.OK if converged else Status.NOT_CONVERGED).verdict()
         return cls(values, unknown, unknown, unknown, {}, None, None, facts, 0.95, model, engine, {})
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended."""
+        if "status" in self.diagnostics:
+            return Status[self.diagnostics["status"].upper()]
+        return Status.OK if self.diagnostics.get("converged") else Status.NOT_CONVERGED
 
     def summary(self) -> "pd.DataFrame":
         """A row for each scalar: estimate, sd, lower and upper, and for MCMC mcse, ess, ess_per_second and r_hat."""
@@ -70,7 +81,7 @@ class Fit:
         columns |= {key: self.diagnostics[key] for key in ("ess", "ess_per_second", "r_hat") if key in self.diagnostics}
         table = pd.DataFrame(
             {key: np.concatenate([np.ravel(values[name]) for name in self.params]) for key, values in columns.items()},
-            index=pd.Index(labels({name: np.shape(x) for name, x in self.params.items()}), name="parameter"),
+            index=pd.Index(labels({name: np.shape(x) for name, x in self.params.items()}, self.axes), name="parameter"),
         )
         if "ess" in table:
             table.insert(4, "mcse", table["sd"] / np.sqrt(table["ess"]))
@@ -92,8 +103,9 @@ class Fit:
 
         arviz = import_extra("arviz", "arviz")
         # xarray forbids a slash in a name, and the name of a dimension.
-        draws = {name.replace("/", ".") + "_" * (name in ("chain", "draw")): x for name, x in self.draws.items()}
-        tree = xr.DataTree.from_dict({"posterior": dataset(draws, ("chain", "draw"))})
+        names = {name: name.replace("/", ".") + "_" * (name in ("chain", "draw")) for name in self.draws}
+        draws, axes = ({names[x]: part[x] for x in names if x in part} for part in (self.draws, self.axes))
+        tree = xr.DataTree.from_dict({"posterior": dataset(draws, ("chain", "draw"), axes)})
         return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     def save(self, path: PathLike) -> None:
@@ -113,8 +125,9 @@ class Fit:
         record = {key: getattr(self, key) for key in _RECORD} | {
             "diagnostics": plain,
             "names": list(self.params),
+            "axes": {name: [[axis, netcdf.encoded(x)] for axis, x in own.items()] for name, own in self.axes.items()},
         }
-        netcdf.write(path, "fit", record, groups | {"diagnostics": arrays})
+        netcdf.write(path, "fit", record, groups | {"diagnostics": arrays}, self.axes)
 
     def __repr__(self) -> str:
         through = f" through {self.diagnostics['filter']}" if self.diagnostics.get("filter") else ""
@@ -122,6 +135,25 @@ class Fit:
         if on_bound := self.diagnostics.get("on_bound"):
             heading += f", with {listing(on_bound)} on a bound"
         return f"{heading}\n{self.summary().to_string(float_format='{:.4g}'.format, max_rows=40)}"
+
+
+def labeled(fit: Fit, model: BaseModel, data: Any) -> Fit:
+    """With the names that the model gives to its parameters' axes, if they suit their shapes."""
+    with explained(f"{model.model_name}.parameter_axes"):
+        axes = {name: {axis: list(x) for axis, x in own.items()} for name, own in model.parameter_axes(data).items()}
+    for name, own in axes.items():
+        if name not in fit.params or np.shape(fit.params[name])[: len(own)] != tuple(map(len, own.values())):
+            warn(f"{model.model_name}.parameter_axes does not suit the shape of a parameter {name!r}.", InputWarning)
+            return fit
+    flagged = dict(
+        zip(*(labels({k: np.shape(x) for k, x in fit.params.items()}, y) for y in (None, axes)), strict=True)
+    )
+    on_bound = (
+        {"on_bound": [flagged.get(x, x) for x in fit.diagnostics["on_bound"]]}
+        if axes and "on_bound" in fit.diagnostics
+        else {}
+    )
+    return replace(fit, axes=axes, diagnostics=fit.diagnostics | on_bound) if axes else fit
 
 
 def load(path: PathLike) -> Fit:
@@ -136,5 +168,8 @@ def load(path: PathLike) -> Fit:
 
     diagnostics = record["diagnostics"] | groups.get("diagnostics", {})
     diagnostics |= {g.removeprefix("diagnostics_"): ordered(g) for g in groups if g.startswith("diagnostics_")}
+    if "status" not in diagnostics:  # the first release saved only the words for it
+        diagnostics |= next((x.verdict() for x in Status if x.message == diagnostics.get("message")), {})
     fields: dict[str, Any] = {column: ordered(column) for column in (*_COLUMNS, "components")}
+    fields["axes"] = {name: {k: netcdf.decoded(x) for k, x in own} for name, own in record.get("axes", {}).items()}
     return Fit(**fields, **{key: record[key] for key in _RECORD}, draws=ordered("posterior"), diagnostics=diagnostics)

@@ -1,15 +1,13 @@
 """The plots of fits, states and predictions."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from statespace.core.errors import InputError, listing
-
-if TYPE_CHECKING:
-    from statespace.core.results.fit import Fit
 
 MOST_PANELS = 12
 
@@ -38,7 +36,7 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def plot_fit(fit: "Fit", names: list[str] | None) -> Figure:
+def plot_fit(fit: Any, names: list[str] | None) -> Figure:
     if unknown := [repr(name) for name in names or [] if name not in fit.params]:
         raise InputError(f"The fit has no parameter {listing(unknown, 'or')}: it has {listing(fit.params)}.")
     table = fit.summary()
@@ -80,15 +78,26 @@ def _draw_interval(axis: Any, row: Any) -> None:
     axis.tick_params(axis="y", length=0)
 
 
-def plot_bands(t: Any, mean: Any, lower: Any, upper: Any, label: str) -> Figure:
-    order = np.argsort(t, kind="stable")
-    t = np.asarray(t)[order]
-    mean, lower, upper = (np.reshape(np.asarray(x), (len(t), -1))[order] for x in (mean, lower, upper))
-    count = mean.shape[1]
-    figure, axes = panels(min(count, MOST_PANELS), height=2.8 if count == 1 else 1.7, sharex=True)
-    for index, axis in enumerate(axes[:, 0]):
-        axis.fill_between(t, lower[:, index], upper[:, index], alpha=0.25, linewidth=0)
-        axis.plot(t, mean[:, index], linewidth=1)
-        axis.set_ylabel(label if count == 1 else f"{label}[{index}]")
-    axes[-1, 0].set_xlabel("time")
+def plot_bands(index: Any, mean: Any, lower: Any, upper: Any, names: list[Any]) -> Figure:
+    """Over a pandas index of times. Dates are shown as their own clocks show them."""
+    order, times = index.argsort(kind="stable"), on_an_axis(index)
+    mean, lower, upper = (np.reshape(np.asarray(x), (len(times), -1))[order] for x in (mean, lower, upper))
+    figure, axes = panels(min(len(names), MOST_PANELS), height=2.8 if len(names) == 1 else 1.7, sharex=True)
+    for column, axis in enumerate(axes[:, 0]):
+        axis.fill_between(times[order], lower[:, column], upper[:, column], alpha=0.25, linewidth=0)
+        axis.plot(times[order], mean[:, column], linewidth=1)
+        axis.set_ylabel(plain(str(names[column])))
+    label_times(axes[-1, 0], index)
     return figure
+
+
+def on_an_axis(index: Any) -> np.ndarray:
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    kind = index.dtype.kind
+    return (index.tz_localize(None) if kind == "M" else index.total_seconds() if kind == "m" else index).to_numpy()
+
+
+def label_times(axis: Any, index: Any) -> None:
+    axis.set_xlabel(plain("time" if index.name in (None, "t") else str(index.name)))
+    if on_an_axis(index[:1]).dtype.kind == "M":
+        axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))

@@ -4,10 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from statespace.core.data.labels import Labels, numbered
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_COLUMNS = ("mean", "sd", "lower", "upper")
 
 
 class States(eqx.Module):
@@ -24,6 +29,7 @@ class States(eqx.Module):
         standardized_innovations: the innovations made independent with unit variance, if the model is right.
         draws: joint draws of the path (draw × time × state), if asked for.
         engine: the name of the filter.
+        names, labels: the model's ``state_names``, if it has any, and the data's dates.
     """
 
     t: Array
@@ -36,17 +42,35 @@ class States(eqx.Module):
     standardized_innovations: Array
     draws: Array | None
     engine: str = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True, default=())
+    labels: Labels = eqx.field(static=True, default=Labels())
 
     @property
     def sd(self) -> Array:
         """time × state."""
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
+    def to_frame(self) -> Any:
+        """Each state's mean under its name, and then its standard deviation as ``name_sd``, indexed by the times."""
+        import pandas as pd
+
+        names = self._names
+        values = np.hstack(
+            [np.atleast_2d(self.mean), np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1)).reshape(-1, len(names))]
+        )
+        return pd.DataFrame(values, self.labels.indexed(self.t), [*names, *(f"{name}_sd" for name in names)])
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self.names) or numbered("state", self.mean.shape[-1])
+
     def plot(self) -> "Figure":
         """Each coordinate of the state over time, with a band of 1.96 standard deviations."""
         from statespace.core.results.plots import plot_bands
 
-        return plot_bands(self.t, self.mean, self.mean - 1.96 * self.sd, self.mean + 1.96 * self.sd, "state")
+        return plot_bands(
+            self.labels.indexed(self.t), self.mean, self.mean - 1.96 * self.sd, self.mean + 1.96 * self.sd, self._names
+        )
 
 
 class Prediction(eqx.Module):
@@ -58,6 +82,7 @@ class Prediction(eqx.Module):
         lower, upper: the ends of each value's interval, which holds probability ``level``.
         draws: joint draws of ``y`` (draw × ...).
         state_mean, state_cov: the hidden states at those times, for a state-space model.
+        labels: the data's dates and names.
     """
 
     t: Array
@@ -69,9 +94,22 @@ class Prediction(eqx.Module):
     state_mean: Any
     state_cov: Any
     level: float = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True, default=Labels())
+
+    def to_frame(self) -> Any:
+        """``mean``, ``sd``, ``lower`` and ``upper``, indexed by the times; for a vector, by coordinate."""
+        import pandas as pd
+
+        index, parts = self.labels.indexed(self.t), {name: np.asarray(getattr(self, name)) for name in _COLUMNS}
+        if self.mean.ndim == 1:
+            return pd.DataFrame(parts, index)
+        names = self.labels.names(self.mean[0].size)
+        return pd.concat({k: pd.DataFrame(x.reshape(len(index), -1), index, names) for k, x in parts.items()}, axis=1)
 
     def plot(self) -> "Figure":
         """Each coordinate of ``y`` over time, with its interval."""
         from statespace.core.results.plots import plot_bands
 
-        return plot_bands(self.t, self.mean, self.lower, self.upper, "y")
+        return plot_bands(
+            self.labels.indexed(self.t), self.mean, self.lower, self.upper, self.labels.names(np.size(self.mean[0]))
+        )

@@ -4,7 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from statespace.core.engine.base import Estimate, Status
+from statespace.core.engine.base import Estimate
+from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.model import params
 from statespace.core.model.base import Params
@@ -40,7 +41,7 @@ def _from_draws(batch: Estimate, target: Target) -> Estimate:
             mean[name], sd[name] = pooled[..., 0] + offsets.mean(-1), offsets.std(-1, ddof=1)
             lower[name], upper[name] = np.quantile(pooled, [(1 - target.level) / 2, (1 + target.level) / 2], axis=-1)
             r_hat[name], ess[name] = mixing(chains)
-    free = target.layout.free + ("count",) * bool(batch.components)
+    free = [name for name in batch.draws if name in target.layout.free or name not in target.layout.shapes]
     slow = _anywhere({name: (r_hat[name] > MOST_R_HAT) | (ess[name] < LEAST_ESS) for name in free})
     for name in target.layout.free:  # one that never moved has no R-hat
         slow |= ~_anywhere({name: sd[name] > 0}) & target.coordinates([name]).any()

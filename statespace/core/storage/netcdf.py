@@ -8,6 +8,7 @@ from urllib.parse import quote, unquote
 
 import jax
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from statespace.core.errors import InputError
@@ -19,23 +20,56 @@ FORMAT = 1
 Groups = dict[str, dict[str, Any]]
 """Arrays by name, in named groups."""
 
+Axes = Mapping[str, Mapping[Any, list[Any]]]
+"""For some arrays, each axis's name and labels."""
+
 _OPENERS = {"fit": "ss.load", "stream": "ss.resume", "search": "emulator.Search.load"}
 
 
-def dataset(arrays: Mapping[str, Any], leading: tuple[str, ...] = ()) -> xr.Dataset:
-    """Arrays as a data set. They share the ``leading`` dimensions, and the others are named as ArviZ names them."""
-    variables = {
-        name: ((*leading, *(f"{name}_dim_{i}" for i in range(np.ndim(x) - len(leading)))), np.asarray(x))
-        for name, x in arrays.items()
-    }
-    result = xr.Dataset(variables)
+def dataset(arrays: Mapping[str, Any], leading: tuple[str, ...] = (), axes: Axes | None = None) -> xr.Dataset:
+    """Arrays as a data set. They share the ``leading`` dimensions; the others have their ``axes``, or ArviZ's names."""
+    variables, coordinates = {}, dict[str, Any]()
+    for name, x in arrays.items():
+        dimensions = [f"{name}_dim_{i}" for i in range(np.ndim(x) - len(leading))]
+        for place, (axis, given) in enumerate((axes or {}).get(name, {}).items()):
+            own, ticks = _escape(str(axis)), _coordinate(given)
+            clashes = own in (*arrays, *dimensions) or not np.array_equal(coordinates.get(own, ticks), ticks)
+            if np.shape(x)[len(leading) + place :][:1] == ticks.shape:
+                dimensions[place] = dimensions[place] if clashes else own
+                coordinates[dimensions[place]] = ticks
+        variables[name] = (*leading, *dimensions), np.asarray(x)
+    result = xr.Dataset(variables, coordinates)
     return result.assign_coords({dimension: np.arange(result.sizes[dimension]) for dimension in leading})
 
 
-def write(path: PathLike, kind: str, record: dict[str, Any], groups: Groups) -> None:
+def _coordinate(ticks: list[Any]) -> np.ndarray:
+    """Numbers, dates that have no zone, or else text."""
+    index = pd.Index(ticks, tupleize_cols=False)
+    plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufM"
+    return index.to_numpy("M8[ns]" if index.dtype.kind == "M" else None) if plain else np.array(list(map(str, ticks)))
+
+
+def encoded(ticks: list[Any]) -> dict[str, Any]:
+    """Labels as plain values, for the record."""
+    index = pd.Index(ticks, tupleize_cols=False)
+    if isinstance(index, pd.DatetimeIndex):
+        return {"dates": index.as_unit("us").asi8.tolist(), "zone": index.tz and str(index.tz)}
+    if isinstance(index, pd.PeriodIndex):
+        return {"values": list(map(str, index)), "periods": index.dtype.name}
+    return {"values": [x if isinstance(x, str | int | float) else str(x) for x in index.tolist()]}
+
+
+def decoded(record: dict[str, Any]) -> list[Any]:
+    if "dates" in record:
+        return list(pd.to_datetime(record["dates"], unit="us", utc=True).tz_convert(record["zone"]))
+    return list(pd.PeriodIndex(record["values"], dtype=record["periods"])) if "periods" in record else record["values"]
+
+
+def write(path: PathLike, kind: str, record: dict[str, Any], groups: Groups, axes: Axes | None = None) -> None:
     """Save plain values and groups of arrays. A group ``posterior`` is laid out so that ArviZ can read it."""
+    named = {_escape(name): own for name, own in (axes or {}).items()}
     nodes = {
-        group: dataset({_escape(name): x for name, x in arrays.items()}, ("chain", "draw") * (group == "posterior"))
+        group: dataset({_escape(k): x for k, x in arrays.items()}, ("chain", "draw") * (group == "posterior"), named)
         for group, arrays in groups.items()
         if arrays
     }
@@ -91,4 +125,4 @@ def _escape(name: str) -> str:
     """A name that netCDF allows, and that no dimension has."""
     if name in ("chain", "draw") or "_dim_" in name:
         return "".join(f"%{byte:02X}" for byte in name.encode())
-    return quote(name, safe="")
+    return "".join(x if x.isalnum() else quote(x, safe="") for x in name)

@@ -10,7 +10,8 @@ from numpyro import distributions as dist
 
 from statespace.core.data.series import Data, Step
 from statespace.core.engine.base import Estimate
-from statespace.core.model.base import Params, StateSpaceModel
+from statespace.core.model.base import Params
+from statespace.inference.kinds.states import StateSpaceModel
 from statespace.inference.sequential.ensemble import EnsembleKalman
 from statespace.inference.sequential.ibis import IBIS
 from statespace.inference.sequential.liu_west import LiuWest

@@ -30,7 +30,6 @@ def _misspelled(kind: Any) -> list[tuple[str, str]]:
         if inspect.isfunction(function := getattr(member, "fget", getattr(member, "__func__", member)))
     }
     declared = {name for base in ours for name, member in vars(base).items() if inspect.isfunction(member)}
-    declared |= {name for base in ours for name in vars(base).get("_optional_methods", ())}
     helpers = {name for function in own.values() for name in watch.names_in(function.__code__)[2]}
     wanted = {_plain(name): name for name in declared - own.keys() if not name.startswith("_")}
     found = []

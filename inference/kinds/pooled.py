@@ -1,0 +1,180 @@
+"""One model for all the series of a panel."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from statespace.core.data.panel import Packed, Panel, buckets
+from statespace.core.data.series import Data, Step, require_observations
+from statespace.core.engine.sampler import Sampler
+from statespace.core.errors import InputError, ModelError
+from statespace.core.model.base import BaseModel, Chooser, Params, require_model
+from statespace.core.model.integrator import Integrator
+from statespace.core.model.params import completed, layout
+
+BUCKET_ROWS = 20_000
+"""Compiling the likelihood for one more length takes about as long as a fit spends on this many rows."""
+
+OneSeries = Callable[[Params, Data, Array], Any]
+
+
+class Pooled(BaseModel):
+    """The series are independent, and share the model's parameters. Its data are ``Packed``."""
+
+    model: BaseModel
+
+    def __check_init__(self) -> None:
+        require_model(self.model)
+
+    @property
+    def model_name(self) -> str:
+        return self.model.model_name
+
+    def walk_prior(self, choose: Chooser, data: Data) -> Params:
+        return self.model.walk_prior(choose, self._longest(data))
+
+    def log_prior(self, p: Params, data: Data) -> Array:
+        return self.model.log_prior(p, self._longest(data))
+
+    def start(self, data: Data) -> Params:
+        return self.model.start_despite_gaps(self._longest(data))
+
+    def default_engine(self) -> Any:
+        """The model's own, if that is an optimiser or a sampler: any other needs more of it than its likelihood."""
+        engine = self.model.default_engine()
+        return engine if engine is not None and (engine.optimizes or isinstance(engine, Sampler)) else None
+
+    def parameter_axes(self, data: Any) -> dict[str, dict[str, Any]]:
+        return self.model.parameter_axes(
+            max(data.values(), key=len) if isinstance(data, Panel) else self._longest(data)
+        )
+
+    def check(self, data: Data) -> None:
+        require_observations(data)
+        self.check_design(data)
+
+    def check_design(self, design: Data) -> None:
+        if reason := self.model.why_no_likelihood():
+            raise ModelError(f"{self.model.model_name} {reason}, so series cannot share it: use ss.fit_each.")
+        sizes = {len(x): x for x in (self._packed(design).one(group[0]) for group, _ in self._buckets(design))}
+        if not self.model.sequential and len({str(layout(self.model, x)) for x in sizes.values()}) > 1:
+            raise ModelError(
+                f"The parameters of {self.model.model_name} change shape with the series, so none can be shared."
+            )
+
+    def check_parameters(self, names: Collection[str], free: Collection[str]) -> None:
+        self.model.check_parameters(names, free)
+
+    def choose_integrator(self, data: Data, named: Any) -> Integrator | None:
+        return self.model.choose_integrator(self._longest(data), named)
+
+    def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
+        return len(self._packed(data).lengths) * self.model.diffuse_states(self._longest(data), integrator)
+
+    def integrated_log_likelihood(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
+        def one(p: Params, series: Data, number: Array) -> Array:
+            return self._log_likelihood(p, series, integrator, jax.random.fold_in(key, number))
+
+        return self._by_series(one, p, data).sum()
+
+    def draw_data(self, p: Params, design: Data, key: Array) -> tuple[Array, Any]:
+        def one(p: Params, series: Data, number: Array) -> Any:
+            y, latent = self.model.draw_data(p, series, jax.random.fold_in(key, number))
+            if np.shape(y)[:1] != (len(series),):
+                raise ModelError(f"{self.model.model_name} must draw a row of y for each row of a series.")
+            return y, latent if np.shape(latent)[:1] == (len(series),) else None
+
+        y, latent = self._by_row(one, p, design)
+        return y, {"rows": latent, "series": {}}
+
+    def counted_y(self, p: Params, data: Data) -> Array:
+        longest = self._longest(data)
+        if self.model.counted_y(self._of_series(p, longest, 0), longest) is longest.y:
+            return data.y
+        return self._by_row(lambda p, series, _: self.model.counted_y(p, series), p, data)
+
+    def trial_values(self, p: Params, data: Data, steps: Step | None) -> Any:
+        return self._by_bucket(lambda p, series, _: self.model.trial_values(p, series, None), p, data)
+
+    def for_series(self, params: Any, panel: Panel, name: Any) -> Any:
+        """What a verb is given for one series, from the dict or the fit that it was given for the panel."""
+        return params
+
+    def _of_series(self, p: Params, series: Data, number: Any) -> Params:
+        return p
+
+    def _log_likelihood(self, p: Params, series: Data, integrator: Integrator | None, key: Array) -> Array:
+        """A series with no observation adds nothing, whatever the model makes of it."""
+        value = self.model.integrated_log_likelihood(p, series, integrator, key)
+        return jnp.where(jnp.isnan(series.y).all(), 0.0, value)
+
+    def _packed(self, data: Any) -> Packed:
+        if not isinstance(data, Packed):
+            raise InputError(f"{self.model_name} is a model of many series, so it needs an ss.Panel.")
+        return data
+
+    def _longest(self, data: Data) -> Data:
+        """The series that stands for all, where a prior or a start depends on the data."""
+        return self._packed(data).one(int(np.argmax(self._packed(data).lengths)))
+
+    def _buckets(self, data: Data) -> list[tuple[np.ndarray, int]]:
+        return buckets(self._packed(data).lengths, BUCKET_ROWS * self.model.sequential)
+
+    def _by_bucket(self, function: OneSeries, p: Params, data: Data) -> list[Any]:
+        packed = self._packed(data)
+        places = np.c_[np.arange(len(packed.lengths)), packed.starts, packed.lengths]
+
+        def mapped(group: np.ndarray, size: int) -> Any:
+            def one(place: Array) -> Any:
+                series = packed.padded(place[0], place[1], place[2], size)
+                return function(completed(self.model, series, self._of_series(p, series, place[0])), series, place[0])
+
+            return jax.vmap(one)(places[group])
+
+        return [mapped(*bucket) for bucket in self._buckets(data)]
+
+    def _by_series(self, function: OneSeries, p: Params, data: Data) -> Any:
+        """The results, stacked in the panel's order."""
+        order = np.argsort(np.concatenate([group for group, _ in self._buckets(data)]))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[order], *self._by_bucket(function, p, data))
+
+    def _by_row(self, function: OneSeries, p: Params, data: Data) -> Any:
+        """Results that have a row for each of a series', end to end as the data are."""
+        packed, firsts, done = self._packed(data), np.zeros(len(self._packed(data).lengths), int), 0
+        for group, size in self._buckets(data):
+            firsts[group], done = done + size * np.arange(len(group)), done + size * len(group)
+        rows = np.repeat(firsts - packed.starts, packed.lengths) + np.arange(len(packed))
+        return jax.tree.map(
+            lambda *parts: jnp.concatenate([x.reshape(-1, *x.shape[2:]) for x in parts])[rows],
+            *self._by_bucket(function, p, data),
+        )
+
+
+def pooled(model: BaseModel) -> Pooled:
+    """The model, as one of many series."""
+    return model if isinstance(model, Pooled) else Pooled(model)
+
+
+def as_one(model: BaseModel, data: Any) -> tuple[BaseModel, Any]:
+    """A model and its data as engines take them: without dates and names, and a panel as one data set."""
+    require_model(model)
+    if isinstance(data, Panel):
+        return pooled(model), data.packed
+    if isinstance(data, Packed):
+        return pooled(model), data
+    return model, data.bare() if isinstance(data, Data) else data
+
+
+def check_series(model: BaseModel, name: Any, data: Data) -> None:
+    """Refuse a series, by its name, as the model would refuse it alone. One with no observation is allowed."""
+    try:
+        if data.y is None or np.isnan(np.asarray(data.y)).all():
+            model.check_design(data)
+        else:
+            model.check(data)
+    except InputError as error:
+        raise InputError(f"In the series {name!r}: {error}") from None

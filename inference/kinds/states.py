@@ -1,0 +1,102 @@
+"""State-space models."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from statespace.core.data.series import Data, Step, require_time_order
+from statespace.core.engine.filter import Filter
+from statespace.core.errors import EngineError
+from statespace.core.method import refuse, require_kind
+from statespace.core.model import distributions
+from statespace.core.model.base import Params
+from statespace.core.model.integrator import Integrator
+from statespace.core.model.states import StateSpace
+from statespace.core.model.system import Structure, System, require_whole_rows, structure
+from statespace.core.runtime import compiled
+from statespace.inference.filters.diffuse import DiffuseKalman
+from statespace.inference.filters.kalman import Kalman
+from statespace.inference.filters.laplace import LaplaceFilter
+from statespace.inference.filters.particle import ParticleFilter
+from statespace.inference.filters.unscented import UKF
+
+
+class StateSpaceModel(StateSpace):
+    """A hidden Markov process that is observed with noise. States and observations are scalars or vectors.
+
+    Write ``prior``, ``initial``, ``transition`` and ``observation``. Rows with the same time observe the same
+    state, so ``transition`` only ever moves the state over a positive ``step.dt``. An attribute ``state_names`` names
+    the state's coordinates in frames and plots.
+    """
+
+    sequential = True
+
+    def check(self, data: Data) -> None:
+        super().check(data)
+        require_time_order(data)
+        require_whole_rows(self, data)
+
+    def check_design(self, design: Data) -> None:
+        require_time_order(design)
+
+    def choose_integrator(self, data: Data, named: Any) -> Filter:
+        """The named filter if it fits; else the model's own; else the best that applies."""
+        if named is not None:
+            require_kind(named, Filter, "a filter")
+        chosen = compiled.inspect(_suited_filter, self, data, named)
+        return chosen if named is None else named
+
+    def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
+        return sum(integrator.diffuse_in(structure(self, data))) if isinstance(integrator, Filter) else 0
+
+    def draw_data(self, p: Params, design: Data, key: Array) -> tuple[Array, Array]:
+        system, steps = System(self, design, p), design.steps()
+        first_key, walk_key, observe_key = jax.random.split(key, 3)
+        states = system.walk(system.draw_initial(first_key), steps, walk_key)
+        return system.observe(states, steps, observe_key), states
+
+    def counted_y(self, p: Params, data: Data) -> Array:
+        if not structure(self, data).observation.masked:
+            return data.y
+        return jax.vmap(System(self, data, p).as_observed)(*data.rows())[0].reshape(data.y.shape)
+
+    def trial_values(self, p: Params, data: Data, steps: Step | None) -> Any:
+        system, own = System(self, data, p), data.steps()
+        x = distributions.any_value(system.initial()).ravel()
+        x = x.astype(int if system.structure.initial.discrete else float)
+
+        def row(y: Array | None, step: Step) -> Any:
+            move = [jnp.where(step.dt > 0, leaf, 0) for leaf in distributions.arguments(system.transition(x, step))]
+            if y is None:
+                return move, distributions.arguments(system.observation(x, step))
+            y, step = system.as_observed(y, step)
+            return move, distributions.log_vector(system.observation(x, step), y, on_support=True)
+
+        steps = own if steps is None else Step(steps.t, steps.dt, steps.index, own.inputs)
+        return jax.vmap(row)(None if data.y is None else data.y.reshape(len(data), -1), steps)
+
+
+def _suited_filter(model: StateSpaceModel, data: Data, named: Filter | None) -> Any:
+    parts = structure(model, data)
+    if parts.diffuse and not parts.linear_gaussian:
+        raise EngineError(
+            f"Only a linear-Gaussian model can start diffuse, which {model.model_name} is not: give its first state a "
+            "wide normal distribution."
+        )
+    chosen = named or model.default_filter() or _best_filter(parts)
+    if problem := chosen.unmet(parts):
+        raise refuse(problem, Filter, parts)
+    return chosen
+
+
+def _best_filter(parts: Structure) -> Filter:
+    if parts.linear_gaussian:
+        return DiffuseKalman() if parts.diffuse else Kalman()
+    if parts.initial.gaussian and parts.transition.gaussian:
+        if parts.observation.gaussian and parts.observation.constant_noise:
+            return UKF()
+        if parts.observation.smooth:
+            return LaplaceFilter()
+    return ParticleFilter()

@@ -1,0 +1,127 @@
+"""The first state of a state-space model: known, diffuse or stationary, or in parts of those kinds."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro import distributions as dist
+from numpyro.distributions import Distribution
+
+from statespace.core.errors import ModelError
+from statespace.core.method import require_count
+from statespace.core.model import distributions
+from statespace.core.model.validation import unvalidated
+from statespace.numerics import gaussian, small
+
+DOUBLINGS = 56
+"""The sums reach 2⁵⁶ steps back, which is enough for any root that a float can tell from one."""
+
+
+class _Declared(eqx.Module):
+    size: int | None = None
+
+    def __check_init__(self) -> None:
+        if self.size is not None:
+            require_count(self.size, f"The size of {type(self).__name__}")
+
+    def shape(self) -> tuple[int, ...]:
+        return () if self.size is None else (int(self.size),)
+
+
+class Diffuse(_Declared):
+    """For ``initial``: states about which nothing is known, so that their prior is flat.
+
+    Attributes:
+        size: how many; by default one, and a state of only that is a scalar.
+        at: where a simulation starts them, since a flat prior cannot be drawn from.
+    """
+
+    at: Any = 0.0
+
+
+class Stationary(_Declared):
+    """For ``initial``: states that start in the stationary distribution of a linear-Gaussian transition.
+
+    It is solved at the first row's inputs, over the first gap between the data's times. If the transition is not stable
+    there, or if these states depend on others that are not stationary, the likelihood is NaN.
+
+    Attributes:
+        size: how many; by default one, and a state of only that is a scalar.
+    """
+
+
+Initial: TypeAlias = Distribution | Diffuse | Stationary | Sequence[Distribution | Diffuse | Stationary]
+
+
+class Declaration(NamedTuple):
+    """For each coordinate of the first state, whether it is diffuse, and whether it is stationary."""
+
+    diffuse: tuple[bool, ...]
+    stationary: tuple[bool, ...]
+
+
+def declaration(given: Initial, where: str) -> Declaration | None:
+    """What ``initial`` returned, checked; ``None`` if that is a plain distribution."""
+    if isinstance(given, Distribution):
+        return None
+    parts = _parts(given)
+    for part in parts or [given]:
+        if not isinstance(part, Distribution | _Declared):
+            raise ModelError(
+                f"{where} must return a NumPyro distribution, ss.Diffuse(), ss.Stationary() or a tuple of those, but "
+                f"returned {type(part).__name__}."
+            )
+        if isinstance(part, Distribution) and not distributions.is_gaussian(part):
+            raise ModelError(f"{where} returns parts, which must be Gaussian, but one is {distributions.name(part)}.")
+    kinds = [type(part) for part in parts for _ in range(math.prod(part.shape()))]
+    return Declaration(tuple(kind is Diffuse for kind in kinds), tuple(kind is Stationary for kind in kinds))
+
+
+def solved(given: Initial, transition: Callable[[Array], Distribution] | None) -> Distribution:
+    """The first state's distribution, in which a diffuse part has no variance. ``transition`` takes the state."""
+    if isinstance(given, Distribution):
+        return given
+    parts = _parts(given)
+    means, covs = zip(*map(_moments, parts), strict=True)
+    mean, cov = jnp.concatenate(means), jax.scipy.linalg.block_diag(*map(gaussian.as_matrix, covs))
+    shape = parts[0].shape() if len(parts) == 1 else mean.shape
+    own = np.flatnonzero([isinstance(part, Stationary) for part in parts for _ in range(math.prod(part.shape()))])
+    if len(own) and transition is not None:
+        level, spread = _stationary(lambda x: transition(x.reshape(shape)), len(mean), own)
+        mean, cov = mean.at[own].set(level), cov.at[np.ix_(own, own)].set(spread)
+    with unvalidated():
+        if len(mean) == 1:
+            return dist.Normal(mean.reshape(shape), small.root(cov.reshape(shape)))
+        return dist.MultivariateNormal(mean, cov)
+
+
+def _parts(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, tuple | list) else [given]
+
+
+def _moments(part: Any) -> tuple[Array, Array]:
+    if isinstance(part, Distribution):
+        return distributions.moments(part)
+    zeros = jnp.zeros(part.shape()).ravel()
+    return zeros + (jnp.asarray(part.at, float) if isinstance(part, Diffuse) else 0.0), zeros
+
+
+def _stationary(transition: Callable[[Array], Distribution], size: int, own: np.ndarray) -> tuple[Array, Array]:
+    """The mean and covariance of some coordinates, by doubling the number of steps that are summed (Smith, 1968)."""
+    shift, linear, noise = jax.linearize(lambda x: distributions.moments(transition(x)), jnp.zeros(size), has_aux=True)
+    rows = jnp.asarray(jax.vmap(linear, out_axes=1)(np.eye(size)))[own]
+
+    def double(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        move, mean, cov = carry
+        carried = small.matmul(move, small.matmul(move, cov).T)
+        return small.matmul(move, move), mean + small.matvec(move, mean), cov + (carried + carried.T) / 2
+
+    first = rows[:, own], shift[own], gaussian.as_matrix(noise)[np.ix_(own, own)]
+    rest, mean, cov = lax.fori_loop(0, DOUBLINGS, double, first)
+    sound = (jnp.abs(rest) < 1e-8).all() & (rows[:, np.delete(np.arange(size), own)] == 0).all()
+    return jnp.where(sound, mean, jnp.nan), jnp.where(sound, cov, jnp.nan)
