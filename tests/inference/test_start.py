@@ -9,7 +9,6 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from numpyro import distributions as dist
-from scipy import linalg
 
 import statespace as ss
 from tests.zoo import NOISE, WALK, Walk
@@ -49,10 +48,12 @@ def assert_equals_kfas(found, name, diffuse_rows):
     assert found.log_likelihood + diffuse_rows * np.log(2 * np.pi) / 2 == pytest.approx(kfas["llf"][0], abs=1e-6)
 
 
-def test_a_partly_diffuse_start_equals_kfas(growth):
+@pytest.mark.parametrize(
+    "second", [ss.Stationary(), dist.Normal(0.0, (3 / (1 - 0.4**2)) ** 0.5)], ids=["solved", "known"]
+)
+def test_a_partly_diffuse_start_equals_kfas(growth, second):
     move, shocks = np.array([[0.5, 0.3], [0.2, 0.4]]), np.diag([2.0, 3.0])
-    known = dist.Normal(0.0, linalg.solve_discrete_lyapunov(move, shocks)[1, 1] ** 0.5)
-    found = ss.smooth(Started((ss.Diffuse(), known), move, shocks, np.eye(2), np.zeros((2, 2))), ss.Data(growth), {})
+    found = ss.smooth(Started((ss.Diffuse(), second), move, shocks, np.eye(2), np.zeros((2, 2))), ss.Data(growth), {})
     assert_equals_kfas(found, "var1_mixed", 1)
     assert_allclose(found.mean, growth)
 
@@ -65,6 +66,7 @@ def test_a_diffuse_factor_model_equals_kfas(growth):
 
 def test_a_stationary_start_equals_kfas():
     y = np.diff(pd.read_csv(RESULTS / "results_wpi1_ar3_stata.csv")["wpi"])
+    y[9:20] = np.nan
     move, shocks = np.vstack([[0.5270715, 0.0952613, 0.2580355], np.eye(2, 3)]), np.diag([0.5307459, 0, 0])
     found = ss.smooth(Started((ss.Stationary(3),), move, shocks, np.eye(1, 3), np.zeros((1, 1))), ss.Data(y), {})
     kfas = pd.read_csv(RESULTS / "results_smoothing3_R.csv")
@@ -140,6 +142,11 @@ def test_a_stationary_mean_and_an_uneven_clock_are_solved_for():
     assert_allclose([found.mean[0, 0], found.sd[0, 0]], [7, 2])
     with pytest.warns(ss.ConvergenceWarning, match="broke down at t = 0"):
         ss.filter(Started((ss.Stationary(1),), *np.ones((4, 1, 1))), ss.Data([1.0]), {})
+
+
+def test_stationary_states_cannot_follow_a_random_walk():
+    model = Started((ss.Diffuse(), ss.Stationary()), np.array([[1.0, 0.0], [0.5, 0.5]]), *[np.eye(2)] * 3)
+    assert np.isnan(ss.log_likelihood(model, ss.Data(np.ones((3, 2))), {}))
 
 
 def test_what_cannot_honour_a_diffuse_start_refuses_it(data):

@@ -149,10 +149,12 @@ def bucketed(data: Data, lengths: Iterable[int] = (256, 4096, 16_384, 65_536)) -
     extra = next((size for size in lengths if size >= len(data)), len(data)) - len(data)
 
     def padded(column: Any, **how: Any) -> Any:
-        return np.pad(column, [(0, extra)] + [(0, 0)] * (column.ndim - 1), **how) if np.ndim(column) else column
+        return np.pad(column, [(0, extra)] + [(0, 0)] * (column.ndim - 1), **how)
 
-    inputs = {name: padded(column, mode="edge") for name, column in data.inputs.items()}
-    return Data(padded(data.y, constant_values=np.nan), padded(data.t, mode="edge"), **inputs)
+    inputs = {name: padded(column, mode="edge") for name, column in data.inputs.items() if np.ndim(column)}
+    columns = padded(data.y, constant_values=np.nan), padded(data.t, mode="edge"), inputs
+    y, t, inputs = devices.beside(columns, (data.y, data.t))
+    return data.bare().replace(y=y, t=t, inputs=data.inputs | inputs, latent=None)
 
 
 def _row_count(y: Any, inputs: dict[str, Any]) -> int:

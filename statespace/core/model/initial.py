@@ -47,8 +47,8 @@ class Diffuse(_Declared):
 class Stationary(_Declared):
     """For ``initial``: states that start in the stationary distribution of a linear-Gaussian transition.
 
-    It is solved at the first row's inputs, over the first gap between the data's times. If the transition is not stable
-    there, or if these states depend on others that are not stationary, the likelihood is NaN.
+    It is solved at the first row's inputs, over the first gap between the data's times. Other states that these depend
+    on are held at their stationary means. If there is no solution, as under a unit root, the likelihood is NaN.
 
     Attributes:
         size: how many; by default one, and a state of only that is a scalar.
@@ -114,14 +114,19 @@ def _moments(part: Any) -> tuple[Array, Array]:
 def _stationary(transition: Callable[[Array], Distribution], size: int, own: np.ndarray) -> tuple[Array, Array]:
     """The mean and covariance of some coordinates, by doubling the number of steps that are summed (Smith, 1968)."""
     shift, linear, noise = jax.linearize(lambda x: distributions.moments(transition(x)), jnp.zeros(size), has_aux=True)
-    rows = jnp.asarray(jax.vmap(linear, out_axes=1)(np.eye(size)))[own]
+    whole = jnp.asarray(jax.vmap(linear, out_axes=1)(np.eye(size)))
+    inside, block = np.isin(np.arange(size), own), np.ix_(own, own)
+    depends = (whole[np.ix_(inside, ~inside)] != 0).any()
 
-    def double(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        move, mean, cov = carry
+    def double(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        drift, mean, move, cov = carry
         carried = small.matmul(move, small.matmul(move, cov).T)
-        return small.matmul(move, move), mean + small.matvec(move, mean), cov + (carried + carried.T) / 2
+        means = small.matmul(drift, drift), mean + small.matvec(drift, mean)
+        return *means, small.matmul(move, move), cov + (carried + carried.T) / 2
 
-    first = rows[:, own], shift[own], gaussian.as_matrix(noise)[np.ix_(own, own)]
-    rest, mean, cov = lax.fori_loop(0, DOUBLINGS, double, first)
-    sound = (jnp.abs(rest) < 1e-8).all() & (rows[:, np.delete(np.arange(size), own)] == 0).all()
-    return jnp.where(sound, mean, jnp.nan), jnp.where(sound, cov, jnp.nan)
+    # Other states count only if these depend on them: as a rule they have no stationary mean.
+    drift = jnp.where(depends | np.outer(inside, inside), whole, 0.0)
+    first = drift, shift, whole[block], gaussian.as_matrix(noise)[block]
+    drift, mean, move, cov = lax.fori_loop(0, DOUBLINGS, double, first)
+    sound = (jnp.abs(drift) < 1e-8).all() & (jnp.abs(move) < 1e-8).all()
+    return jnp.where(sound, mean[own], jnp.nan), jnp.where(sound, cov, jnp.nan)
