@@ -55,7 +55,5 @@ def shrinkage(panels=20):
         errors.append([np.sqrt(np.mean((x - truth) ** 2)) for x in (*found, fit_each(series).table["level_sd"])])
     for name, column in zip(("NUTS", "maximum likelihood"), np.transpose(errors), strict=False):
         ratios = column / np.transpose(errors)[2]
-        print(
-            f"  RMSE by {name}: {column.mean():.1f}; over separate fits' {ratios.mean():.2f}, at worst {ratios.max():.2f}"
-        )
+        print(f"  RMSE by {name}: {column.mean():.1f}; ratio {ratios.mean():.2f}, at worst {ratios.max():.2f}")
     print(f"  RMSE of separate fits: {np.mean(errors, 0)[2]:.1f}")

@@ -69,8 +69,7 @@ def require_fit_inputs(model: BaseModel, data: Any) -> tuple[BaseModel, Data]:
     whole, rows = as_one(model, data)
     require_data(rows)
     if isinstance(data, Panel) and not is_traced(rows):
-        for name, series in data.items():
-            check_series(pooled(model).model, name, series)
+        check_series(pooled(model).model, data)
     whole.check(rows)
     screen(whole, rows)
     return whole, rows

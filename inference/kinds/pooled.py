@@ -1,6 +1,6 @@
 """One model for all the series of a panel."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -18,6 +18,8 @@ from statespace.core.model.params import completed, layout
 
 BUCKET_ROWS = 20_000
 """Compiling the likelihood for one more length takes about as long as a fit spends on this many rows."""
+TRIAL_BUCKET_ROWS = 5_000_000
+"""The same, for what is evaluated only once."""
 
 OneSeries = Callable[[Params, Data, Array], Any]
 
@@ -98,7 +100,9 @@ class Pooled(BaseModel):
         return self._by_row(lambda p, series, _: self.model.counted_y(p, series), p, data)
 
     def trial_values(self, p: Params, data: Data, steps: Step | None) -> Any:
-        return self._by_bucket(lambda p, series, _: self.model.trial_values(p, series, None), p, data)
+        return self._by_bucket(
+            lambda p, series, _: self.model.trial_values(p, series, None), p, data, TRIAL_BUCKET_ROWS
+        )
 
     def for_series(self, params: Any, panel: Panel, name: Any) -> Any:
         """What a verb is given for one series, from the dict or the fit that it was given for the panel."""
@@ -121,10 +125,10 @@ class Pooled(BaseModel):
         """The series that stands for all, where a prior or a start depends on the data."""
         return self._packed(data).one(int(np.argmax(self._packed(data).lengths)))
 
-    def _buckets(self, data: Data) -> list[tuple[np.ndarray, int]]:
-        return buckets(self._packed(data).lengths, BUCKET_ROWS * self.model.sequential)
+    def _buckets(self, data: Data, cost: int = BUCKET_ROWS) -> list[tuple[np.ndarray, int]]:
+        return buckets(self._packed(data).lengths, cost * self.model.sequential)
 
-    def _by_bucket(self, function: OneSeries, p: Params, data: Data) -> list[Any]:
+    def _by_bucket(self, function: OneSeries, p: Params, data: Data, cost: int = BUCKET_ROWS) -> list[Any]:
         packed = self._packed(data)
         places = np.c_[np.arange(len(packed.lengths)), packed.starts, packed.lengths]
 
@@ -135,7 +139,7 @@ class Pooled(BaseModel):
 
             return jax.vmap(one)(places[group])
 
-        return [mapped(*bucket) for bucket in self._buckets(data)]
+        return [mapped(*bucket) for bucket in self._buckets(data, cost)]
 
     def _by_series(self, function: OneSeries, p: Params, data: Data) -> Any:
         """The results, stacked in the panel's order."""
@@ -169,12 +173,16 @@ def as_one(model: BaseModel, data: Any) -> tuple[BaseModel, Any]:
     return model, data.bare() if isinstance(data, Data) else data
 
 
-def check_series(model: BaseModel, name: Any, data: Data) -> None:
-    """Refuse a series, by its name, as the model would refuse it alone. One with no observation is allowed."""
-    try:
-        if data.y is None or np.isnan(np.asarray(data.y)).all():
-            model.check_design(data)
-        else:
-            model.check(data)
-    except InputError as error:
-        raise InputError(f"In the series {name!r}: {error}") from None
+def refusals(model: BaseModel, series: Mapping[Any, Data]) -> Iterator[tuple[int, str]]:
+    """The place of each series that the model would refuse alone, and why. One with no observation is allowed."""
+    check, check_design = model.check, model.check_design
+    for place, (name, data) in enumerate(series.items()):
+        try:
+            (check_design if data.y is None or np.isnan(np.asarray(data.y)).all() else check)(data)
+        except InputError as error:
+            yield place, f"In the series {name!r}: {error}"
+
+
+def check_series(model: BaseModel, series: Mapping[Any, Data]) -> None:
+    for _, reason in refusals(model, series):
+        raise InputError(reason)

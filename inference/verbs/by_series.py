@@ -33,9 +33,9 @@ def by_series(verb: Verb, model: BaseModel, data: Any, params: Any, design: Any,
     designs = design if isinstance(design, Panel) else dict.fromkeys(data, design)
     if strange := [name for name in designs if name not in data]:
         raise InputError(f"The design has a series {strange[0]!r}, which the data lack.")
+    check_series(whole.model, {name: data[name] for name in designs})
     found = {}
     for name, own in designs.items():
-        check_series(whole.model, name, data[name])
         p, own_key = whole.for_series(params, data, name), jax.random.fold_in(key, places[name])
         found[name] = verb(whole.model, data[name], p, own, own_key, lambda data: bucketed(data, LENGTHS))
     return BySeries(found, data.series)

@@ -32,8 +32,8 @@ def require_design(model: BaseModel, design: Any) -> tuple[BaseModel, Data]:
     """Check a model and a design or a panel of them, and give them as engines take them."""
     whole, rows = as_one(model, design)
     require_data(rows, "design")
-    for name, series in design.items() if isinstance(design, Panel) else ():
-        check_series(pooled(model).model, name, series.replace(y=None))
+    if isinstance(design, Panel):
+        check_series(pooled(model).model, {name: series.replace(y=None) for name, series in design.items()})
     whole.check_design(rows)
     screen(whole, rows.replace(y=None) if whole.sequential else rows)
     return whole, rows

@@ -20,7 +20,7 @@ from statespace.core.results.fit import Fit, labeled
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.core.storage.files import PathLike
 from statespace.inference.choose import require_level
-from statespace.inference.kinds.pooled import check_series, pooled
+from statespace.inference.kinds.pooled import pooled, refusals
 from statespace.inference.verbs.screening import screen
 from statespace.studies import rows, typeset
 from statespace.studies.grid import outlined, stream_of
@@ -30,7 +30,7 @@ from statespace.studies.run import MEMORY, Options, run_plan
 from statespace.studies.schedule import OnProgress, assembled
 from statespace.studies.sources import Replicate, Source
 
-BUCKET_ROWS = 1_000_000
+BUCKET_ROWS = 4_000_000
 """Compiling a fit for one more length takes about as long as fitting this many rows."""
 
 
@@ -118,7 +118,7 @@ def fit_each(
     require_model(model)
     if not isinstance(panel, Panel) or panel.packed.y is None:
         raise InputError("ss.fit_each takes an ss.Panel of observations; for one series, use ss.fit.")
-    packed, key, refused = panel.packed, as_key(seed), _refused(model, panel)
+    packed, key, refused = panel.packed, as_key(seed), dict(refusals(model, panel))
     usable = np.delete(np.arange(len(panel)), list(refused))
     if not len(usable):
         raise InputError(f"No series can be fitted. {next(iter(refused.values()))}")
@@ -150,16 +150,6 @@ def fit_each(
     where = {names[x]: (x, cell, index) for cell, (group, _) in enumerate(groups) for index, x in enumerate(group)}
     table = typeset.replicate_table(outcome).set_axis(pd.Index(names, name=panel.series, tupleize_cols=False))
     return Fits(table, panel, done.plan, where | {names[x]: (x,) for x in refused}, **done.timings)
-
-
-def _refused(model: BaseModel, panel: Panel) -> dict[int, str]:
-    found = {}
-    for place, (name, data) in enumerate(panel.items()):
-        try:
-            check_series(model, name, data)
-        except InputError as error:
-            found[place] = str(error)
-    return found
 
 
 def _on_device(leaf: Any) -> Any:
