@@ -1,9 +1,6 @@
 """The Kalman filter, and its extension by differentiation."""
 
-import dataclasses
-
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from statespace.core.data.series import Data, Step
@@ -34,23 +31,10 @@ class Kalman(GaussianFilter):
             careful = jax.checkpoint(lambda: self.advance(system, belief, rows)[:2])
             return lax.cond(lost, careful, lambda: tuple(quick))
 
-        return lax.scan(stretch, self.init(system, key), _stretches(data))[1].sum()
+        return lax.scan(stretch, self.init(system, key), data.stretches(STRETCHES))[1].sum()
 
 
 class EKF(GaussianFilter):
     """The extended Kalman filter. It linearises each mean at the current estimate, and takes the noise there."""
 
     needs = (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.OBSERVATION_MOMENTS)
-
-
-def _stretches(data: Data) -> tuple[Array, Step]:
-    """The rows in equal stretches. The last is filled up with empty rows in which no time passes."""
-    extra = -len(data) % STRETCHES
-    y, steps = data.rows()
-
-    def cut(column: Array, fill: float | None = None) -> Array:
-        last = column[-1] if fill is None else jnp.full_like(column[-1], fill)
-        column = jnp.concatenate([column, jnp.broadcast_to(last, (extra, *last.shape))])
-        return column.reshape(STRETCHES, -1, *last.shape)
-
-    return cut(y, jnp.nan), dataclasses.replace(jax.tree.map(cut, steps), dt=cut(steps.dt, 0.0))

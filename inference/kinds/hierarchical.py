@@ -1,7 +1,7 @@
 """Hierarchical models: each series of a panel has values of its own, from a population that is learned."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.scipy.special import ndtri
 from numpyro import distributions as dist
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, biject_to
 
 from statespace.core.data.panel import Panel
 from statespace.core.data.series import Data
@@ -24,6 +23,7 @@ from statespace.core.model.params import bijection, completed, layout
 from statespace.core.results.fit import Fit
 from statespace.inference.kinds.pooled import Pooled
 from statespace.inference.kinds.population import Population, spread_prior
+from statespace.inference.optimize.intervals import delta_method
 from statespace.numerics import newton, small
 from statespace.numerics.gaussian import LOG_TWO_PI
 
@@ -35,7 +35,7 @@ class Hierarchical(Pooled):
     scale, round ``x_center``, which has the model's prior for ``x``, and with the sd ``x_spread``.
 
     A sampler draws all of these. An optimiser integrates the series' values out by Laplace's method, and then reports
-    each at its conditional mode, with an error that takes the population as known.
+    each at its conditional mode, with an error that includes the population's.
 
     Args:
         model: the model of one series.
@@ -165,21 +165,33 @@ class _Marginal(Hierarchical):
     def integrated_log_likelihood(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
         return self._modes(p, data, integrator)[0].sum()
 
-    def conditional_estimates(self, p: Params, data: Data, integrator: Integrator | None, level: float) -> list[Params]:
-        _, modes, roots = self._modes(p, data, integrator)
-        values = self._values(self._populations(p, data))[0]
+    def conditional_estimates(
+        self, near: Callable[[Array], Params], size: int, data: Data, integrator: Integrator | None, level: float
+    ) -> list[Params]:
+        """Each series' conditional variance, plus what the other estimates pass on (Kass and Steffey, 1989)."""
+        populations = self._populations(near(jnp.zeros(size)), data)
+        onto = {
+            x: biject_to(d.support.base if isinstance(d, Population) else d.support) for x, d in populations.items()
+        }
+        unravel = ravel_pytree({x: _typical(d, onto[x]) for x, d in populations.items()})[1]
 
-        def one(mode: Array, root: Array) -> list[Params]:
-            flat, unravel = ravel_pytree(values(mode)[0])
-            slopes = jax.jacfwd(lambda u: ravel_pytree(values(u)[0])[0])(mode) @ root
-            sd = jnp.linalg.norm(slopes, axis=1)
-            offsets = ndtri((1 + level) / 2) * small.divide(slopes, sd[:, None], sd[:, None] == 0) @ root.T
-            ends = [
-                jnp.diagonal(jax.vmap(lambda u: ravel_pytree(values(u)[0])[0])(mode + x)) for x in (-offsets, offsets)
-            ]
-            return [unravel(x) for x in (flat, sd, *ends)]
+        def located(scores: Array) -> tuple[Array, tuple[Array, Array]]:
+            p = near(scores)
+            _, modes, roots = self._modes(p, data, integrator)
+            values = self._values(self._populations(p, data))[0]
 
-        return jax.vmap(one)(modes, roots)
+            def position(mode: Array) -> Array:
+                return ravel_pytree({name: onto[name].inv(x) for name, x in values(mode)[0].items()})[0]
+
+            positions = jax.vmap(position)(modes)
+            return positions, (positions, jax.vmap(jax.jacfwd(position))(modes) @ roots)
+
+        def constrain(position: Array) -> Params:
+            return {name: onto[name](u) for name, u in unravel(position).items()}
+
+        shifts, (positions, roots) = jax.jacfwd(located, has_aux=True)(jnp.zeros(size))
+        roots = jnp.concatenate([roots, shifts], -1)
+        return jax.vmap(lambda position, root: delta_method(constrain, position, root, level, False))(positions, roots)
 
     def draw_data(self, p: Params, design: Data, key: Array) -> tuple[Array, Any]:
         key, *keys = jax.random.split(key, 1 + len(self.varying))

@@ -24,7 +24,7 @@ from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.inference.latent import expectations, quadrature, walk
 from statespace.inference.latent.expectations import Expected
 from statespace.inference.optimize import stencil, verdict
-from statespace.inference.optimize.engines import delta_method
+from statespace.inference.optimize.intervals import delta_method
 from statespace.inference.optimize.minimize import FLAT, Minimum, minimize
 
 SCHEMES = ("sufficient", "ancillary", "alternating", "interwoven")
@@ -119,7 +119,7 @@ class EM(Engine):
         if known and not target.random:
             root, value, status, on_bound = _judged(target, lambda x: -log_likelihood(x), start, position)
             diagnostics["on_bound"] = verdict.by_parameter(target, on_bound)
-        mean, sd, lower, upper = delta_method(target, position, root)
+        mean, sd, lower, upper = delta_method(target.constrain, position, root, target.level, target.bounded)
         status = jnp.where(jnp.isfinite(start.log_density), status, Status.NO_START)
         return Estimate(mean, sd, lower, upper, status, log_likelihood=value, diagnostics=diagnostics)
 

@@ -7,8 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
-from jax.scipy.special import ndtri
 
 from statespace.core.engine.base import GRADIENT, Engine, Estimate
 from statespace.core.engine.start import Start, find_start
@@ -17,6 +15,7 @@ from statespace.core.engine.target import Target
 from statespace.core.method import count
 from statespace.core.model.calls import explained
 from statespace.inference.optimize import stencil, verdict
+from statespace.inference.optimize.intervals import delta_method
 from statespace.inference.optimize.minimize import Minimum, Objective, minimize, scout
 from statespace.numerics.gaussian import LOG_TWO_PI
 
@@ -88,8 +87,14 @@ class Optimizer(Engine):
     def _estimate(self, target: Target, minimum: Minimum, on_bound: Array) -> Estimate:
         at = minimum.at
         root = jnp.where(minimum.status == Status.FLAT, jnp.nan, at.whitener)
-        own = delta_method(target, at.position, root)
-        others = target.model.conditional_estimates(own[0], target.data, target.filter, target.level)
+        own = delta_method(target.constrain, at.position, root, target.level, target.bounded)
+        others = target.model.conditional_estimates(
+            lambda scores: target.constrain(at.position + at.whitener @ scores),
+            target.size,
+            target.data,
+            target.filter,
+            target.level,
+        )
         params, sd, lower, upper = (first | second for first, second in zip(own, others, strict=True))
         return Estimate(
             params,
@@ -148,26 +153,3 @@ class Laplace(Optimizer):
             draws=jax.vmap(jax.vmap(target.constrain))(positions),
             log_evidence=jnp.where(minimum.status == Status.FLAT, jnp.nan, log_evidence),
         )
-
-
-def delta_method(target: Target, position: Array, root: Array) -> list[dict[str, Array]]:
-    """Estimates, errors and interval ends, for a position with covariance ``root @ root.T``.
-
-    Each interval is symmetric in the unconstrained coordinates, and so respects the support. At the edge of a
-    support that would make it endless, so neither end goes further than twice the plain Wald interval's.
-    """
-
-    def flat(position: Array) -> Array:
-        return ravel_pytree(target.constrain(position))[0].astype(float)
-
-    estimate, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(float), target.constrain(position)))
-    slopes = jax.jacfwd(flat)(position) @ root
-    sd = jnp.linalg.norm(slopes, axis=1)
-    quantile = ndtri((1 + target.level) / 2)
-    offsets = quantile * jnp.where(sd[:, None] == 0, 0.0, slopes / sd[:, None]) @ root.T
-    offsets = jnp.where(target.bounded, jnp.clip(offsets, -200, 200), offsets)
-    ends = jax.vmap(jax.vmap(flat))(position + jnp.stack([-offsets, offsets])).diagonal(axis1=1, axis2=2)
-    # A derived quantity need not be monotone along the way, and then gets the plain interval.
-    ordered = (ends[0] <= estimate) & (estimate <= ends[1])
-    reach = jnp.where(ordered, jnp.minimum(jnp.abs(ends - estimate), 2 * quantile * sd), quantile * sd)
-    return [unravel(values) for values in (estimate, sd, estimate - reach[0], estimate + reach[1])]

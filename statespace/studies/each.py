@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from statespace.core.data.panel import Packed, Panel, buckets
-from statespace.core.data.series import Data
+from statespace.core.data.series import Data, Padded
 from statespace.core.engine.base import Engine
 from statespace.core.engine.status import Status
 from statespace.core.errors import ConvergenceWarning, InputError, warn
@@ -32,6 +32,8 @@ from statespace.studies.sources import Replicate, Source
 
 BUCKET_ROWS = 4_000_000
 """Compiling a fit for one more length takes about as long as fitting this many rows."""
+SHORT = 100
+"""Up to this many rows, padding is not worth skipping."""
 
 
 class _Bucket(Source):
@@ -51,7 +53,8 @@ class _Bucket(Source):
 
     def data(self, drawn: Any) -> Data:
         sizes = {name: x for name, x in self.panel.constants.items() if isinstance(x, int)}
-        return drawn.replace(inputs=drawn.inputs | sizes)
+        data = drawn.replace(inputs=drawn.inputs | sizes)
+        return Padded.of(data) if self.size > SHORT else data
 
 
 class Fits(Mapping[Any, Fit]):
@@ -122,6 +125,7 @@ def fit_each(
     usable = np.delete(np.arange(len(panel)), list(refused))
     if not len(usable):
         raise InputError(f"No series can be fitted. {next(iter(refused.values()))}")
+    usable = usable[np.argsort(np.take(packed.lengths, usable), kind="stable")]  # so that a batch ends together
     groups = [
         (usable[group], size)
         for group, size in buckets(np.take(packed.lengths, usable), BUCKET_ROWS * model.sequential)

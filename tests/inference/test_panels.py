@@ -12,6 +12,7 @@ from numpyro import distributions as dist
 
 import statespace as ss
 from statespace.core.data.panel import buckets
+from statespace.core.data.series import Padded, bucketed
 from tests.zoo import NOISE, WALK, Walk
 
 BEST = ss.MaximumLikelihood()
@@ -55,6 +56,14 @@ def test_a_long_series_pads_no_other():
     assert (found[-1][0].tolist(), found[-2][1]) == ([10_000], 500)
     assert sorted(np.concatenate([group for group, _ in found])) == list(range(10_001))
     assert [size for _, size in buckets([3, 5, 5, 100_000], 1e9)] == [5, 100_000]
+
+
+def test_skipping_the_padding_changes_nothing_even_after_a_long_gap():
+    y = np.where((np.arange(200) < 30) | (np.arange(200) > 90), NOISE[:200], np.nan)
+    series = [ss.Data(y[:rows]) for rows in (200, 120, 7)]
+    batch = jax.tree.map(lambda *x: jnp.stack(x), *(Padded.of(bucketed(x, [200])) for x in series))
+    found = jax.vmap(lambda data: ss.Kalman().integrate(Walk(), data, WALK, jax.random.key(0)))(batch)
+    assert_allclose(found, [ss.log_likelihood(Walk(), bucketed(x, [200]), WALK) for x in series], atol=1e-10)
 
 
 def test_the_verbs_answer_by_series():
@@ -133,7 +142,19 @@ def test_random_intercepts_equal_a_mixed_model(own):
     )
     assert fit.log_likelihood == pytest.approx(peer.llf, abs=1e-5)
     assert_allclose(fit.params["mean"], peer.fe_params + np.hstack(list(peer.random_effects.values())), atol=1e-3)
-    assert_allclose(fit.sd["mean"] ** 2, np.ravel(list(peer.random_effects_cov.values())), rtol=1e-3)
+
+    def blups(v):
+        sizes, sums = np.bincount(GROUPS), np.bincount(GROUPS, Y)
+        return v[0] + (sums - sizes * v[0]) / (sizes + v[2] ** 2 / v[1] ** 2)
+
+    def log_likelihood(v):
+        cov = v[1] ** 2 * (GROUPS[:, None] == GROUPS) + v[2] ** 2 * np.eye(60)
+        return dist.MultivariateNormal(v[0], cov).log_prob(Y)
+
+    best = jnp.array([fit.params[x] for x in names])
+    slopes = jax.jacfwd(blups)(best)
+    passed_on = np.diag(slopes @ np.linalg.solve(-jax.jit(jax.hessian(log_likelihood))(best), slopes.T))
+    assert_allclose(fit.sd["mean"] ** 2, np.ravel(list(peer.random_effects_cov.values())) + passed_on, rtol=2e-3)
     assert fit.summary()["estimate"]["mean[g3]"] == fit.params["mean"][3]
     later = ss.predict(model, ss.Panel({"g3": GROUPED["g3"]}), fit, ss.Data(t=[9.0]))
     assert later["g3"].mean == pytest.approx(fit.params["mean"][3])

@@ -1,5 +1,6 @@
 """Observations, their times and their inputs."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -139,9 +140,31 @@ class Data(eqx.Module):
         """What a filter scans: each row of ``y`` as a vector, and its step."""
         return self.y.reshape(len(self), -1), self.steps()
 
+    def stretches(self, count: int) -> tuple[Array, Step]:
+        """The rows in equal stretches. The last is filled up with empty rows in which no time passes."""
+        extra = -len(self) % count
+        y, steps = self.rows()
+
+        def cut(column: Array, fill: float | None = None) -> Array:
+            last = column[-1] if fill is None else jnp.full_like(column[-1], fill)
+            column = jnp.concatenate([column, jnp.broadcast_to(last, (extra, *last.shape))])
+            return column.reshape(count, -1, *last.shape)
+
+        return cut(y, jnp.nan), dataclasses.replace(jax.tree.map(cut, steps), dt=cut(steps.dt, 0.0))
+
     def steps(self) -> Step:
         """Every row's step, stacked."""
         return Step(self.t, jnp.diff(self.t, prepend=self.t[:1]), jnp.arange(len(self)), self.row_inputs())
+
+
+class Padded(Data):
+    """A series that may end in many empty rows at its last time, which a filter does well to skip."""
+
+    @classmethod
+    def of(cls, data: Data) -> "Padded":
+        copy = object.__new__(cls)
+        vars(copy).update(vars(data))
+        return copy
 
 
 def bucketed(data: Data, lengths: Iterable[int] = (256, 4096, 16_384, 65_536)) -> Data:

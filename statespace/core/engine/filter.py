@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data.series import Data, Step
+from statespace.core.data.series import Data, Padded, Step
 from statespace.core.errors import EngineError
 from statespace.core.model.base import Params
 from statespace.core.model.integrator import Integrator
 from statespace.core.model.states import StateSpace
 from statespace.core.model.system import Structure, System
+from statespace.core.runtime.xla import any_in_batch
+
+PADDED_STRETCHES = 20
 
 Belief = Any
 """What a filter knows of the state at one time, as a tree of arrays."""
@@ -92,7 +95,14 @@ class Filter(Integrator):
 
     def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
         """Override this if the likelihood alone can be had more cheaply than by ``scan``."""
-        return self.scan(system, data, key)[1]
+        if not isinstance(data, Padded):
+            return self.scan(system, data, key)[1]
+
+        def stretch(belief: Belief, rows: tuple[Array, Step]) -> tuple[Belief, Array]:
+            counts = any_in_batch(~jnp.isnan(rows[0]).all() | (rows[1].dt != 0).any())
+            return lax.cond(counts, lambda: self.advance(system, belief, rows)[:2], lambda: (belief, jnp.zeros(())))
+
+        return lax.scan(stretch, self.init(system, key), data.stretches(PADDED_STRETCHES))[1].sum()
 
     def scan(self, system: System, data: Data, key: Array, keep: Keep | None = None) -> tuple[Belief, Array, Any]:
         """Run through the data: the last belief, the log likelihood, and what ``keep`` picks from each step."""

@@ -189,8 +189,13 @@ class BaseModel(eqx.Module):
         """The model for a verb that is given these values, if they may leave some parameters to be integrated out."""
         return self
 
-    def conditional_estimates(self, p: Params, data: Data, integrator: Integrator | None, level: float) -> list[Params]:
-        """For parameters that were integrated out: their estimates, errors, and the two ends of their intervals."""
+    def conditional_estimates(
+        self, near: Callable[[Array], Params], size: int, data: Data, integrator: Integrator | None, level: float
+    ) -> list[Params]:
+        """For parameters that were integrated out: their estimates, errors, and the two ends of their intervals.
+
+        ``near`` gives the other parameters from ``size`` standard scores, which are zero at their estimate.
+        """
         return [{}, {}, {}, {}]
 
     def latent_truth(self, latent: Any) -> Params:

@@ -101,3 +101,5 @@ def label_times(axis: Any, index: Any) -> None:
     axis.set_xlabel(plain("time" if index.name in (None, "t") else str(index.name)))
     if on_an_axis(index[:1]).dtype.kind == "M":
         axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+    elif len(index) > 1 and (on_an_axis(index) % 1 == 0).all():
+        axis.xaxis.get_major_locator().set_params(integer=True)
