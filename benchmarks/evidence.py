@@ -5,7 +5,7 @@ import numpy as np
 import statespace as ss
 from benchmarks.problems import Pine
 from benchmarks.tracks import FOLDER
-from statespace.core.runtime.compiled import on_all_cores
+from statespace.extend import on_all_cores
 
 EXACT = {2: -310.1283, 3: -301.7046}
 

@@ -8,7 +8,7 @@ from scipy import stats
 import statespace as ss
 from benchmarks.table import within
 from benchmarks.timing import peak_gb
-from statespace.core.runtime.compiled import on_all_cores
+from statespace.extend import on_all_cores
 from statespace.models.trajectory import IntegratedOU
 from statespace.models.trajectory.simulate import TRACTOR
 

@@ -117,7 +117,7 @@ class DiffuseKalman(GaussianFilter):
         predicted, rows, noise = differentiate(lambda x: system.transition(x, step), belief.mean)
 
         def given(residual: Array) -> tuple[Array, Factor]:
-            return _condition(belief, rows, noise, residual)[0][:2]
+            return _condition(belief, rows, noise, residual, jnp.ones(len(rows), bool))[0][:2]
 
         gain, factor = jax.jacfwd(given, has_aux=True)(jnp.zeros_like(predicted))
         return predicted, gain, factored.triangularize(factor)
@@ -137,7 +137,7 @@ def _update(system: System, prior: PartlyKnown, y: Array, step: Step) -> tuple[P
     size, (y, step) = system.structure.initial.size, system.as_observed(y, step)
     expected, rows, noise = differentiate(lambda x: system.observation(x, step), prior.mean[:size])
     residuals = y - expected
-    posterior, log_likelihood, standardized = _condition(prior, rows, noise, residuals)
+    posterior, log_likelihood, standardized = _condition(prior, rows, noise, residuals, ~jnp.isnan(y))
     image = Factor(small.matmul(rows, prior.factor.columns[:size]), prior.factor.weights)
     cov = image.cov + gaussian.as_matrix(noise) + jnp.diag(_infinite(_product(rows, prior.unknown[:size])))
     return posterior, Innovation(log_likelihood, residuals, cov, standardized)
@@ -165,9 +165,11 @@ def _without(met: Array) -> Array:
     return reflection * ~(largest & (lead != 0))
 
 
-def _condition(prior: PartlyKnown, rows: Array, noise_cov: Array, residuals: Array) -> tuple[PartlyKnown, Array, Array]:
+def _condition(
+    prior: PartlyKnown, rows: Array, noise_cov: Array, residuals: Array, observed: Array
+) -> tuple[PartlyKnown, Array, Array]:
     """A coordinate at a time, in Joseph's form. One that meets an unknown direction settles it, and says no more."""
-    observed, (count, size), width = ~jnp.isnan(residuals), rows.shape, len(prior.factor.weights)
+    (count, size), width = rows.shape, len(prior.factor.weights)
     residuals, noise = gaussian.decorrelate(noise_cov, observed, jnp.where(observed, residuals, 0.0))
     rows, _ = gaussian.decorrelate(noise_cov, observed, rows)
     columns, weights = factored.add(prior.factor, Factor(jnp.zeros((len(prior.mean), count)), noise))
@@ -185,7 +187,7 @@ def _condition(prior: PartlyKnown, rows: Array, noise_cov: Array, residuals: Arr
         variance = jnp.where(used, variance, 1.0)
         gain = used / variance * jnp.where(settles, small.matvec(unknown, met), small.matvec(columns, image * weights))
         level = small.matvec(jnp.abs(row), jnp.abs(mean[:size]))
-        total += gaussian.log_terms(jnp.where(settles, 0.0, residual), variance, certain, observed[j], level)
+        total += gaussian.log_terms(~settles * residual, variance, certain, observed[j], level)
         standardized = small.put(standardized, j, jnp.where(used & ~settles, residual / jnp.sqrt(variance), jnp.nan))
         return (
             mean + gain * residual,

@@ -149,6 +149,15 @@ def test_stationary_states_cannot_follow_a_random_walk():
     assert np.isnan(ss.log_likelihood(model, ss.Data(np.ones((3, 2))), {}))
 
 
+@pytest.mark.parametrize("engine", [ss.DiffuseKalman(), ss.Kalman()], ids=["diffuse", "proper"])
+def test_a_prediction_that_is_nan_is_no_missing_observation(engine):
+    class Rooted(Walk):
+        def observation(self, p, x, step):
+            return dist.Normal(x + jnp.sqrt(p["q"] - step.t), p["r"])
+
+    assert not np.isfinite(ss.log_likelihood(Rooted(), ss.Data([1.0, 2.0, 3.0]), {"q": 1.5, "r": 1.0}, engine))
+
+
 def test_what_cannot_honour_a_diffuse_start_refuses_it(data):
     class Counts(TrendAndCycle):
         def observation(self, p, x, step):

@@ -125,10 +125,11 @@ def in_units(dates: Any, unit: str) -> Calendar:
     import pandas as pd
 
     try:
-        length = pd.Timedelta(unit if unit[:1].isdigit() else f"1{unit}") // pd.Timedelta(1, "us")
-    except (ValueError, TypeError):
+        months = unit.endswith("MS")  # which pandas would take for milliseconds
+        length = 0 if months else pd.Timedelta(unit if unit[:1].isdigit() else f"1{unit}") // pd.Timedelta(1, "us")
+    except (ValueError, TypeError, AttributeError):
         length = 0
-    if length <= 0 or unit.endswith("MS"):  # which pandas would take for milliseconds
+    if length <= 0:
         raise InputError(f"The unit must be a fixed length of time, such as 'D', 'h' or '15min', but is {unit!r}.")
     plain = Calendar.of_seconds(dates)
     dates = dates.to_timestamp() if hasattr(dates, "to_timestamp") else dates
