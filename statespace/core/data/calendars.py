@@ -60,7 +60,7 @@ class Calendar(NamedTuple):
             found = found.tz_localize(self.zone, ambiguous=np.ones(len(found), bool), nonexistent="shift_forward")
         if self.form not in ("dates", "durations"):
             return found.to_period(self.form)
-        return given if (given := found.as_unit(self.resolution)).equals(found) else found
+        return given if ((given := found.as_unit(self.resolution)) == found).all() else found
 
     def times(self, dates: Any) -> np.ndarray:
         """The reverse. A date between two counts lies in proportion, and one with no zone is in the calendar's."""
