@@ -205,6 +205,8 @@ def require_whole_rows(model: StateSpace, data: Data) -> None:
     if compiled.is_traced(data.y) or data.y.ndim < 2:
         return
     missing = np.isnan(np.asarray(data.y)).reshape(len(data), -1)
+    if not missing.any():
+        return
     partly = missing.any(1) & ~missing.all(1)
     if partly.any() and not (part := structure(model, data).observation).has_marginals:
         raise InputError(
