@@ -14,13 +14,13 @@ def once(function):
     return result, time.perf_counter() - started
 
 
-def race(functions, rounds=15):
+def race(functions, rounds=15, calls=1):
     """For each function: its result, and its best time after the first call.
 
-    The functions take turns, so that a busy spell on the machine hits them all alike.
+    The functions take turns of so many calls, so that a busy spell on the machine hits them all alike.
     """
     results = {name: once(function)[0] for name, function in functions.items()}
-    times = [{name: once(function)[1] for name, function in functions.items()} for _ in range(rounds)]
+    times = [{name: min(once(f)[1] for _ in range(calls)) for name, f in functions.items()} for _ in range(rounds)]
     best = {name: min(row[name] for row in times) for name in functions}
     return results, best
 

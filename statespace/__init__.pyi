@@ -85,11 +85,11 @@ from .inference.sequential.sliding import SlidingWindow as SlidingWindow
 from .inference.sequential.sufficient import ParticleLearning as ParticleLearning
 from .inference.sequential.sufficient import Storvik as Storvik
 from .inference.verbs.filtering import filter as filter
-from .inference.verbs.filtering import log_likelihood as log_likelihood
 from .inference.verbs.filtering import smooth as smooth
 from .inference.verbs.fitting import fit as fit
 from .inference.verbs.latents import latents as latents
 from .inference.verbs.learning import LearningStream as LearningStream
+from .inference.verbs.likelihood import log_likelihood as log_likelihood
 from .inference.verbs.prediction import forecast as forecast
 from .inference.verbs.prediction import predict as predict
 from .inference.verbs.simulation import simulate as simulate

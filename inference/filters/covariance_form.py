@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from statespace.core.data.series import Step
 from statespace.core.model.system import System
-from statespace.core.runtime.xla import any_in_batch
 from statespace.inference.filters.gaussian import differentiate
 from statespace.numerics import gaussian, small
+from statespace.numerics.batches import any_in_batch
 from statespace.numerics.factored import factorize
 from statespace.numerics.gaussian import Gaussian
 

@@ -9,11 +9,12 @@ from jax import Array, lax
 from statespace.core.data.series import Data, Step
 from statespace.core.engine.filter import Innovation
 from statespace.core.model.system import Structure, System
-from statespace.core.runtime.xla import any_in_batch
 from statespace.inference.filters import covariance_form, needs
-from statespace.inference.filters.gaussian import GaussianFilter, Linked, differentiate, with_rows
+from statespace.inference.filters.gaussian import Linked, differentiate, with_rows
+from statespace.inference.filters.kalman import LinearFilter
 from statespace.numerics import factored, gaussian, small
 from statespace.numerics.backward import Chain, Kernel, Marginals
+from statespace.numerics.batches import any_in_batch
 from statespace.numerics.factored import Factor
 from statespace.numerics.gaussian import Gaussian
 
@@ -29,7 +30,7 @@ class PartlyKnown(NamedTuple):
     unknown: Array
 
 
-class DiffuseKalman(GaussianFilter):
+class DiffuseKalman(LinearFilter):
     """The exact limit of the Kalman filter as the first state's variance grows without bound (Koopman, 1997).
 
     The parts that the model declares ``ss.Diffuse`` start so; if its ``initial`` is a plain distribution, all do, and
@@ -74,7 +75,7 @@ class DiffuseKalman(GaussianFilter):
             unknown = beliefs.unknown * beliefs.unknown[-1].any()
         return found._replace(states=PartlyKnown(found.states.mean, found.states.factor, unknown))
 
-    def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
+    def _fallback(self, system: System, data: Data, key: Array) -> Array:
         """Each row is taken on plain covariances, and again on factors if it needs them."""
 
         def one_row(carry: tuple[Array, ...], row: tuple[Array, Step]) -> tuple[tuple[Array, ...], None]:

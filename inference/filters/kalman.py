@@ -4,8 +4,10 @@ import jax
 from jax import Array, lax
 
 from statespace.core.data.series import Data, Step
-from statespace.core.model.system import System
-from statespace.inference.filters import covariance_form, needs
+from statespace.core.engine.filter import Filter
+from statespace.core.model.integrator import Integrator
+from statespace.core.model.system import Structure, System
+from statespace.inference.filters import covariance_form, needs, structured
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.numerics import small
 from statespace.numerics.gaussian import Gaussian
@@ -16,15 +18,36 @@ LONG = 5000
 STRETCHES = 24
 
 
-class Kalman(GaussianFilter):
+class LinearFilter(GaussianFilter):
+    """An exact filter, whose likelihood comes from the model's structure wherever that keeps enough digits."""
+
+    def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
+        if not self._is_structured(system.structure):
+            return self._fallback(system, data, key)
+        found = structured.log_likelihood(system, data, self.diffuse_in(system.structure))
+        return found.or_else(lambda: self._fallback(system, data, key))
+
+    def shortcut(self, subject: Structure, data: Data) -> Integrator | None:
+        own = type(self).log_likelihood is LinearFilter.log_likelihood and type(self).integrate is Filter.integrate
+        return structured.shortcut(data, self.diffuse_in(subject)) if own and self._is_structured(subject) else None
+
+    def _is_structured(self, parts: Structure) -> bool:
+        own = all(getattr(type(self), name).__module__.startswith("statespace.") for name in ("init", "linearize"))
+        return own and self.carries_noise and structured.suits(parts)
+
+    def _fallback(self, system: System, data: Data, key: Array) -> Array:
+        return super().log_likelihood(system, data, key)
+
+
+class Kalman(LinearFilter):
     """The exact filter for a linear-Gaussian model (Kalman, 1960). It refuses any other model."""
 
     needs = (needs.LINEAR_GAUSSIAN,)
 
-    def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
+    def _fallback(self, system: System, data: Data, key: Array) -> Array:
         """A long series or a large state goes by stretches: on plain covariances, or on factors where those fail."""
         if len(data) < LONG and system.structure.initial.size <= small.SMALL:
-            return super().log_likelihood(system, data, key)
+            return super()._fallback(system, data, key)
 
         def stretch(belief: Gaussian, rows: tuple[Array, Step]) -> tuple[Gaussian, Array]:
             *quick, lost = covariance_form.advance(system, belief, rows)

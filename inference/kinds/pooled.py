@@ -15,6 +15,7 @@ from statespace.core.errors import InputError, ModelError
 from statespace.core.model.base import BaseModel, Chooser, Params, require_model
 from statespace.core.model.integrator import Integrator
 from statespace.core.model.params import completed, layout
+from statespace.core.runtime import compiled
 
 BUCKET_ROWS = 20_000
 """Compiling the likelihood for one more length takes about as long as a fit spends on this many rows."""
@@ -73,6 +74,13 @@ class Pooled(BaseModel):
 
     def choose_integrator(self, data: Data, named: Any) -> Integrator | None:
         return self.model.choose_integrator(self._longest(data), named)
+
+    def shortcut(self, data: Data, integrator: Integrator | None) -> Integrator | None:
+        return compiled.inspect(Pooled._shortcut, self, data, integrator) if type(self) is Pooled else None
+
+    def _shortcut(self, data: Data, integrator: Integrator | None) -> Integrator | None:
+        """This is traced, so that nothing is taken from one series' times."""
+        return self.model.shortcut(self._longest(data), integrator)
 
     def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
         return len(self._packed(data).lengths) * self.model.diffuse_states(self._longest(data), integrator)

@@ -48,6 +48,9 @@ class StateSpaceModel(StateSpace):
         chosen = compiled.inspect(_suited_filter, self, data, named)
         return chosen if named is None else named
 
+    def shortcut(self, data: Data, integrator: Integrator | None) -> Integrator | None:
+        return integrator and integrator.shortcut(structure(self, data), data)
+
     def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
         return sum(integrator.diffuse_in(structure(self, data))) if isinstance(integrator, Filter) else 0
 

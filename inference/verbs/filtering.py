@@ -1,4 +1,4 @@
-"""``ss.filter``, ``ss.smooth`` and ``ss.log_likelihood``: computing at given parameters."""
+"""``ss.filter`` and ``ss.smooth``: the states at given parameters."""
 
 import dataclasses
 import warnings
@@ -11,7 +11,6 @@ from jax import Array
 
 from statespace.core.data.panel import Panel
 from statespace.core.data.series import Data, Step
-from statespace.core.engine import target
 from statespace.core.engine.filter import Filter, Innovation
 from statespace.core.errors import ConvergenceWarning, InputWarning, warn
 from statespace.core.method import require_count
@@ -21,29 +20,12 @@ from statespace.core.model.system import System
 from statespace.core.results.fit import Fit
 from statespace.core.results.states import States
 from statespace.core.runtime import compiled
-from statespace.core.runtime.seeds import Seed, as_key
-from statespace.inference.choose import choose_filter, require_fit_inputs, require_state_space
-from statespace.inference.evidence.power import PowerPosterior
+from statespace.core.runtime.seeds import Seed
+from statespace.inference.choose import choose_filter, require_state_space
 from statespace.inference.kinds.pooled import pooled
 from statespace.inference.kinds.states import StateSpaceModel
 from statespace.inference.verbs.by_series import by_series
 from statespace.inference.verbs.screening import screen
-
-
-def log_likelihood(
-    model: BaseModel, data: Data | Panel, params: Params | Fit, engine: Any = None, seed: Seed = 0
-) -> Array:
-    """The log likelihood of any model, as a scalar; of a panel, the sum. It works under ``jit``, ``grad`` and ``vmap``.
-
-    The engine is a filter for a state-space model, and ``Quadrature`` or ``PowerPosterior`` for a latent one.
-    """
-    if isinstance(engine, PowerPosterior):
-        return engine.over_latents(model, data, params, seed).log_evidence  # type: ignore[arg-type]
-    model, data = require_fit_inputs(model, data)
-    model = model.for_values(params)
-    engine, p = choose_filter(model, data, engine, params), checked(model, data, params)
-    key = as_key(seed) if engine and engine.random else None
-    return compiled.run(target.log_likelihood, model, data, p, engine, key)
 
 
 def filter(model: BaseModel, data: Data | Panel, params: Params | Fit, engine: Any = None, seed: Seed = 0) -> Any:

@@ -36,10 +36,10 @@ class Usage(NamedTuple):
 _found: dict[Any, tuple[weakref.ref, list[Any], list[str]]] = {}
 
 
-def screen(model: BaseModel, data: Data, steps: Step | None = None) -> None:
+def screen(model: BaseModel, data: Data, steps: Step | None = None, *, quietly: bool = False) -> list[str]:
     """Warn of times under another name, missing inputs that are used, and indices out of range.
 
-    ``steps`` are those of a state-space model's rows, if they do not begin a series of their own.
+    ``steps`` are those of a state-space model's rows, if they do not begin a series of their own. Returns the warnings.
     """
     signature, arrays = compiled.split(model)
     key = signature, id(data), *map(id, arrays)
@@ -47,7 +47,7 @@ def screen(model: BaseModel, data: Data, steps: Step | None = None) -> None:
     if steps is None and known and known[0]() is data:
         problems = known[2]
     elif compiled.is_traced((arrays, data, steps)):
-        return
+        return []
     else:
         with jax.core.eval_context():
             problems = _problems(model, data, steps, is_users=bool(signature.watches))
@@ -55,8 +55,9 @@ def screen(model: BaseModel, data: Data, steps: Step | None = None) -> None:
             if len(_found) >= MOST_REMEMBERED:
                 _found.clear()
             _found[key] = weakref.ref(data), arrays, problems
-    for problem in problems:
+    for problem in problems * (not quietly):
         warn(problem, InputWarning)
+    return problems
 
 
 def without_idle_gaps(model: BaseModel, data: Data) -> Data:

@@ -18,6 +18,9 @@ SMALL = 8
 UNROLLED = 4
 """The most turns of a loop that are written out. More take far longer to compile, and run no faster."""
 
+LOOPED = range(17, 129)
+"""Inside a loop, XLA's own product over so many terms may run ten times as slowly as a row at a time."""
+
 Carry = TypeVar("Carry")
 
 
@@ -57,14 +60,36 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
 
 
+def stored(x: Array) -> Array:
+    """The same finite values, as a sum, which XLA computes once.
+
+    It would work plainer arithmetic out again wherever it is used, from a copy of any array that a loop overwrites.
+    """
+    return (x * np.reshape([1.0, 0.0], (2,) + (1,) * x.ndim)).sum(0)
+
+
 def matvec(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(-1)
+
+
+def in_stretches(array: Array, length: int) -> Array:
+    """The first axis cut into stretches of this length, of which the last is filled up with zeros."""
+    extra = -len(array) % length
+    padded = jnp.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1))
+    return padded.reshape(len(padded) // length, length, *array.shape[1:])
 
 
 def matmul(left: Array, right: Array) -> Array:
     if min(left.shape) > SMALL:
         return left @ right
     return (left[:, None, :] * right.T).sum(-1)
+
+
+def looped_matmul(left: Array, right: Array) -> Array:
+    """The product, for the body of a compiled loop."""
+    if left.shape[1] in LOOPED and jax.default_backend() == "cpu":
+        return lax.map(lambda row: row @ right, left)
+    return matmul(left, right)
 
 
 def divide(numerator: Array, denominator: Array, skip: Array) -> Array:

@@ -14,7 +14,7 @@ from statespace.core.model.base import Params
 from statespace.core.model.integrator import Integrator
 from statespace.core.model.states import StateSpace
 from statespace.core.model.system import Structure, System
-from statespace.core.runtime.xla import any_in_batch
+from statespace.numerics.batches import any_in_batch
 
 PADDED_STRETCHES = 20
 

@@ -166,6 +166,10 @@ class BaseModel(eqx.Module):
             raise EngineError(f"{named.name} needs a StateSpaceModel, but {self.model_name} has no hidden states.")
         return None
 
+    def shortcut(self, data: Data, integrator: Integrator | None) -> Integrator | None:
+        """The integrator's shortcut for this model, if it has one."""
+        return None
+
     def integrated_log_likelihood(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
         """The log likelihood that engines see: the integrator's, or with none that of a method ``log_likelihood``."""
         if integrator is None:

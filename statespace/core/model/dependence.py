@@ -36,12 +36,17 @@ _LINEAR_IN = {
     "select_n": slice(1, None),
     "triangular_solve": slice(1, 2),
 }
-_CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"})
+CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"})
 
 
 def dependence(function: Callable[[Array], Any], x: Array) -> Dependence:
     """The strongest dependence of any result on ``x``. What cannot be shown affine counts as ``OTHER``."""
     return max(_follow(jax.make_jaxpr(function)(x), [Dependence.AFFINE]), default=Dependence.NONE)
+
+
+def varying(program: Any) -> list[bool]:
+    """For each result of a closed jaxpr, whether it may depend on any of the arguments."""
+    return [bool(found) for found in _follow(program, [Dependence.OTHER] * len(program.in_avals))]
 
 
 def needed(function: Callable[[Any], Any], argument: Any) -> Any:
@@ -66,16 +71,17 @@ def _follow(program: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
 
 def _through(equation: Any, operands: list[Dependence]) -> list[Dependence]:
     name, settings = equation.primitive.name, equation.params
-    if name in _CALLS:
+    if name in CALLS:
         return _follow(settings.get("jaxpr") or settings["call_jaxpr"], operands)
     if name == "cond" and not operands[0]:
         branches = [_follow(branch, operands[1:]) for branch in settings["branches"]]
         return [max(results) for results in zip(*branches, strict=True)]
-    linear = _is_linear(name, settings, [i for i, operand in enumerate(operands) if operand], len(operands))
+    linear = is_linear(name, settings, [i for i, operand in enumerate(operands) if operand], len(operands))
     return [max(operands) if linear else Dependence.OTHER] * len(equation.outvars)
 
 
-def _is_linear(name: str, settings: dict[str, Any], varying: list[int], count: int) -> bool:
+def is_linear(name: str, settings: dict[str, Any], varying: list[int], count: int) -> bool:
+    """Whether a primitive is linear in the operands at these places, of ``count``."""
     if name in _LINEAR_IN:
         return set(varying) <= set(range(count)[_LINEAR_IN[name]])
     if name == "custom_linear_solve":

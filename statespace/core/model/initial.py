@@ -17,6 +17,7 @@ from statespace.core.method import require_count
 from statespace.core.model import distributions
 from statespace.core.model.validation import unvalidated
 from statespace.numerics import gaussian, small
+from statespace.numerics.batches import any_in_batch
 
 DOUBLINGS = 56
 """The sums reach 2⁵⁶ steps back, which is enough for any root that a float can tell from one."""
@@ -118,15 +119,22 @@ def _stationary(transition: Callable[[Array], Distribution], size: int, own: np.
     inside, block = np.isin(np.arange(size), own), np.ix_(own, own)
     depends = (whole[np.ix_(inside, ~inside)] != 0).any()
 
-    def double(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        drift, mean, move, cov = carry
-        carried = small.matmul(move, small.matmul(move, cov).T)
-        means = small.matmul(drift, drift), mean + small.matvec(drift, mean)
-        return *means, small.matmul(move, move), cov + (carried + carried.T) / 2
+    def double(drift: Array, mean: Array, move: Array, cov: Array) -> tuple[Array, ...]:
+        carried = small.looped_matmul(small.looped_matmul(move, cov), move.T)
+        twice = small.looped_matmul(move, move)
+        means = twice if inside.all() else small.looped_matmul(drift, drift), mean + drift @ mean
+        return *means, twice, cov + (carried + carried.T) / 2
+
+    def turn(carry: tuple[tuple[Array, ...], Array], _: None) -> tuple[tuple[tuple[Array, ...], Array], None]:
+        """One more doubling is taken after the powers have vanished, as their derivatives may not have."""
+        sums, alive = carry
+        vanished = (jnp.abs(sums[0]) < 1e-12).all() & (jnp.abs(sums[2]) < 1e-12).all()
+        doubled = lax.cond(any_in_batch(alive), jax.checkpoint(double, prevent_cse=False), lambda *same: same, *sums)
+        return (doubled, ~vanished), None
 
     # Other states count only if these depend on them: as a rule they have no stationary mean.
     drift = jnp.where(depends | np.outer(inside, inside), whole, 0.0)
     first = drift, shift, whole[block], gaussian.as_matrix(noise)[block]
-    drift, mean, move, cov = lax.fori_loop(0, DOUBLINGS, double, first)
+    drift, mean, move, cov = lax.scan(turn, (first, jnp.asarray(True)), length=DOUBLINGS)[0][0]
     sound = (jnp.abs(drift) < 1e-8).all() & (jnp.abs(move) < 1e-8).all()
     return jnp.where(sound, mean[own], jnp.nan), jnp.where(sound, cov, jnp.nan)

@@ -21,3 +21,7 @@ class Integrator(Method):
     @abstractmethod
     def integrate(self, model: Any, data: Data, p: dict[str, Any], key: Array) -> Array:
         """The log likelihood, with the hidden values integrated out."""
+
+    def shortcut(self, subject: Any, data: Data) -> "Integrator | None":
+        """For a model of this ``Structure`` on these data: one that compiles sooner, but may fail as NaN."""
+        return None

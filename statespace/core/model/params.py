@@ -95,7 +95,7 @@ def checked(model: BaseModel, data: Data, params: Any, *, start: bool = False) -
 
 
 def _outside(model: BaseModel, data: Data, values: Params, strictly: bool) -> str | None:
-    inside = np.asarray(compiled.run(_inside, model, data, values, strictly))
+    inside = np.asarray(compiled.run(inside_support, model, data, values, strictly))
     return None if inside.all() else layout(model, data).free[np.argmin(inside)]
 
 
@@ -135,7 +135,7 @@ def _within_support(model: BaseModel, data: Data, means: Params, draws: Params) 
     return {name: found[name] for name in means}
 
 
-def _inside(model: BaseModel, data: Data, values: Params, strictly: bool) -> Array:
+def inside_support(model: BaseModel, data: Data, values: Params, strictly: bool) -> Array:
     """For each free parameter, whether its value is allowed. A support that rests on an absent value allows any."""
     inside = []
 

@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import operator
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from statespace.core.errors import ModelError
-from statespace.core.runtime import devices, watch, xla
+from statespace.core.runtime import devices, watch, xla, zeros
 
 Result = TypeVar("Result")
 
@@ -23,11 +25,13 @@ class Signature(NamedTuple):
     """All that tracing sees of some arguments: their settings, the shapes of their arrays, and what their code reads.
 
     Attributes:
+        zeros: for each sparse matrix among a model's fields, its place among the arrays and where it is zero.
         watches, versions: on the values outside the arguments, such as globals, that their code can reach.
     """
 
     tree: Any
     leaves: tuple[tuple[type | None, Hashable], ...]
+    zeros: tuple[tuple[int, bytes], ...]
     watches: tuple[watch.Watch, ...]
     versions: tuple[int, ...]
 
@@ -41,9 +45,10 @@ class Signature(NamedTuple):
 
     def trace(self, function: Callable[..., Result], arrays: Iterable[Any], *rest: Any) -> Result:
         """Call a function on the arguments, with these arrays in them."""
+        arrays = list(arrays)
         supply = iter(arrays)
         arguments = self.tree.unflatten([next(supply) if kind is None else leaf for kind, leaf in self.leaves])
-        with watch.tracing(self.watches):
+        with watch.tracing(self.watches), zeros.tracing(arrays, self.zeros):
             return function(*arguments, *rest)
 
 
@@ -62,12 +67,34 @@ def split(arguments: Any) -> tuple[Signature, list[Any]]:
             settings.append(x)
             described.append((type(x), x))  # type: ignore[arg-type]
     watches = watch.watches(tree, settings)
-    return Signature(tree, tuple(described), watches, tuple([x.version() for x in watches])), arrays
+    versions = tuple([x.version() for x in watches])
+    return Signature(tree, tuple(described), zeros.patterns(tree, leaves, arrays), watches, versions), arrays
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any value is unknown, as inside ``jit``, ``grad`` or ``vmap``."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def has_value(x: Any) -> bool:
+    """Whether it is known, as it is under ``grad`` alone."""
+    return not isinstance(x, Tracer) or x.to_concrete_value() is not None
+
+
+class Held:
+    """Some arguments, kept so as to tell quickly whether later ones are the very same."""
+
+    def __init__(self, arguments: Any) -> None:
+        self._leaves, (self._signature, self._arrays) = jax.tree.leaves(arguments), split(arguments)
+        self._mutable = any(isinstance(x, np.ndarray) for x in self._arrays)
+
+    def equals(self, arguments: Any) -> bool:
+        signature, (leaves, tree) = self._signature, jax.tree.flatten(arguments)
+        if tree != signature.tree or not all(map(operator.is_, leaves, self._leaves)):
+            return False
+        if self._mutable and signature.zeros != zeros.patterns(tree, leaves, self._arrays):
+            return False
+        return signature.current() is signature
 
 
 class Stopwatch:
@@ -112,7 +139,7 @@ def _without_collecting() -> Iterator[None]:
 def _executable(function: Callable[..., Any], signature: Signature, device: Any) -> Any:
     started = time.perf_counter()
     with _without_collecting(), jax.default_device(device):
-        executable = _jitted(function, signature).lower(signature.shapes).compile(dict(xla.options()))
+        executable = _jitted(function, signature).lower(signature.shapes).compile(xla.options_for(function))
     Stopwatch.all_compile_seconds += time.perf_counter() - started
     return executable
 
@@ -166,6 +193,12 @@ def _ready(function: Callable[..., Any], signature: Signature, arrays: list[Any]
     device, arrays = devices.gathered(arrays)
     with _compiling:
         return Call(_executable(function, signature, device), arrays)
+
+
+def fixed(function: Callable[..., Result], *arguments: Any) -> Callable[[Any], Result]:
+    """The compiled call, as a function of its last argument, an array. It sees no later change of a global."""
+    executable, arrays = ready(function, *arguments)
+    return lambda last: executable([*arrays[:-1], last])
 
 
 def bind(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:

@@ -1,4 +1,4 @@
-"""Steering XLA: its options, loops that stay one kernel, and branches that stay branches."""
+"""Steering XLA: its options, and loops that stay one kernel."""
 
 import functools
 from collections.abc import Callable
@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_LIGHT: set[Any] = set()
 
 _WANTED: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # handing small products to a library breaks up the loop's kernel
@@ -20,14 +23,28 @@ _WANTED: dict[str, str | bool] = {
 def options() -> dict[str, Any]:
     """Those of the wanted options that this version of XLA has."""
 
-    def known(name: str) -> bool:
+    def known(wanted: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: None).lower().compile({name: _WANTED[name]})
+            jax.jit(lambda: None).lower().compile(wanted)
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return {name: value for name, value in _WANTED.items() if known(name)}
+    return dict(_WANTED) if known(_WANTED) else {name: x for name, x in _WANTED.items() if known({name: x})}
+
+
+def lightly_optimized(function: Function) -> Function:
+    """Mark a program for LLVM's first level, at which a filter's loops compile a third sooner and run no slower."""
+    _LIGHT.add(function)
+    return function
+
+
+def options_for(function: Any) -> dict[str, Any]:
+    return options() | ({"xla_backend_optimization_level": 1} if function in _LIGHT and is_on_cpu() else {})
+
+
+def is_on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def as_one_kernel(function: Callable[[Array], Result], zero: Array) -> Result:
@@ -38,14 +55,3 @@ def as_one_kernel(function: Callable[[Array], Result], zero: Array) -> Result:
     function = jax.jit(function)  # so that it is traced once
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, zero))
     return lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, function(c[0])), (zero, blank))[1]
-
-
-@jax.custom_batching.custom_vmap
-def any_in_batch(flag: Array) -> Array:
-    """Under ``vmap``, one flag for the whole batch, so that a branch on it stays a branch."""
-    return flag
-
-
-@any_in_batch.def_vmap
-def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_in_batch(flags.any()), False
