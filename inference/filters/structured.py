@@ -51,7 +51,7 @@ class Shortcut(Integrator):
     even: bool
 
     def integrate(self, model: Any, data: Data, p: Params, key: Array) -> Array:
-        found = log_likelihood(System(model, data, p), data, self.flat, self.even)
+        found = log_likelihood(System(model, data, p), data, self.flat, self.even, reverse_only=True)
         return jnp.where(found.valid, jnp.where(found.lost, jnp.nan, found.value), -jnp.inf)
 
 
@@ -67,8 +67,16 @@ def shortcut(data: Data, flat: tuple[bool, ...]) -> Shortcut | None:
     return Shortcut(flat, bool(len(gaps) and np.ptp(gaps) <= min(1e-15 * np.abs(t).max(), 1e-10 * gaps[0])))
 
 
-def log_likelihood(system: System, data: Data, flat: tuple[bool, ...], even: bool = False) -> Result:
-    """``flat`` says which coordinates of the first state have a flat prior, and ``even`` whether the times are."""
+def log_likelihood(
+    system: System, data: Data, flat: tuple[bool, ...], even: bool = False, reverse_only: bool = False
+) -> Result:
+    """The likelihood, or that it is lost.
+
+    Args:
+        flat: for each coordinate of the first state, whether it has a flat prior.
+        even: whether the times are.
+        reverse_only: whether a first derivative is taken only in reverse mode, and only used if nothing is lost.
+    """
     given, moves = matrices.readings(system, data), matrices.transitions(system, data, even)
     readings, deviance, lost = collapsed(given)
     start, readings, moves = lifted(matrices.first_state(system, np.array(flat), readings, moves), readings, moves)
@@ -79,7 +87,8 @@ def log_likelihood(system: System, data: Data, flat: tuple[bool, ...], even: boo
         if form.flat:
             scales = start.units[np.flatnonzero(flat)]
             deviance, lost = deviance - 2 * jnp.log(scales).sum(), lost | faint | (left & (scales != 1).any())
-    own, failed = with_gradient_by_reverse(functools.partial(_deviance, form))(start.mean, start.cov, fixed, rows)
+    recur = functools.partial(_deviance, form)
+    own, failed = (recur if reverse_only else with_gradient_by_reverse(recur))(start.mean, start.cov, fixed, rows)
     value = -(deviance + own + gaussian.LOG_TWO_PI * given.seen.sum()) / 2
     lost |= failed | repeats_a_time(data, given.seen) | ~jnp.isfinite(value)
     return Result(value, lost, ~jnp.isnan(start.mean).any() & ~jnp.isnan(start.cov).any())
@@ -103,10 +112,9 @@ def has_cancelled(last: Array, errors: Errors, seen: Array, flat: bool) -> Array
     No update damps rounding's asymmetric part, so under an explosive transition it grows.
     """
     counts, variances = errors.weights(seen, flat)
-    least = jnp.where(counts > 0, variances, jnp.inf).min(0)
     sizes = jnp.abs(small.diagonal(last))
     skewed = (last - last.T) ** 2 > 1e-16 * sizes[:, None] * sizes + 1e-26 * sizes.max() ** 2
-    return ~((errors.size * seen).max(0) < MOST_CANCELLATION * least).all() | skewed.any()
+    return ~((errors.size < MOST_CANCELLATION * variances) | (counts == 0)).all() | skewed.any()
 
 
 def _deviance(form: Form, mean: Array, cov: Array, fixed: Row, rows: Row) -> tuple[Array, Array]:

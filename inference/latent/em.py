@@ -26,6 +26,7 @@ from statespace.inference.latent.expectations import Expected
 from statespace.inference.optimize import stencil, verdict
 from statespace.inference.optimize.intervals import delta_method
 from statespace.inference.optimize.minimize import FLAT, Minimum, minimize
+from statespace.inference.optimize.objective import Traced
 
 SCHEMES = ("sufficient", "ancillary", "alternating", "interwoven")
 E_STEPS = ("quadrature", "monte-carlo")
@@ -173,7 +174,7 @@ def _judged(target: Target, objective: Any, start: Start, position: Array) -> tu
     )
     here, further = (jax.tree.map(operator.itemgetter(index), ends) for index in range(2))
     further = further._replace(status=jnp.where(further.at.least_curvature < FLAT, Status.FLAT, Status.OK))
-    status, on_bound = verdict.examined(objective, further, start, target.bounded)
+    status, on_bound = verdict.examined(Traced(objective), further, start, target.bounded)
     near = (here.at.value - further.at.value < NEAR_ENOUGH) & (further.at.gain < verdict.NEAR)
     status = jnp.where(near, status, Status.NOT_CONVERGED)
     return jnp.where(status == Status.FLAT, jnp.nan, here.at.whitener), -here.at.value, status, on_bound & near
@@ -181,8 +182,8 @@ def _judged(target: Target, objective: Any, start: Start, position: Array) -> tu
 
 def _search(target: Target, objective: Any, start: Start, steps: Any) -> Minimum:
     if target.size <= stencil.FEW_PARAMETERS:
-        return stencil.minimize(objective, start, target.bounded, steps + 1, 1e-8)
-    return minimize(objective, start, target.bounded, 2 * steps, 1e-8)
+        return stencil.minimize(Traced(objective), start, target.bounded, steps + 1, 1e-8)
+    return minimize(Traced(objective), start, target.bounded, 2 * steps, 1e-8)
 
 
 def _drifts(recent: Array) -> Array:

@@ -10,7 +10,7 @@ from blackjax.adaptation.window_adaptation import build_schedule
 from blackjax.mcmc import nuts
 from jax import Array, lax
 
-from statespace.core.engine.base import GRADIENT
+from statespace.core.engine.base import GRADIENT, Estimate
 from statespace.core.engine.sampler import Info, Sampler
 from statespace.core.engine.start import Start
 from statespace.core.engine.status import Status
@@ -54,6 +54,15 @@ class NUTS(Sampler):
         self.require_between("target_acceptance", 0.01, 0.9999)
         self.require_count("max_depth")
 
+    def run_alone(self, target: Target, key: Array) -> Estimate:
+        """A filter's fallback is compiled, and the chains run again, only if a trajectory after warm-up needed it."""
+        hasty = target.hasty() if type(self) is NUTS else target
+        if hasty is not target:
+            found = super().run_alone(hasty, key)
+            if not found.diagnostics.pop("nan_rate") and found.status != Status.NO_START:
+                return found
+        return super().run_alone(target, key)
+
     def init(self, target: Target, start: Start) -> NutsState:
         dense = target.size <= MOST_DENSE if self.dense is None else self.dense
         inverse_mass = jnp.diag(start.scale**2) if dense else start.scale**2
@@ -63,12 +72,13 @@ class NUTS(Sampler):
         point, info = nuts.build_kernel()(
             key, state.point, target.log_density, state.step_size, state.inverse_mass, self.max_depth
         )
+        ends = info.trajectory_leftmost_state.logdensity + info.trajectory_rightmost_state.logdensity
         return state._replace(point=point), {
             "acceptance_rate": info.acceptance_rate,
             "divergence_rate": info.is_divergent,
             "leapfrog_steps": info.num_integration_steps,
             "step_size": state.step_size,
-        }
+        } | ({"nan_rate": jnp.isnan(ends)} if target.shortcut else {})
 
     def adapt(self, target: Target, state: NutsState, info: Info, iteration: Array, key: Array) -> NutsState:
         _, average, settle = dual_averaging_adaptation(self.target_acceptance)

@@ -2,21 +2,26 @@
 
 import dataclasses
 from abc import abstractmethod
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from statespace.core.engine.base import GRADIENT, Engine, Estimate
-from statespace.core.engine.start import Start, find_start
+from statespace.core.engine.start import Candidates, Start, candidates, find_start
 from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
 from statespace.core.model.calls import explained
+from statespace.core.runtime import compiled, progress
 from statespace.inference.optimize import stencil, verdict
+from statespace.inference.optimize.hosted import Hosted
 from statespace.inference.optimize.intervals import delta_method
-from statespace.inference.optimize.minimize import Minimum, Objective, minimize, scout
+from statespace.inference.optimize.minimize import Minimum, minimize, scout
+from statespace.inference.optimize.objective import Curvature, Objective, Traced
 from statespace.numerics.gaussian import LOG_TWO_PI
 
 
@@ -24,7 +29,7 @@ class Optimizer(Engine):
     """An engine that maximises the log likelihood plus a term of its own, with errors from the Hessian.
 
     Attributes:
-        max_iterations: the most L-BFGS steps.
+        max_iterations: the most BFGS steps.
         tolerance: the fit has converged when a Newton step would gain less log density than this.
         differences: take Newton steps by finite differences. That compiles several times as fast, and suits a few
             parameters: each step costs about half their number squared in evaluations.
@@ -53,38 +58,63 @@ class Optimizer(Engine):
         return 32 if self.starts == 1 else 1
 
     def run(self, target: Target, key: Array) -> Estimate:
-        return self._estimate(target, *self._optimize(target, key))
+        objective = Traced(lambda position: -target.log_likelihood(position) - self.log_penalty(target, position))
+        return self._estimate(target, key, *self._optimize(target, objective, self._candidates(target, key)))
 
-    def _optimize(self, target: Target, key: Array) -> tuple[Minimum, Array]:
-        """The minimum, and which of its coordinates lie on a bound."""
+    def run_alone(self, target: Target, key: Array) -> Estimate:
+        """The same search, driven from the host, so that little but the likelihood and its gradient is compiled."""
+        kind = type(self)
+        if kind.run is not Optimizer.run:
+            return super().run_alone(target, key)
+        penalty = None if kind.log_penalty is MaximumLikelihood.log_penalty else self.log_penalty
+        objective = Hosted(target, penalty, smooth=not self._by_differences(target))
+        compiled.ahead(kind._candidates, self, target, key)
+        compiled.ahead(kind._estimate, self, target, key, *_blank(target.size))
+        found = jax.device_get(compiled.run(kind._candidates, self, target, key))
+        progress.reporter().begin("evaluations")
+        with np.errstate(all="ignore"):
+            minimum, on_bound = self._optimize(target, objective, found)
+        return compiled.run(kind._estimate, self, target, key, jax.tree.map(np.asarray, minimum), on_bound)
 
-        def objective(position: Array) -> Array:
-            return -target.log_likelihood(position) - self.log_penalty(target, position)
+    def _by_differences(self, target: Target) -> bool:
+        return self.differences or (target.model.costly_derivatives and target.size <= stencil.FEW_PARAMETERS)
 
-        by_differences = self.differences or (target.model.costly_derivatives and target.size <= stencil.FEW_PARAMETERS)
-        search = stencil.minimize if by_differences else minimize
-        start = (
-            find_start(target, key) if self.starts == 1 or target.start else self._best_start(target, objective, key)
-        )
-        minimum = search(objective, start, target.bounded, self.max_iterations, self.tolerance)
-        status, on_bound = verdict.examined(objective, minimum, start, target.bounded)
-        return minimum._replace(status=status), on_bound
-
-    def _best_start(self, target: Target, objective: Objective, key: Array) -> Start:
-        def scouted(start: Start) -> Start:
-            return scout(objective, start, target.bounded, len(target.data) ** -0.5)
-
-        if target.model.defines("starts"):
+    def _candidates(self, target: Target, key: Array) -> tuple[Candidates, Array]:
+        """For each place to climb from, the positions among which it is chosen, and their priors beyond the penalty."""
+        if self.starts == 1 or target.start:
+            found = jax.tree.map(lambda x: x[None], candidates(target, key))
+        elif target.model.defines("starts"):
             with explained(f"{target.model.model_name}.starts"):
                 given = target.model.starts(target.data, self.starts)
-            ends = lax.map(
-                lambda p: scouted(find_start(dataclasses.replace(target, start=p), key, judged=False)), given
-            )
+            best = lax.map(lambda p: find_start(dataclasses.replace(target, start=p), key, judged=False), given)
+            found = Candidates(best.position[:, None], best.scale)
         else:
-            ends = lax.map(lambda key: scouted(find_start(target, key)), jax.random.split(key, self.starts))
-        return jax.tree.map(lambda x: x[jnp.argmax(jnp.nan_to_num(ends.log_density, nan=-jnp.inf))], ends)
+            found = lax.map(lambda key: candidates(target, key), jax.random.split(key, self.starts))
+        return found, jax.vmap(jax.vmap(lambda x: target.log_prior(x) - self.log_penalty(target, x)))(found.positions)
 
-    def _estimate(self, target: Target, minimum: Minimum, on_bound: Array) -> Estimate:
+    def _optimize(self, target: Target, objective: Objective, found: tuple[Candidates, Any]) -> tuple[Minimum, Any]:
+        """The minimum, and which of its coordinates lie on a bound."""
+        driver, bounded = objective.driver, target.bounded
+
+        def chosen(own: tuple[Candidates, Any]) -> Start:
+            return own[0].best(own[1] - objective.rough_values(own[0].positions), driver.xp)
+
+        def scouted(own: tuple[Candidates, Any]) -> Start:
+            start = chosen(own) if len(own[1]) > 1 else own[0].best(own[1], driver.xp)
+            return scout(objective, start, bounded, len(target.data) ** -0.5)
+
+        if self.starts == 1 or target.start:
+            start = chosen(jax.tree.map(lambda x: x[0], found))
+        else:
+            ends = driver.map(scouted, found)
+            best = driver.xp.argmax(driver.xp.nan_to_num(ends.log_density, nan=-np.inf))
+            start = jax.tree.map(lambda x: x[best], ends)
+        search = stencil.minimize if self._by_differences(target) else minimize
+        minimum = search(objective, start, bounded, self.max_iterations, self.tolerance)
+        status, on_bound = verdict.examined(objective, minimum, start, bounded)
+        return minimum._replace(status=status), on_bound
+
+    def _estimate(self, target: Target, key: Array, minimum: Minimum, on_bound: Array) -> Estimate:
         at = minimum.at
         root = jnp.where(minimum.status == Status.FLAT, jnp.nan, at.whitener)
         own = delta_method(target.constrain, at.position, root, target.level, target.bounded)
@@ -105,6 +135,12 @@ class Optimizer(Engine):
             log_likelihood=-at.value - self.log_penalty(target, at.position),
             diagnostics={"iterations": minimum.iterations, "on_bound": verdict.by_parameter(target, on_bound)},
         )
+
+
+def _blank(size: int) -> tuple[Minimum, np.ndarray]:
+    """A result of the right shapes."""
+    vector, real, whole = np.zeros(size), np.zeros(()), np.zeros((), int)
+    return Minimum(Curvature(vector, real, vector, np.eye(size), real, real), whole, whole, real), vector > 0
 
 
 class MaximumLikelihood(Optimizer):
@@ -142,14 +178,16 @@ class Laplace(Optimizer):
     def log_penalty(self, target: Target, position: Array) -> Array:
         return target.log_prior(position)
 
-    def run(self, target: Target, key: Array) -> Estimate:
-        start_key, draw_key = jax.random.split(key)
-        minimum, on_bound = self._optimize(target, start_key)
+    def _candidates(self, target: Target, key: Array) -> tuple[Candidates, Array]:
+        return super()._candidates(target, jax.random.split(key)[0])
+
+    def _estimate(self, target: Target, key: Array, minimum: Minimum, on_bound: Array) -> Estimate:
+        draw_key = jax.random.split(key)[1]
         at = minimum.at
         positions = at.position + jax.random.normal(draw_key, (1, self.draws, target.size)) @ at.whitener.T
         log_evidence = -at.value + (target.size * LOG_TWO_PI - at.log_det_hessian) / 2
         return dataclasses.replace(
-            self._estimate(target, minimum, on_bound),
+            super()._estimate(target, key, minimum, on_bound),
             draws=jax.vmap(jax.vmap(target.constrain))(positions),
             log_evidence=jnp.where(minimum.status == Status.FLAT, jnp.nan, log_evidence),
         )

@@ -10,6 +10,7 @@ from statespace.core.engine.target import Target
 from statespace.core.method import Need
 from statespace.core.model.calls import number_from
 from statespace.inference.optimize.minimize import scout
+from statespace.inference.optimize.objective import Traced
 
 ROUNDS, SETTLED = 8, 0.05
 
@@ -18,7 +19,7 @@ PRIOR_SHARE = 0.01
 
 
 class Tune(Engine):
-    """A rough mode by L-BFGS, without the Hessians that the optimisers take. It suits many hyperparameters.
+    """A rough mode by BFGS, without the Hessians that the optimisers take. It suits many hyperparameters.
 
     Attributes:
         criterion: ``"likelihood"``, for the posterior of the unconstrained parameters; or the name of a method
@@ -45,7 +46,7 @@ class Tune(Engine):
             return loss - PRIOR_SHARE * target.log_prior(position)
 
         def descend(carry: tuple[Start, Array, Array]) -> tuple[Start, Array, Array]:
-            start = scout(objective, carry[0], target.bounded, 0.3)
+            start = scout(Traced(objective), carry[0], target.bounded, 0.3)
             return start, start.log_density - carry[0].log_density, carry[2] + 1
 
         start = find_start(target, key, judged=False)._replace(log_density=jnp.asarray(-jnp.inf))

@@ -6,14 +6,14 @@ At a peak the function rises by about a half on both sides of every coordinate.
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from statespace.core.engine.start import Start
 from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
-from statespace.inference.optimize.minimize import Minimum, Objective
+from statespace.inference.optimize.minimize import Minimum
+from statespace.inference.optimize.objective import Objective
 
 LEVEL = (-0.05, 1e-3)
 """A rise within these limits is none."""
@@ -33,18 +33,18 @@ NEAR = 0.02
 
 def examined(objective: Objective, minimum: Minimum, start: Start, bounded: np.ndarray) -> tuple[Array, Array]:
     """The status, and for each coordinate whether the function levels off on one side of it."""
-    at = minimum.at
+    at, xp = minimum.at, objective.driver.xp
     cov = at.whitener @ at.whitener.T
-    steps = cov * lax.rsqrt(jnp.diagonal(cov))[:, None]
-    longest = jnp.minimum(REACH + jnp.abs(at.position - start.position), 5 * REACH)
-    steps /= jnp.maximum((jnp.abs(steps) * bounded / longest).max(1, keepdims=True), 1.0)
-    rises = lax.map(objective, at.position + jnp.vstack([steps, -steps])).reshape(2, -1) - at.value
+    steps = cov / xp.sqrt(xp.diagonal(cov))[:, None]
+    longest = xp.minimum(REACH + xp.abs(at.position - start.position), 5 * REACH)
+    steps /= xp.maximum((xp.abs(steps) * bounded / longest).max(1, keepdims=True), 1.0)
+    rises = objective.values(at.position + xp.vstack([steps, -steps])).reshape(2, -1) - at.value
     level = (LEVEL[0] < rises) & (rises < LEVEL[1]) & (at.gain < NEAR)
     ridge = (at.least_curvature < minimum.resolution) & ~(rises < STEEP).any(0).all()
-    vast = jnp.sqrt(jnp.diagonal(cov)) > VAST * jnp.maximum(jnp.abs(at.position), start.scale)
-    rounding = vast & ~bounded & ~level.any(0) & ~(jnp.abs(rises - 0.5) < 0.05).all(0)
+    vast = xp.sqrt(xp.diagonal(cov)) > VAST * xp.maximum(xp.abs(at.position), start.scale)
+    rounding = vast & ~bounded & ~level.any(0) & ~(xp.abs(rises - 0.5) < 0.05).all(0)
     flat = (level.all(0) | rounding).any() | ridge
-    status = jnp.where((minimum.status == Status.OK) & flat, Status.FLAT, minimum.status)
+    status = xp.where((minimum.status == Status.OK) & flat, Status.FLAT, minimum.status)
     return status, level.any(0) & (status == Status.OK)
 
 

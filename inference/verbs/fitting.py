@@ -20,6 +20,7 @@ from statespace.core.model.params import labels, placeholders
 from statespace.core.results.fit import Fit, labeled
 from statespace.core.results.summary import summarize
 from statespace.core.runtime import compiled
+from statespace.core.runtime.progress import watching
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.core.storage.files import PathLike
 from statespace.inference.choose import choose_engine, require_fit_inputs
@@ -35,6 +36,7 @@ def fit(
     start: Params | Fit | None = None,
     level: float = 0.95,
     checkpoint: PathLike | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Fit a model's parameters. A fit that did not converge says so in its diagnostics, and warns.
 
@@ -45,8 +47,9 @@ def fit(
         start: starting values for some or all of the parameters, or an earlier fit.
         level: the probability that each interval is to hold.
         checkpoint: a folder in which an MCMC engine keeps its chains as they grow. Run again, they go on from there.
+        progress: whether a fit that takes over two seconds shows a bar; by default, on a terminal or in a notebook.
     """
-    result = quiet_fit(model, data, engine, seed, start=start, level=level, checkpoint=checkpoint)
+    result = quiet_fit(model, data, engine, seed, start=start, level=level, checkpoint=checkpoint, progress=progress)
     if not result.diagnostics["converged"]:
         message = f"{result.engine} on {result.model}: {result.diagnostics['message']}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -73,19 +76,21 @@ def quiet_fit(
     start: Any = None,
     level: float = 0.95,
     checkpoint: PathLike | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     """As :func:`fit`, with no warning, for a fit that is only a step on the way."""
     engine, target = choose_engine(*require_fit_inputs(model, data), engine, start, level)
     target = dataclasses.replace(target, data=without_idle_gaps(target.model, target.data))
     key = as_key(seed)
     stopwatch = compiled.Stopwatch()
-    engine.check(target, key)
-    if checkpoint is None:
-        found = engine.run_alone(target, key)
-    else:
-        from statespace.inference.mcmc.resumable import run_resumable  # late, since it imports xarray
+    with watching(f"{engine.name} on {target.model.model_name}", progress):
+        engine.check(target, key)
+        if checkpoint is None:
+            found = engine.run_alone(target, key)
+        else:
+            from statespace.inference.mcmc.resumable import run_resumable  # late, since it imports xarray
 
-        found = run_resumable(engine, target, key, checkpoint)
+            found = run_resumable(engine, target, key, checkpoint)
     batch = jax.tree.map(lambda x: np.asarray(x)[None], found)
     timings = stopwatch.read()
     estimate = jax.tree.map(lambda x: x[0], summarize(batch, target))

@@ -16,6 +16,7 @@ from statespace import __version__
 from statespace.core.errors import BoundaryWarning, ConvergenceWarning, InputWarning, listing
 from statespace.core.results.fit import Fit
 from statespace.core.runtime.cache import use_cache
+from statespace.core.runtime.progress import watching
 from statespace.io import OutputFolder
 from statespace.io.output import CsvSpool, Writer
 from statespace.report import Report
@@ -62,7 +63,7 @@ class Job:
                 self.notes.append(str(message))
 
         shown = self._progress.console.is_terminal and not quiet
-        with warnings.catch_warnings(), self._progress if shown else nullcontext():
+        with warnings.catch_warnings(), watching(doing, shown=False), self._progress if shown else nullcontext():
             for category in _NOTED:
                 warnings.simplefilter("always", category)
             warnings.showwarning = note  # type: ignore[assignment]

@@ -110,13 +110,14 @@ class Banded:
             whole = work.put(whole, (self @ value + plus[row])[:, None], 0, row)
         return Workspace(whole, half)
 
-    def sampled(self, left: Array, right: "Workspace") -> "Banded":
-        """The entries of ``left.T @ right`` that this matrix has, as a gradient needs them."""
+    def sampled(self, left: "Workspace", right: "Workspace") -> "Banded":
+        """The entries of ``left.T @ right`` that this matrix has, as a gradient needs them. ``right`` is symmetric."""
         if self.layout is None:
-            return Banded(small.looped_matmul(left.T, right.matrix), None)
-        diagonals = [np.ones(len(left)) @ (left * right.shifted(right.whole, x)) for x in self.layout.offsets]
-        columns = [right.matrix[column] @ left for column in self.layout.columns]
-        rows = [right.combined(left[:, row], None) for row in self.layout.rows]
+            return Banded(small.looped_matmul(left.matrix.T, right.matrix), None)
+        ones = np.ones(len(left.matrix))
+        diagonals = [ones @ (left.matrix * right.shifted(right.whole, offset)) for offset in self.layout.offsets]
+        columns = [left.combined(right.matrix[column], None) for column in self.layout.columns]
+        rows = [right.combined(left.matrix[:, row], None) for row in self.layout.rows]
         return Banded(jnp.reshape(jnp.array(diagonals + columns + rows), self.entries.shape), self.layout)
 
     def outer(self, left: Array, right: Array) -> "Banded":

@@ -73,7 +73,7 @@ class Errors(NamedTuple):
         error: its value less its prediction.
         variance: that of the error, without what is vague.
         reach: the standard deviation that is vague.
-        size: of the terms that the variance was summed from.
+        size: of the terms that the variance was summed from; in a series, the largest so far.
         with_state: the error's covariance with the state, without what is vague.
     """
 
@@ -136,13 +136,14 @@ def by_coordinate(step: Callable[..., Any], carry: Any, form: Form, parts: Any, 
 def run(form: Form, mean: Array, cov: Array, fixed: Row, rows: Row, keep: bool = False) -> tuple[Array, Errors, Any]:
     """The last covariance, the errors, and if asked the filtered moments. ``fixed`` has what all rows share."""
 
-    def one_row(state: Moments, own: Row) -> tuple[Moments, Any]:
+    def one_row(carry: tuple[Moments, Array], own: Row) -> tuple[tuple[Moments, Array], Any]:
         row = own.joined(fixed)
-        filtered, errors = update(form, state, row)
-        return predict(filtered, row), (errors, (filtered.mean, filtered.cov.whole) if keep else None)
+        filtered, errors = update(form, carry[0], row)
+        errors = errors._replace(size=jnp.maximum(carry[1], errors.size * row.seen))
+        return (predict(filtered, row), errors.size), (errors, (filtered.mean, filtered.cov.whole) if keep else None)
 
     first = Moments(mean, Workspace.of(cov, rows.joined(fixed).move.margin))
-    last, (errors, kept) = lax.scan(one_row, first, rows)
+    (last, _), (errors, kept) = lax.scan(one_row, (first, jnp.zeros(rows.y.shape[1])), rows)
     return last.cov.matrix, errors, kept
 
 
@@ -178,15 +179,17 @@ def _backward(form: Form, remembered: Any, slopes: Any) -> tuple[Array, Array, R
     asked, size = Row(**dict.fromkeys(wanted - {"seen", "back"}, True)), errors.with_state.shape[-1]
 
     def one_row(carry: tuple[Moments, Row], given: Any) -> tuple[tuple[Moments, Row], Row]:
-        (later, totals), (own, errors, kept) = carry, given
+        (later, totals), (own, errors, kept, has_earlier) = carry, given
         filtered = kept and Moments(kept[0], Workspace(kept[1], kept[1]))
         earlier, by_row = _retreat(form, later, own.joined(fixed), errors, filtered)
-        by_row = by_row.masked(asked)
+        by_row = by_row._replace(state_cov=has_earlier * by_row.state_cov).masked(asked)
         return (earlier, jax.tree.map(jnp.add, totals, by_row.masked(fixed))), by_row.masked(rows)
 
     end = Moments(jnp.zeros(size), Workspace.of(jnp.zeros((size, size)), rows.joined(fixed).back.margin))
     totals = jax.tree.map(jnp.zeros_like, fixed.masked(asked))
-    (first, totals), each = lax.scan(one_row, (end, totals), (rows, errors, kept), reverse=True)
+    given = rows, errors, kept, jnp.minimum(jnp.arange(len(rows.y)), 1.0)
+    (first, totals), each = lax.scan(one_row, (end, totals), given, reverse=True)
+    each = each if each.state_cov is None else each._replace(state_cov=jnp.roll(each.state_cov, -1, 0))
     mean, cov, totals, each = jax.tree.map(lambda x: slopes[0] * x, (first.mean, first.cov.matrix, totals, each))
     nothing = functools.partial(jax.tree.map, functools.partial(zero_from_primal, symbolic_zeros=True))
     return mean, cov, totals.joined(nothing(fixed)), each.joined(nothing(rows))
@@ -196,11 +199,13 @@ deviance.defvjp(_remember, _backward, symbolic_zeros=True)
 
 
 def _retreat(form: Form, later: Moments, row: Row, errors: Errors, filtered: Moments | None) -> tuple[Moments, Row]:
-    """From the slopes of the deviance in the next row's moments, those in this row's moments and in its parts."""
-    by_noise = later.cov.matrix if row.state_cov.ndim == 2 else small.diagonal(later.cov.matrix)
+    """From the slopes of the deviance in the next row's moments, those in this row's moments and in its parts.
+
+    That in ``state_cov`` is the earlier row's: to read it before the covariance is overwritten would cost a copy.
+    """
     by_cov, by_move = row.back.sandwich(row.move, later.cov, np.zeros(later.cov.matrix.shape)), None
     if filtered is not None:
-        through_cov = row.move.sampled(by_cov.inside(by_cov.half), filtered.cov)
+        through_cov = row.move.sampled(Workspace(by_cov.half, by_cov.half), filtered.cov)
         by_move = jax.tree.map(lambda a, b: 2 * a + b, through_cov, row.move.outer(later.mean, filtered.mean))
 
     def undo(carry: Any, support: Support, design: Array, seen: Array, vague: Any, errors: Errors) -> tuple[Any, Any]:
@@ -235,4 +240,5 @@ def _retreat(form: Form, later: Moments, row: Row, errors: Errors, filtered: Mom
 
     end = Moments(row.back @ later.mean, by_cov), filtered
     (earlier, _), by_observation = by_coordinate(undo, end, form, (row.design, row.seen, row.vague, errors), True)
+    by_noise = earlier.cov.matrix if row.state_cov.ndim == 2 else small.diagonal(earlier.cov.matrix)
     return earlier, Row(*by_observation, move=by_move, drift=later.mean, state_cov=by_noise)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from statespace.core.storage.checkpoint import Checkpoint, Pace, Piece
+from statespace.core.runtime.progress import Pace
+from statespace.core.storage.checkpoint import Checkpoint, Piece
 from statespace.studies import rows
 from statespace.studies.plan import Plan, unpacked
 from statespace.studies.workers import Workers

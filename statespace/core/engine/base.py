@@ -76,7 +76,7 @@ class Engine(Method):
 
     def run_alone(self, target: Target, key: Array) -> Estimate:
         """The same result as ``run``, for one fit that may have all the cores."""
-        return compiled.run(type(self).run, self, target, key)
+        return compiled.run_long(type(self).run, self, target, key)
 
     @property
     def lanes(self) -> int:

@@ -1,5 +1,6 @@
 """The protocol of MCMC engines, and the loop that runs their chains."""
 
+import operator
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,8 +16,10 @@ from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
 from statespace.core.model.base import Params
-from statespace.core.runtime import compiled
+from statespace.core.runtime import compiled, progress
 from statespace.core.runtime.threads import on_all_cores
+
+STRETCH_SECONDS = 0.25
 
 State = Any
 """A tree of arrays with an attribute ``position``."""
@@ -83,11 +86,26 @@ class Sampler(Engine):
         return self.estimate(chains)
 
     def run_alone(self, target: Target, key: Array) -> Estimate:
-        return self.run_chains(lambda index: compiled.run(Sampler._chain, self, target, key, index))
+        """The chains run on all cores, in stretches short enough to show progress and to be stopped."""
+
+        def chain(index: Any) -> Chain:
+            run = Run(self, target, key, index, report, progress.Pace(STRETCH_SECONDS, STRETCH_SECONDS))
+            while not run.finished:
+                run.advance()
+            return run.chain()
+
+        report = progress.reporter()
+        return self.run_chains(chain)
 
     def run_chains(self, chain: Callable[[Any], Any]) -> Estimate:
         """The result of ``chain(index)`` for every chain, on all cores."""
-        chains = on_all_cores(chain, np.arange(self.chains))
+        report = progress.reporter()
+        report.begin("steps", self.chains * self.total_steps)
+        try:
+            chains = on_all_cores(chain, np.arange(self.chains))
+        except BaseException:
+            report.stopped.set()
+            raise
         return self.estimate(jax.tree.map(lambda *leaves: np.stack(leaves), *chains))
 
     @property
@@ -142,3 +160,47 @@ class Sampler(Engine):
         for trouble, found in [*troubles.items(), (Status.NO_START, ~chains.started.all())]:
             status += found * (trouble.value - status)  # arithmetic, to suit NumPy and JAX arrays alike
         return Estimate(draws=chains.draws, status=status, diagnostics=diagnostics)
+
+
+class Run:
+    """One chain on the host, as far as it has got.
+
+    Attributes:
+        done: how many steps it has taken.
+        parts: what each stretch gave.
+    """
+
+    def __init__(
+        self, engine: Sampler, target: Target, key: Array, index: Any, report: progress.Reporter, pace: progress.Pace
+    ) -> None:
+        self._engine, self._given, self._report, self._pace = engine, (engine, target, key, index), report, pace
+        self._slots, self.done = min(engine.draws, max(64, engine.draws // 32)), 0
+        self.state, self._started = compiled.ahead(type(engine).begin_chain, *self._given)
+        self.form = jax.tree.structure(compiled.ahead(type(engine).run_stretch, *self._arguments(0))[1])
+        self.state, self._started = compiled.run(type(engine).begin_chain, *self._given)
+        self.parts: list[Chain] = []
+
+    @property
+    def finished(self) -> bool:
+        return self.done >= self._engine.total_steps
+
+    def advance(self) -> None:
+        engine, drawn = self._engine, self._engine.draws_by(self.done)
+        last = min(self.done + self._pace.size, engine.total_steps, engine.warmup + (drawn + self._slots) * engine.thin)
+        (state, part), seconds = compiled.ready(type(engine).run_stretch, *self._arguments(last)).timed()
+        part = jax.tree.map(np.asarray, part)
+        draws, kept = jax.tree.map(operator.itemgetter(slice(engine.draws_by(last) - drawn)), (part.draws, part.kept))
+        self._pace.took(last - self.done, seconds)
+        self.reach(last, state, part._replace(draws=draws, kept=kept))
+
+    def reach(self, step: int, state: State, part: Chain) -> None:
+        self._report.advance(step - self.done)
+        self.done, self.state = step, state
+        self.parts.append(part)
+
+    def chain(self) -> Chain:
+        draws, kept = jax.tree.map(lambda *rows: np.concatenate(rows), *[(x.draws, x.kept) for x in self.parts])
+        return Chain(draws, jax.tree.map(lambda *x: sum(x), *[part.info for part in self.parts]), self._started, kept)
+
+    def _arguments(self, last: int) -> tuple[Any, ...]:
+        return *self._given, self.state, self._started, np.array([self.done, last]), self._slots

@@ -1,7 +1,7 @@
 """Finding where an optimiser or a chain begins, with no help from the user."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,17 @@ class Start(NamedTuple):
     log_density: Array
 
 
+class Candidates(NamedTuple):
+    """Positions to choose a start among, and the prior's spread in each coordinate."""
+
+    positions: Array
+    scale: Array
+
+    def best(self, densities: Any, xp: Any = jnp) -> Start:
+        best = xp.argmax(xp.where(xp.isfinite(densities), densities, -xp.inf))
+        return Start(self.positions[best], self.scale, densities[best])
+
+
 def find_start(target: Target, key: Array, *, judged: bool = True) -> Start:
     """The most probable of some draws from the prior, holding any values that the model or the user gives.
 
@@ -31,26 +42,25 @@ def find_start(target: Target, key: Array, *, judged: bool = True) -> Start:
     """
     if not target.size:
         return Start(jnp.zeros(0), jnp.zeros(0), jnp.zeros(()))
-    hints = target.model.start_despite_gaps(target.data)
-    given = params.checked(target.model, target.data, hints, start=True) | target.start
-    draw_key, filter_key = jax.random.split(key)
+    found, filter_key = candidates(target, key), jax.random.split(key)[1]
 
     def log_density(position: Array) -> Array:
         return target.log_density(position, filter_key) if judged else target.log_prior(position)
 
+    return found.best(lax.map(log_density, found.positions))
+
+
+def candidates(target: Target, key: Array) -> Candidates:
+    hints = target.model.start_despite_gaps(target.data)
+    given = params.checked(target.model, target.data, hints, start=True) | target.start
     settled = not target.random and all(name in given for name in target.layout.free)
     if settled and target.bounded.all():  # nothing is left for draws to tell
-        position = target.unconstrain(given)
-        return Start(position, jnp.ones_like(position), log_density(position))
-    near_origin = jnp.arange(CANDIDATES) % 8 == 7
-    draws, candidates = jax.vmap(lambda key, near: _draw(target, given, key, near))(
-        jax.random.split(draw_key, CANDIDATES), near_origin
-    )
-    densities = lax.map(log_density, candidates[:1] if settled else candidates)
-    best = jnp.argmax(jnp.where(jnp.isfinite(densities), densities, -jnp.inf))
+        return Candidates(target.unconstrain(given)[None], jnp.ones(target.size))
+    keys, near_origin = jax.random.split(jax.random.split(key)[0], CANDIDATES), jnp.arange(CANDIDATES) % 8 == 7
+    draws, positions = jax.vmap(lambda key, near: _draw(target, given, key, near))(keys, near_origin)
     spread = jnp.abs(draws - draws.mean(0)).mean(0)
     scale = jnp.where(spread > 0, jnp.where(target.bounded, jnp.minimum(spread, 2.0), spread), 1.0)
-    return Start(candidates[best], scale, densities[best])
+    return Candidates(positions[:1] if settled else positions, scale)
 
 
 def _draw(target: Target, given: Params, key: Array, near_origin: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """A model and its data as a fitting engine sees them: a log density over a vector of real numbers."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Collection
 
@@ -30,6 +31,7 @@ class Target(eqx.Module):
         filter: what integrates the model's hidden values out, if it has any.
         start: starting values that the user gave.
         level: the probability that an interval is to hold.
+        shortcut: what gives the likelihood in the filter's place; see ``hasty``.
     """
 
     model: BaseModel
@@ -37,6 +39,12 @@ class Target(eqx.Module):
     filter: Integrator | None = None
     start: Params = eqx.field(default_factory=dict)
     level: float = 0.95
+    shortcut: Integrator | None = eqx.field(default=None, repr=False)
+
+    def hasty(self) -> "Target":
+        """With the filter's shortcut, if it has one, so that the likelihood is NaN wherever the filter is needed."""
+        shortcut = self.model.shortcut(self.data, self.filter)
+        return self if shortcut is None else dataclasses.replace(self, shortcut=shortcut)
 
     @property
     def layout(self) -> params.Layout:
@@ -110,7 +118,7 @@ class Target(eqx.Module):
         return self.model.log_prior(p, self.data) + (log_jacobian if jacobian else 0.0)
 
     def log_likelihood(self, position: Array, key: Array | None = None) -> Array:
-        if isinstance(self.filter, Filter) and not self.random and self.size <= FEW_PARAMETERS:
+        if isinstance(self.filter, Filter) and not (self.random or self.shortcut) and self.size <= FEW_PARAMETERS:
             return _differentiated_forward(self)(position)
         return compiled.traced_once(_value, self, position, key)
 
@@ -143,7 +151,7 @@ def log_likelihood(model: BaseModel, data: Data, p: Params, integrator: Integrat
 
 
 def _value(target: Target, position: Array, key: Array | None = None) -> Array:
-    return log_likelihood(target.model, target.data, target.constrain(position), target.filter, key)
+    return log_likelihood(target.model, target.data, target.constrain(position), target.shortcut or target.filter, key)
 
 
 def _gradient_and_value(target: Target, position: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.core import Tracer
 
 from statespace.core.errors import ModelError
-from statespace.core.runtime import devices, watch, xla, zeros
+from statespace.core.runtime import devices, progress, watch, xla, zeros
 
 Result = TypeVar("Result")
 
@@ -135,13 +135,33 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-@functools.lru_cache(maxsize=256)
-def _executable(function: Callable[..., Any], signature: Signature, device: Any) -> Any:
-    started = time.perf_counter()
-    with _without_collecting(), jax.default_device(device):
-        executable = _jitted(function, signature).lower(signature.shapes).compile(xla.options_for(function))
-    Stopwatch.all_compile_seconds += time.perf_counter() - started
-    return executable
+class _Compilation:
+    """A program that is traced here, and compiled in a thread of its own, so that Ctrl-C is heard meanwhile."""
+
+    def __init__(self, function: Callable[..., Any], signature: Signature, device: Any) -> None:
+        started = time.perf_counter()
+        with _without_collecting(), jax.default_device(device):
+            lowered = _jitted(function, signature).lower(signature.shapes)
+            self.shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
+            self._future = progress.in_background(functools.partial(lowered.compile, xla.options_for(function)))
+        Stopwatch.all_compile_seconds += time.perf_counter() - started
+
+    @functools.cached_property
+    def executable(self) -> Any:
+        started = time.perf_counter()
+        executable = self._future.result()
+        Stopwatch.all_compile_seconds += time.perf_counter() - started
+        return executable
+
+
+_compilation = functools.lru_cache(maxsize=256)(_Compilation)
+
+
+def ahead(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Begin to compile a later call, on another core. Its arrays, and the result's, are only shapes."""
+    signature, arrays = split(arguments)
+    with _compiling:
+        return _compilation(function, signature, devices.gathered(arrays)[0]).shapes
 
 
 def traced_once(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -192,7 +212,12 @@ def ready(function: Callable[..., Any], *arguments: Any) -> Call:
 def _ready(function: Callable[..., Any], signature: Signature, arrays: list[Any]) -> Call:
     device, arrays = devices.gathered(arrays)
     with _compiling:
-        return Call(_executable(function, signature, device), arrays)
+        return Call(_compilation(function, signature, device).executable, arrays)
+
+
+def run_long(function: Callable[..., Result], *arguments: Any) -> Result:
+    """As :func:`run`, for a call that Ctrl-C should not have to wait for."""
+    return progress.interruptibly(ready(function, *arguments).timed)[0]
 
 
 def fixed(function: Callable[..., Result], *arguments: Any) -> Callable[[Any], Result]:

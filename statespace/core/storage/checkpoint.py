@@ -1,7 +1,6 @@
 """A folder of finished pieces of a long run. Each is there whole or not at all, and none is ever changed."""
 
 import json
-import time
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -90,17 +89,6 @@ class Checkpoint:
         for name in self.damaged:
             with suppress(OSError):
                 (self._folder / name).unlink()
-
-
-class Pace:
-    """How much to put in a piece: a second's work at first, and up to ten in a run that has gone on for long."""
-
-    def __init__(self) -> None:
-        self.size, self._began = 1, time.monotonic()
-
-    def took(self, size: int, seconds: float) -> None:
-        wanted = np.clip((time.monotonic() - self._began) / 100, 1, 10)
-        self.size = max(1, int(min(8 * max(size, self.size), size * wanted / max(seconds, 1e-9))))
 
 
 def _read_manifest(folder: Path) -> dict[str, Any] | None:

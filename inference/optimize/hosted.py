@@ -1,0 +1,148 @@
+"""An optimiser's objective for one fit, in which only the likelihood and its gradient are compiled.
+
+That program is the same for every optimiser. The exact Hessian and a filter's fallback are compiled if a point turns
+out to need them.
+"""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from statespace.core.engine.target import Target
+from statespace.core.runtime import compiled, progress, xla
+from statespace.core.runtime.threads import core_count, on_all_cores
+from statespace.inference.optimize.objective import Curvature, decompose, second_order
+from statespace.numerics.driver import HOST
+
+SPACING = 1e-4
+"""Of the gradient's differences, in standard errors; in a logarithm or a logit it is at most this outright."""
+
+NEAR = 1e-2
+"""With less than this left to gain, a Hessian may be the last, and must be accurate."""
+
+LEAST_CURVATURE = 1e-5
+"""Below this, differences cannot tell a long peak from a ridge."""
+
+WORTH_THREADS = 0.004
+"""Seconds of work."""
+
+VALUE, GRADIENT, HESSIAN = range(3)
+
+
+class Hosted:
+    """Minus the log likelihood of a target, and minus ``penalty(target, position)`` if there is one.
+
+    Args:
+        smooth: whether derivatives will be asked for.
+    """
+
+    driver = HOST
+
+    def __init__(self, target: Target, penalty: Callable[..., Array] | None, smooth: bool) -> None:
+        careful = dataclasses.replace(target, start={}, level=0.95)
+        self._bounded, self._order = target.bounded, GRADIENT if smooth else VALUE
+        self._terms = {"careful": (Target.log_likelihood, careful), "penalty": (penalty, careful)}
+        self._terms["quick"] = Target.log_likelihood, careful.hasty()
+        self._has_shortcut, self._has_penalty = self._terms["quick"][1] is not careful, penalty is not None
+        self._programs: dict[tuple[str, int], Callable[[Any], Any]] = {}
+        self._spacing: Any = None
+        self._seconds, self._report = np.inf, progress.reporter()
+        for term in ["quick", *["penalty"] * self._has_penalty]:
+            compiled.ahead(_derivatives, *self._terms[term], self._order, np.zeros(target.size + 1))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self._each(lambda point: self._evaluate(point, VALUE), points)[:, 0]
+
+    def rough_values(self, points: np.ndarray) -> np.ndarray:
+        found = self._each(lambda point: self._evaluate(point, VALUE, rough=True), points)[:, 0]
+        return found if np.isfinite(found).any() or not self._has_shortcut else self.values(points)
+
+    def values_if_below(self, points: np.ndarray, ceiling: Any) -> np.ndarray:
+        first = self.values(points[:1])
+        return np.append(first, self.values(points[1:]) if first <= ceiling else np.nan * points[1:, 0])
+
+    def value_and_gradient(self, position: np.ndarray) -> tuple[Any, np.ndarray]:
+        found = self._evaluate(position, GRADIENT)
+        return found[0], found[1:]
+
+    def curvature(self, position: np.ndarray, scale: np.ndarray) -> Curvature:
+        """By differences of the gradient, on one side while the minimum is far. If they fail, exactly."""
+        value, gradient = self.value_and_gradient(position)
+
+        def differences(spacing: np.ndarray) -> np.ndarray:
+            points = position + np.diag(spacing)
+            moved = self._each(lambda point: self._evaluate(point, GRADIENT), points)[:, 1:]
+            return (moved - gradient) / (np.diagonal(points) - position)[:, None]
+
+        spacing = SPACING / 100 * scale if self._spacing is None else self._spacing
+        for _ in range(4):
+            used, hessian = spacing, differences(spacing)
+            errors = np.abs(np.diagonal(hessian)) ** -0.5
+            spacing = self._spacing = SPACING * np.fmin(errors, np.where(self._bounded, 1.0, 1e3 * scale))
+            if (np.abs(np.log(spacing / used)) < 6).all():
+                break
+        at = decompose(np, position, value, gradient, _symmetric(hessian, used)[0], scale)
+        if not np.isfinite(gradient).all() or (at.gain > NEAR and np.isfinite(hessian).all()):
+            return at
+        if not (np.abs(np.log(spacing / used)) < 3).all():
+            used, hessian = spacing, differences(spacing)
+        hessian, error = _symmetric((hessian + differences(-used)) / 2, used)
+        at = decompose(np, position, value, gradient, hessian, scale)
+        if abs(at.least_curvature) > LEAST_CURVATURE + 1e5 * error:
+            return at
+        exact = self._evaluate(position, HESSIAN)[1 + len(position) :].reshape(hessian.shape)
+        return decompose(np, position, value, gradient, exact, scale)
+
+    def _evaluate(self, position: np.ndarray, order: int, rough: bool = False) -> np.ndarray:
+        """The value and the derivatives up to this order, end to end."""
+        found = self._run("quick", position, order)
+        if self._has_shortcut and np.isnan(found[0]) and not rough and np.isfinite(position).all():
+            found = self._run("careful", position, order)
+        self._report.advance()
+        return -(found + self._run("penalty", position, order)) if self._has_penalty else -found
+
+    def _run(self, term: str, position: np.ndarray, order: int) -> np.ndarray:
+        key, argument = (term, max(order, self._order)), np.append(position, order)
+        if key not in self._programs:
+            self._programs[key] = compiled.fixed(_derivatives, *self._terms[term], key[1], argument)
+        started = time.perf_counter()
+        found = np.asarray(self._programs[key](argument))
+        if term == "quick":
+            self._seconds = time.perf_counter() - started
+        return found
+
+    def _each(self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+        first = [function(points[0])] if self._seconds == np.inf else []
+        rest = points[len(first) :]
+        if len(rest) < 2 or len(rest) * self._seconds < WORTH_THREADS:
+            return np.array(first + [function(point) for point in rest])
+        parts = np.array_split(rest, min(len(rest), core_count()))
+        return np.vstack(first + on_all_cores(lambda part: np.array([function(point) for point in part]), parts))
+
+
+def _symmetric(hessian: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each pair of entries as one, trusting the longer step; and their error, as a share of the diagonal's."""
+    sizes = np.sqrt(np.abs(np.diagonal(hessian)))
+    trust = (spacing * sizes)[:, None] ** 2 + 1e-300
+    share = trust / (trust + trust.T)
+    errors = np.abs(hessian - hessian.T) * np.sqrt(share * share.T) / (sizes[:, None] * sizes)
+    return share * hessian + (share * hessian).T, errors.max()
+
+
+@xla.lightly_optimized
+def _derivatives(function: Callable[..., Array], target: Target, most: int, argument: Array) -> Array:
+    """``argument`` is a position, and then the order that is wanted, which spares the backward pass if it is zero."""
+    position = argument[:-1]
+    if most == VALUE:
+        return function(target, position)[None]
+    if most == HESSIAN:
+        found = second_order(jax.value_and_grad(lambda x: function(target, x)), position)
+        return jnp.concatenate([x.ravel() for x in found])
+    value, pull = jax.vjp(lambda x: function(target, x), position)
+    return jnp.append(value, lax.cond(argument[-1] > VALUE, lambda: pull(jnp.ones(()))[0], lambda: 0 * position))
