@@ -6,9 +6,10 @@ that the command line answers without waiting for JAX.
 
 import lazy_loader
 
-from statespace.core.runtime.startup import configure
+from statespace.core.runtime.startup import configure, without_collecting
 
 configure()
 
 __version__ = "0.1.0"
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__ = without_collecting()(_load)

@@ -2,11 +2,8 @@
 
 from typing import Any
 
-import blackjax
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import random_walk
-from blackjax.smc import adaptive_tempered, resampling
 from jax import Array, lax
 
 from statespace.core.engine.base import Engine, Estimate
@@ -14,6 +11,7 @@ from statespace.core.engine.learner import EXACT_FILTER
 from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
+from statespace.core.runtime.late import blackjax
 from statespace.inference.sequential.swarm import PROPER_PRIOR, fitted_normal
 
 IMPOSSIBLE = -1e15
@@ -70,17 +68,23 @@ class TemperedSMC(Engine):
             root = fitted_normal(state.particles, jnp.log(state.weights))[1] * 2.2 / target.size**0.5
 
             def move(key: Array, walker: Any, log_density: Any) -> Any:
+                random_walk = blackjax.mcmc.random_walk
                 return random_walk.build_additive_step()(key, walker, log_density, random_walk.normal(root))
 
-            kernel = adaptive_tempered.build_kernel(
-                target.log_prior, log_likelihood, move, blackjax.rmh.init, resampling.systematic, self.effective_share
+            kernel = blackjax.smc.adaptive_tempered.build_kernel(
+                target.log_prior,
+                log_likelihood,
+                move,
+                blackjax.rmh.init,
+                blackjax.smc.resampling.systematic,
+                self.effective_share,
             )
             state, info = kernel(jax.random.fold_in(key, number), state, self.steps, {})
             return state, total + info.log_likelihood_increment, number + 1
 
         start_key, pick_key, key = jax.random.split(key, 3)
-        state = adaptive_tempered.init(jax.vmap(target.draw)(jax.random.split(start_key, self.particles)))
+        state = blackjax.smc.adaptive_tempered.init(jax.vmap(target.draw)(jax.random.split(start_key, self.particles)))
         first = jax.tree.map(lambda x: jnp.asarray(x, float), state), jnp.zeros(()), jnp.zeros((), int)
         state, total, stages = lax.while_loop(lambda c: (c[0].tempering_param < 1) & (c[2] < MOST_STAGES), stage, first)
-        picked = resampling.systematic(pick_key, state.weights, self.particles)
+        picked = blackjax.smc.resampling.systematic(pick_key, state.weights, self.particles)
         return state.particles[picked], total, stages

@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.smc.resampling import systematic
 from jax import Array, lax
 
 from statespace.core.data.series import Step
@@ -14,6 +13,7 @@ from statespace.core.errors import InputError
 from statespace.core.method import Need, count
 from statespace.core.model import distributions
 from statespace.core.model.system import System
+from statespace.core.runtime.late import blackjax
 from statespace.inference.filters import needs, proposals
 from statespace.numerics import gaussian, small
 from statespace.numerics.weights import even_weights, weighted_moments
@@ -140,7 +140,7 @@ class ParticleFilter(Filter):
         chances = jnp.exp(log_chances)
 
         def resampled() -> Cloud:
-            parents = systematic(key, chances, self.particles).astype(jnp.int32)
+            parents = blackjax.smc.resampling.systematic(key, chances, self.particles).astype(jnp.int32)
             correction = (cloud.log_weights - log_chances)[parents] if self.method == "auxiliary" else 0.0
             return Cloud(cloud.particles[parents], even_weights(self.particles) + correction, parents, cloud.key)
 

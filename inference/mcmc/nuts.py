@@ -4,10 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.adaptation.mass_matrix import welford_algorithm
-from blackjax.adaptation.step_size import dual_averaging_adaptation
-from blackjax.adaptation.window_adaptation import build_schedule
-from blackjax.mcmc import nuts
 from jax import Array, lax
 
 from statespace.core.engine.base import GRADIENT, Estimate
@@ -16,6 +12,8 @@ from statespace.core.engine.start import Start
 from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
+from statespace.core.runtime.late import blackjax
+from statespace.numerics.splitmix import as_light
 
 MOST_DENSE = 30
 
@@ -66,11 +64,13 @@ class NUTS(Sampler):
     def init(self, target: Target, start: Start) -> NutsState:
         dense = target.size <= MOST_DENSE if self.dense is None else self.dense
         inverse_mass = jnp.diag(start.scale**2) if dense else start.scale**2
-        return self._new_window(nuts.init(start.position, target.log_density), jnp.asarray(0.1, float), inverse_mass)
+        return self._new_window(
+            blackjax.nuts.init(start.position, target.log_density), jnp.asarray(0.1, float), inverse_mass
+        )
 
     def step(self, target: Target, state: NutsState, key: Array) -> tuple[NutsState, Info]:
-        point, info = nuts.build_kernel()(
-            key, state.point, target.log_density, state.step_size, state.inverse_mass, self.max_depth
+        point, info = blackjax.nuts.build_kernel()(
+            as_light(key), state.point, target.log_density, state.step_size, state.inverse_mass, self.max_depth
         )
         ends = info.trajectory_leftmost_state.logdensity + info.trajectory_rightmost_state.logdensity
         return state._replace(point=point), {
@@ -81,9 +81,11 @@ class NUTS(Sampler):
         } | ({"nan_rate": jnp.isnan(ends)} if target.shortcut else {})
 
     def adapt(self, target: Target, state: NutsState, info: Info, iteration: Array, key: Array) -> NutsState:
-        _, average, settle = dual_averaging_adaptation(self.target_acceptance)
-        _, accumulate, _ = welford_algorithm(state.inverse_mass.ndim == 1)
-        learning, window_ends = jnp.asarray(build_schedule(max(self.warmup, 1)))[iteration] > 0
+        _, average, settle = blackjax.adaptation.step_size.dual_averaging_adaptation(self.target_acceptance)
+        _, accumulate, _ = blackjax.adaptation.mass_matrix.welford_algorithm(state.inverse_mass.ndim == 1)
+        learning, window_ends = (
+            jnp.asarray(blackjax.adaptation.window_adaptation.build_schedule(max(self.warmup, 1)))[iteration] > 0
+        )
         averaging = average(state.averaging, info["acceptance_rate"])
         state = state._replace(
             step_size=jnp.where(iteration + 1 == self.warmup, settle(averaging), jnp.exp(averaging.log_step_size)),
@@ -102,13 +104,13 @@ class NUTS(Sampler):
         return mean_info | {"divergences": divergences}, {Status.DIVERGED: rate > 0.01}
 
     def _new_window(self, point: Any, step_size: Array, inverse_mass: Array) -> NutsState:
-        averaging = dual_averaging_adaptation(self.target_acceptance)[0](step_size)
-        moments = welford_algorithm(inverse_mass.ndim == 1)[0](len(inverse_mass))
+        averaging = blackjax.adaptation.step_size.dual_averaging_adaptation(self.target_acceptance)[0](step_size)
+        moments = blackjax.adaptation.mass_matrix.welford_algorithm(inverse_mass.ndim == 1)[0](len(inverse_mass))
         return jax.tree.map(jnp.asarray, NutsState(point, step_size, inverse_mass, averaging, moments))
 
 
 def _learned_mass(state: NutsState) -> Array:
-    cov, draws, _ = welford_algorithm(state.inverse_mass.ndim == 1)[2](state.moments)
+    cov, draws, _ = blackjax.adaptation.mass_matrix.welford_algorithm(state.inverse_mass.ndim == 1)[2](state.moments)
     variances = cov if cov.ndim == 1 else jnp.diagonal(cov)
     if cov.ndim == 2:
         trust = draws / (draws + 0.1 + len(cov) ** 2 / 5)

@@ -16,13 +16,14 @@ from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.method import count
 from statespace.core.model.calls import explained
-from statespace.core.runtime import compiled, progress
+from statespace.core.runtime import compiled, progress, xla
 from statespace.inference.optimize import stencil, verdict
 from statespace.inference.optimize.hosted import Hosted
 from statespace.inference.optimize.intervals import delta_method
 from statespace.inference.optimize.minimize import Minimum, minimize, scout
 from statespace.inference.optimize.objective import Curvature, Objective, Traced
 from statespace.numerics.gaussian import LOG_TWO_PI
+from statespace.numerics.splitmix import as_light
 
 
 class Optimizer(Engine):
@@ -68,9 +69,10 @@ class Optimizer(Engine):
             return super().run_alone(target, key)
         penalty = None if kind.log_penalty is MaximumLikelihood.log_penalty else self.log_penalty
         objective = Hosted(target, penalty, smooth=not self._by_differences(target))
-        compiled.ahead(kind._candidates, self, target, key)
+        choose = xla.lightly_optimized(kind._candidates)
+        compiled.ahead(choose, self, target, key)
         compiled.ahead(kind._estimate, self, target, key, *_blank(target.size))
-        found = jax.device_get(compiled.run(kind._candidates, self, target, key))
+        found = jax.device_get(compiled.run(choose, self, target, key))
         progress.reporter().begin("evaluations")
         with np.errstate(all="ignore"):
             minimum, on_bound = self._optimize(target, objective, found)
@@ -89,7 +91,7 @@ class Optimizer(Engine):
             best = lax.map(lambda p: find_start(dataclasses.replace(target, start=p), key, judged=False), given)
             found = Candidates(best.position[:, None], best.scale)
         else:
-            found = lax.map(lambda key: candidates(target, key), jax.random.split(key, self.starts))
+            found = lax.map(lambda key: candidates(target, key), jax.random.split(as_light(key), self.starts))
         return found, jax.vmap(jax.vmap(lambda x: target.log_prior(x) - self.log_penalty(target, x)))(found.positions)
 
     def _optimize(self, target: Target, objective: Objective, found: tuple[Candidates, Any]) -> tuple[Minimum, Any]:
@@ -178,12 +180,8 @@ class Laplace(Optimizer):
     def log_penalty(self, target: Target, position: Array) -> Array:
         return target.log_prior(position)
 
-    def _candidates(self, target: Target, key: Array) -> tuple[Candidates, Array]:
-        return super()._candidates(target, jax.random.split(key)[0])
-
     def _estimate(self, target: Target, key: Array, minimum: Minimum, on_bound: Array) -> Estimate:
-        draw_key = jax.random.split(key)[1]
-        at = minimum.at
+        at, draw_key = minimum.at, jax.random.split(key)[1]
         positions = at.position + jax.random.normal(draw_key, (1, self.draws, target.size)) @ at.whitener.T
         log_evidence = -at.value + (target.size * LOG_TWO_PI - at.log_det_hessian) / 2
         return dataclasses.replace(

@@ -54,7 +54,7 @@ class Hosted:
         self._spacing: Any = None
         self._seconds, self._report = np.inf, progress.reporter()
         for term in ["quick", *["penalty"] * self._has_penalty]:
-            compiled.ahead(_derivatives, *self._terms[term], self._order, np.zeros(target.size + 1))
+            compiled.ahead(*self._program(term, self._order), np.zeros(target.size + 1))
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self._each(lambda point: self._evaluate(point, VALUE), points)[:, 0]
@@ -110,12 +110,16 @@ class Hosted:
     def _run(self, term: str, position: np.ndarray, order: int) -> np.ndarray:
         key, argument = (term, max(order, self._order)), np.append(position, order)
         if key not in self._programs:
-            self._programs[key] = compiled.fixed(_derivatives, *self._terms[term], key[1], argument)
+            self._programs[key] = compiled.fixed(*self._program(*key), argument)
         started = time.perf_counter()
         found = np.asarray(self._programs[key](argument))
         if term == "quick":
             self._seconds = time.perf_counter() - started
         return found
+
+    def _program(self, term: str, order: int) -> tuple[Any, ...]:
+        function, target = self._terms[term]
+        return xla.lightly_optimized(_derivatives) if target.shortcut else _derivatives, function, target, order
 
     def _each(self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
         first = [function(points[0])] if self._seconds == np.inf else []
@@ -135,7 +139,6 @@ def _symmetric(hessian: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, fl
     return share * hessian + (share * hessian).T, errors.max()
 
 
-@xla.lightly_optimized
 def _derivatives(function: Callable[..., Array], target: Target, most: int, argument: Array) -> Array:
     """``argument`` is a position, and then the order that is wanted, which spares the backward pass if it is zero."""
     position = argument[:-1]

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from blackjax.smc.resampling import systematic
 from jax import Array, lax
 
 from statespace.core.data.series import Step
@@ -13,6 +12,7 @@ from statespace.core.engine.sampler import Info
 from statespace.core.engine.target import Target
 from statespace.core.method import Need, count
 from statespace.core.model.system import System
+from statespace.core.runtime.late import blackjax
 from statespace.inference.filters import proposals
 from statespace.inference.filters.kalman import EKF
 from statespace.numerics import factored, small
@@ -82,7 +82,7 @@ def weighed(state: Swarm, gains: Array) -> tuple[Array, Info]:
 
 
 def resample(particles: Tree, log_weights: Array, key: Array) -> Tree:
-    parents = systematic(key, jnp.exp(log_weights), len(log_weights))
+    parents = blackjax.smc.resampling.systematic(key, jnp.exp(log_weights), len(log_weights))
     return jax.tree.map(lambda x: x[parents], particles)
 
 

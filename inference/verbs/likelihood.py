@@ -112,7 +112,14 @@ class _Likelihood:
         if (key := (program, integrator is self._shortcut)) not in self._programs:
             shapes, fuse = _Shapes(self._shapes.items()), integrator is not None and key[1]
             self._programs[key] = compiled.fixed(
-                _unpacked, program, self._model, self._data, integrator, shapes, fuse, packed
+                xla.lightly_optimized(_unpacked) if fuse else _unpacked,
+                program,
+                self._model,
+                self._data,
+                integrator,
+                shapes,
+                fuse,
+                packed,
             )
         return self._programs[key](packed)
 
@@ -131,7 +138,6 @@ class _Shapes(tuple[tuple[str, tuple[int, ...]], ...]):
     """Of the parameters, by name."""
 
 
-@xla.lightly_optimized
 def _unpacked(
     program: Any, model: BaseModel, data: Data, integrator: Any, shapes: _Shapes, fuse: bool, packed: Array
 ) -> Any:

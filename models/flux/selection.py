@@ -12,7 +12,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from statespace import ConvergenceWarning, Data, Fit, InputError, Quadrature, Status, compare, latents
-from statespace.extend import Params, as_array, quiet_fit, require_count, warn_if_on_bound
+from statespace.extend import Params, as_array, on_all_cores, quiet_fit, require_count, warn_if_on_bound
 from statespace.models.flux.known import KnownFluxes
 from statespace.models.flux.model import CHUNK, SourceCounts
 
@@ -117,11 +117,14 @@ def select_pieces(
     fitted, rows = (
         (model, data) if fluxes is not None else (_Tallied(completeness=completeness, limit=model.limit), _tally(data))
     )
-    fits = {}
-    for pieces in range(1, min(max_pieces, len(data) // SOURCES_A_PIECE) + 1):
+
+    def fit_with(pieces: int) -> Fit:
         fit = quiet_fit(dataclasses.replace(fitted, pieces=pieces), rows)
         facts = fit.diagnostics | {"rows": len(data), "observed_rows": len(data)}
-        fits[pieces] = dataclasses.replace(fit, model=model.model_name, diagnostics=facts)
+        return dataclasses.replace(fit, model=model.model_name, diagnostics=facts)
+
+    tried = range(1, min(max_pieces, len(data) // SOURCES_A_PIECE) + 1)
+    fits = dict(zip(tried, on_all_cores(fit_with, tried), strict=True))
     table = compare(fits).drop(columns=["log_evidence", "log_evidence_se"]).rename_axis("pieces")
     best = int(table[criterion].idxmin())
     if (status := fits[best].status) != Status.OK:

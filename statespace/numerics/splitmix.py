@@ -49,3 +49,8 @@ _SPLITMIX = define_prng_impl(
 def light_key(key: Array) -> Array:
     """A key of this generator, seeded from any other. All of ``jax.random`` takes it, but for ``poisson``."""
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_SPLITMIX)
+
+
+def as_light(key: Array) -> Array:
+    """The same words as a key of this generator, for a key that has no other use. Nothing is drawn to make it."""
+    return jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl=_SPLITMIX)

@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution
 from statespace.core.engine.target import Target
 from statespace.core.model import params
 from statespace.core.model.base import Params
+from statespace.numerics.splitmix import as_light
 
 CANDIDATES = 24
 
@@ -42,7 +43,7 @@ def find_start(target: Target, key: Array, *, judged: bool = True) -> Start:
     """
     if not target.size:
         return Start(jnp.zeros(0), jnp.zeros(0), jnp.zeros(()))
-    found, filter_key = candidates(target, key), jax.random.split(key)[1]
+    found, filter_key = candidates(target, key), jax.random.split(key)[1] if target.random else None
 
     def log_density(position: Array) -> Array:
         return target.log_density(position, filter_key) if judged else target.log_prior(position)
@@ -56,7 +57,7 @@ def candidates(target: Target, key: Array) -> Candidates:
     settled = not target.random and all(name in given for name in target.layout.free)
     if settled and target.bounded.all():  # nothing is left for draws to tell
         return Candidates(target.unconstrain(given)[None], jnp.ones(target.size))
-    keys, near_origin = jax.random.split(jax.random.split(key)[0], CANDIDATES), jnp.arange(CANDIDATES) % 8 == 7
+    keys, near_origin = jax.random.split(as_light(key), CANDIDATES), jnp.arange(CANDIDATES) % 8 == 7
     draws, positions = jax.vmap(lambda key, near: _draw(target, given, key, near))(keys, near_origin)
     spread = jnp.abs(draws - draws.mean(0)).mean(0)
     scale = jnp.where(spread > 0, jnp.where(target.bounded, jnp.minimum(spread, 2.0), spread), 1.0)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 _JAX = str(Path(jax.__file__).parent)
 _HOME = Path(__file__).parents[2]
@@ -21,6 +21,7 @@ _LIBRARIES = tuple(
     str(folder)
     for folder in (_HOME, _HOME.with_name("models"), _HOME.with_name("inference"), Path(_JAX).with_name("numpyro"))
 )
+_REPACKING = ("broadcast_in_dim", "convert_element_type", "concatenate")
 
 
 class Lookup(NamedTuple):
@@ -32,8 +33,28 @@ class Lookup(NamedTuple):
 
 def lookups(function: Callable[[], Any]) -> list[Lookup]:
     """Those whose index is not a plain number within range, in the order of the program."""
-    found = (_lookup(equation) for equation in _equations(jax.make_jaxpr(function)().jaxpr))
+    equations = list(_equations(jax.make_jaxpr(function)().jaxpr))
+    makers = {variable: equation for equation in equations for variable in equation.outvars}
+    found = (_lookup(equation) for equation in equations if not _is_written_in_range(equation, makers))
     return list(dict.fromkeys(filter(None, found)))
+
+
+def _is_written_in_range(equation: Any, makers: dict[Any, Any]) -> bool:
+    """Whether it sets a place that is written out in the code and exists, as ``x.at[:3].set`` does."""
+
+    def numbers(atom: Any) -> list[Any]:
+        if isinstance(atom, Literal):
+            return [atom.val]
+        if atom not in makers or makers[atom].primitive.name not in _REPACKING:
+            return [np.inf]
+        return [number for part in makers[atom].invars for number in numbers(part)]
+
+    if not equation.primitive.name.startswith("scatter"):
+        return False
+    axes, found = equation.params["dimension_numbers"].scatter_dims_to_operand_dims, numbers(equation.invars[1])
+    return len(found) == len(axes) and all(
+        np.all(i < equation.invars[0].aval.shape[axis]) for i, axis in zip(found, axes, strict=True)
+    )
 
 
 def spoiled(function: Callable[[], Any], only: Lookup | None = None) -> Array:

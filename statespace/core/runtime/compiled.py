@@ -1,7 +1,6 @@
 """Compiling a function once for each shape of its arguments."""
 
 import functools
-import gc
 import operator
 import threading
 import time
@@ -15,6 +14,7 @@ from jax.core import Tracer
 
 from statespace.core.errors import ModelError
 from statespace.core.runtime import devices, progress, watch, xla, zeros
+from statespace.core.runtime.startup import without_collecting
 
 Result = TypeVar("Result")
 
@@ -101,6 +101,20 @@ class Stopwatch:
     """Wall time since it was made, with the time spent compiling told apart."""
 
     all_compile_seconds = 0.0
+    _waiting, _since, _lock = 0, 0.0, threading.Lock()
+
+    @classmethod
+    @contextmanager
+    def compiling(cls) -> Iterator[None]:
+        """Time in which several threads wait for the compiler counts once."""
+        with cls._lock:
+            cls._since, cls._waiting = cls._since if cls._waiting else time.perf_counter(), cls._waiting + 1
+        try:
+            yield
+        finally:
+            with cls._lock:
+                cls.all_compile_seconds += (now := time.perf_counter()) - cls._since
+                cls._since, cls._waiting = now, cls._waiting - 1
 
     def __init__(self) -> None:
         self._started = time.perf_counter()
@@ -123,35 +137,20 @@ def _jitted(function: Callable[..., Any], signature: Signature, standalone: bool
     return jax.jit(flat, compiler_options=xla.options() if standalone else None)
 
 
-@contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Tracing makes many small objects, and looking for garbage among them would take a fifth of its time."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 class _Compilation:
     """A program that is traced here, and compiled in a thread of its own, so that Ctrl-C is heard meanwhile."""
 
     def __init__(self, function: Callable[..., Any], signature: Signature, device: Any) -> None:
-        started = time.perf_counter()
-        with _without_collecting(), jax.default_device(device):
+        with Stopwatch.compiling(), without_collecting(), jax.default_device(device):
             lowered = _jitted(function, signature).lower(signature.shapes)
             self.shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
             self._future = progress.in_background(functools.partial(lowered.compile, xla.options_for(function)))
-        Stopwatch.all_compile_seconds += time.perf_counter() - started
 
-    @functools.cached_property
     def executable(self) -> Any:
-        started = time.perf_counter()
-        executable = self._future.result()
-        Stopwatch.all_compile_seconds += time.perf_counter() - started
-        return executable
+        if not self._future.done():
+            with Stopwatch.compiling():
+                self._future.exception()
+        return self._future.result()
 
 
 _compilation = functools.lru_cache(maxsize=256)(_Compilation)
@@ -212,7 +211,8 @@ def ready(function: Callable[..., Any], *arguments: Any) -> Call:
 def _ready(function: Callable[..., Any], signature: Signature, arrays: list[Any]) -> Call:
     device, arrays = devices.gathered(arrays)
     with _compiling:
-        return Call(_compilation(function, signature, device).executable, arrays)
+        compilation = _compilation(function, signature, device)
+    return Call(compilation.executable(), arrays)
 
 
 def run_long(function: Callable[..., Result], *arguments: Any) -> Result:

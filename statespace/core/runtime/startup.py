@@ -1,8 +1,11 @@
 """Settings that must be made before JAX starts. Importing this does not import JAX."""
 
+import gc
 import os
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
@@ -67,6 +70,18 @@ class _OnImport:
 
             spec.loader.exec_module = execute_and_configure
         return spec
+
+
+@contextmanager
+def without_collecting() -> Iterator[None]:
+    """Importing and tracing make many small objects, and looking for garbage among them takes a fifth of the time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def fast_loops_wanted() -> bool:

@@ -33,18 +33,17 @@ def options() -> dict[str, Any]:
     return dict(_WANTED) if known(_WANTED) else {name: x for name, x in _WANTED.items() if known({name: x})}
 
 
+@functools.cache
 def lightly_optimized(function: Function) -> Function:
-    """Mark a program for LLVM's first level, at which a filter's loops compile a third sooner and run no slower."""
-    _LIGHT.add(function)
-    return function
+    """The function, marked for LLVM's first level. Plain loops compile a third sooner there, and run no slower."""
+    marked: Any = functools.wraps(function)(lambda *arguments: function(*arguments))
+    _LIGHT.add(marked)
+    return marked
 
 
 def options_for(function: Any) -> dict[str, Any]:
-    return options() | ({"xla_backend_optimization_level": 1} if function in _LIGHT and is_on_cpu() else {})
-
-
-def is_on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    light = function in _LIGHT and jax.default_backend() == "cpu"
+    return options() | ({"xla_backend_optimization_level": 1} if light else {})
 
 
 def as_one_kernel(function: Callable[[Array], Result], zero: Array) -> Result:
