@@ -181,7 +181,7 @@ class Laplace(Optimizer):
         return target.log_prior(position)
 
     def _estimate(self, target: Target, key: Array, minimum: Minimum, on_bound: Array) -> Estimate:
-        at, draw_key = minimum.at, jax.random.split(key)[1]
+        at, draw_key = minimum.at, jax.random.fold_in(as_light(key), 1)
         positions = at.position + jax.random.normal(draw_key, (1, self.draws, target.size)) @ at.whitener.T
         log_evidence = -at.value + (target.size * LOG_TWO_PI - at.log_det_hessian) / 2
         return dataclasses.replace(

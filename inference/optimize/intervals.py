@@ -1,13 +1,13 @@
 """Standard errors and intervals by the delta method."""
 
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.scipy.special import ndtri
 
 
 def delta_method(
@@ -25,7 +25,7 @@ def delta_method(
     estimate, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(float), constrain(position)))
     slopes = jax.jacfwd(flat)(position) @ root
     sd = jnp.linalg.norm(slopes, axis=1)
-    quantile = ndtri((1 + level) / 2)
+    quantile = NormalDist().inv_cdf((1 + level) / 2)
     offsets = quantile * jnp.where(sd[:, None] == 0, 0.0, slopes / sd[:, None]) @ root.T
     offsets = jnp.where(bounded, jnp.clip(offsets, -200, 200), offsets)
     ends = jax.vmap(jax.vmap(flat))(position + jnp.stack([-offsets, offsets])).diagonal(axis1=1, axis2=2)

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from matplotlib.figure import Figure
 
-from statespace.extend import Params
+from statespace.extend import Params, run_compiled
 from statespace.extend.plots import panels
 from statespace.models.flux.pareto import BrokenPareto
 
@@ -17,8 +19,8 @@ def plot_counts(selection: Any, draws: Params | None) -> Figure:
     u = np.linspace(np.log(selection.thresholds[0] / 1.3), np.log(fluxes[-1] * 1.3), 400)
 
     def brighter(p: Params) -> np.ndarray:
-        law = BrokenPareto(p["slopes"], p["thresholds"], validate_args=False)
-        masses = -np.diff(np.exp(-law.hazard(u[:, None])), axis=0, append=0.0) * np.exp(model.log_found(u))[:, None]
+        survival, found = map(np.asarray, run_compiled(_curves, model, p["slopes"], p["thresholds"], u))
+        masses = -np.diff(survival, axis=0, append=0.0) * found[:, None]
         tails = masses[::-1].cumsum(0)[::-1]
         return len(fluxes) * tails / (tails[np.searchsorted(u, np.log(fluxes[0]))] if model.limit else tails[0])
 
@@ -38,3 +40,9 @@ def plot_counts(selection: Any, draws: Params | None) -> Figure:
     )
     axis.legend(frameon=False)
     return figure
+
+
+def _curves(model: Any, slopes: Array, thresholds: Array, u: Array) -> tuple[Array, Array]:
+    """At each log flux: the share of sources that are brighter, and the share that are found."""
+    law = BrokenPareto(slopes, thresholds, validate_args=False)
+    return jnp.exp(-law.hazard(u[:, None])), jnp.exp(model.log_found(u))

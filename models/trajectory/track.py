@@ -1,14 +1,16 @@
 """``smooth_track``: from GPS fixes to a path with its uncertainty."""
 
 import math
+import threading
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from statespace import ConvergenceWarning, InputError
-from statespace.extend import Seed, listing
+from statespace.extend import Seed, listing, on_all_cores
 from statespace.io import GpsLog, gps_from_frame
 from statespace.io.names import listed
 from statespace.io.source import counted
@@ -88,14 +90,19 @@ def _chosen(
         method = "vspline" if has_states else "ou"
     if method is not None:
         return method, by(method)
-    found = {}
-    for name in ("ou", "vspline"):
-        with warnings.catch_warnings(record=True) as raised:  # only those of the chosen method matter
-            warnings.simplefilter("always", ConvergenceWarning)
-            found[name] = by(name), raised
+    own = threading.local()
+
+    def with_warnings(name: str) -> tuple[list[Path], list[Any]]:
+        own.raised = []
+        return by(name), own.raised
+
+    with warnings.catch_warnings():  # only those of the chosen method matter
+        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.showwarning = lambda message, *_, **__: getattr(own, "raised", []).append(message)
+        found = dict(zip(("ou", "vspline"), on_all_cores(with_warnings, ("ou", "vspline")), strict=True))
     method = "ou" if ou_predicts_better(found["ou"][0], found["vspline"][0]) else "vspline"
     for warning in found[method][1]:
-        warnings.warn(warning.message, stacklevel=3)
+        warnings.warn(warning, stacklevel=3)
     return method, found[method][0]
 
 

@@ -1,5 +1,7 @@
 """The list of commands, and how they end."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -62,6 +64,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a column's name may be past the console's code page
     words = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is None:  # the process is the command's own, and searching its libraries for garbage takes seconds
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         return app(_spread_lists(words) or ["--help"], prog_name="statespace", standalone_mode=False) or 0
     except StateSpaceError as error:

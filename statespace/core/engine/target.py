@@ -115,7 +115,8 @@ class Target(eqx.Module):
     def log_prior(self, position: Array, *, jacobian: bool = True) -> Array:
         """The prior's log density: of the position, or without ``jacobian`` of the parameters."""
         p, log_jacobian = self._unpack(position)
-        return self.model.log_prior(p, self.data) + (log_jacobian if jacobian else 0.0)
+        log_prior = compiled.traced_once(_log_prior, self.model, self.data, p, list(p))
+        return log_prior + (log_jacobian if jacobian else 0.0)
 
     def log_likelihood(self, position: Array, key: Array | None = None) -> Array:
         if isinstance(self.filter, Filter) and not (self.random or self.shortcut) and self.size <= FEW_PARAMETERS:
@@ -127,19 +128,24 @@ class Target(eqx.Module):
         return self.log_prior(position) + self.log_likelihood(position, key)
 
     def _unpack(self, position: Array) -> tuple[Params, Array]:
-        used, log_jacobian = 0, jnp.zeros(())
+        p, log_jacobian = compiled.traced_once(_unpacked, self.model, self.data, position)
+        return {name: p[name] for name in self.layout.shapes}, log_jacobian
 
-        def take(name: str, prior: Distribution) -> Array:
-            nonlocal used, log_jacobian
-            transform = params.bijection(name, prior)
-            shape = transform.inverse_shape(prior.shape())
-            free = position[used : used + math.prod(shape)].reshape(shape)
-            value = transform(free)
-            used += free.size
-            log_jacobian += transform.log_abs_det_jacobian(free, value).sum()
-            return value
 
-        return self.model.walk_prior(take, self.data), log_jacobian
+def _unpacked(model: BaseModel, data: Data, position: Array) -> tuple[Params, Array]:
+    used, log_jacobian = 0, jnp.zeros(())
+
+    def take(name: str, prior: Distribution) -> Array:
+        nonlocal used, log_jacobian
+        transform = params.bijection(name, prior)
+        shape = transform.inverse_shape(prior.shape())
+        free = position[used : used + math.prod(shape)].reshape(shape)
+        value = transform(free)
+        used += free.size
+        log_jacobian += transform.log_abs_det_jacobian(free, value).sum()
+        return value
+
+    return model.walk_prior(take, data), log_jacobian
 
 
 def log_likelihood(model: BaseModel, data: Data, p: Params, integrator: Integrator | None, key: Array | None) -> Array:
@@ -148,6 +154,10 @@ def log_likelihood(model: BaseModel, data: Data, p: Params, integrator: Integrat
         raise ModelError(f"{model.model_name} {reason}, so there is no likelihood of its parameters alone.")
     key = jax.random.key(0) if key is None else key
     return model.integrated_log_likelihood(params.completed(model, data, p), data, integrator, key)
+
+
+def _log_prior(model: BaseModel, data: Data, p: Params, order: list[str]) -> Array:
+    return model.log_prior({name: p[name] for name in order}, data)
 
 
 def _value(target: Target, position: Array, key: Array | None = None) -> Array:

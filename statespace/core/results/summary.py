@@ -19,7 +19,8 @@ def summarize(batch: Estimate, target: Target) -> Estimate:
     """Finish a batch of estimates, one along the first axis of every array."""
     if not batch.params:
         batch = _from_draws(batch, target)
-    if batch.draws and target.whose_prior(params.may_exclude_its_mean):
+    at_mode = "on_bound" in batch.diagnostics  # as an optimiser's estimates are
+    if batch.draws and not at_mode and target.whose_prior(params.may_exclude_its_mean):
         batch = _within_support(batch, target)
     if batch.log_evidence is not None and target.flat_priors:
         diagnostics = batch.diagnostics | {"log_evidence_up_to_a_constant": batch.log_evidence}

@@ -27,8 +27,8 @@ class Reporter:
         stopped: set when the work is no longer wanted.
     """
 
-    def __init__(self) -> None:
-        self.done, self.unit = 0, ""
+    def __init__(self, outer: "Reporter | None" = None) -> None:
+        self.done, self.unit, self._outer = 0, "", outer
         self.total: int | None = None
         self.stopped, self._lock = threading.Event(), threading.Lock()
 
@@ -37,7 +37,7 @@ class Reporter:
 
     def advance(self, count: int = 1) -> None:
         """Raises ``KeyboardInterrupt`` in a thread whose work has been stopped."""
-        if self.stopped.is_set():
+        if self.stopped.is_set() or (self._outer and self._outer.stopped.is_set()):
             raise KeyboardInterrupt
         with self._lock:
             self.done += count
@@ -73,7 +73,8 @@ def watching(title: str, shown: bool | None) -> Iterator[None]:
 
     Work inside other watched work shows no bar of its own.
     """
-    report, outer = Reporter(), _reporter.get()
+    outer = _reporter.get()
+    report = Reporter(outer)
     if shown is None:
         shown = outer is None and threading.current_thread() is threading.main_thread() and _is_watched()
     painter = threading.Thread(target=_paint, args=(title, report), daemon=True) if shown else None

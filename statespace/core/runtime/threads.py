@@ -1,5 +1,6 @@
 """Running compiled code on every core."""
 
+import contextvars
 import functools
 import importlib
 import os
@@ -51,9 +52,10 @@ def one_blas_thread() -> Iterator[None]:
 
 def on_all_cores(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Map a task that calls compiled code over threads. A compiled loop uses one core and frees the interpreter."""
-    pool = ThreadPoolExecutor(core_count())
+    pool, context = ThreadPoolExecutor(core_count()), contextvars.copy_context()
     try:
         with one_blas_thread():
-            return list(pool.map(devices.in_this_setting(lambda item: jax.device_get(task(item))), items))
+            carried = devices.in_this_setting(lambda item: jax.device_get(context.copy().run(task, item)))
+            return list(pool.map(carried, items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
