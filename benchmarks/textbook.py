@@ -1,5 +1,6 @@
 """Textbook models of 5 to 53 states as a user would write them, each beside the same model in statsmodels."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,12 +27,13 @@ class Case(NamedTuple):
 
 class DummySeason(ss.StateSpaceModel):
     period: int
+    spread: float = VAGUE
 
     def prior(self):
         return {name: dist.HalfNormal(2.0) for name in SDS}
 
     def initial(self, p):
-        return dist.Normal(jnp.zeros(self.period + 1), VAGUE)
+        return dist.Normal(jnp.zeros(self.period + 1), self.spread)
 
     def transition(self, p, x, step):
         level, slope, season = x[0], x[1], x[2:]
@@ -44,15 +46,16 @@ class DummySeason(ss.StateSpaceModel):
 
 
 class TrigonometricSeason(ss.StateSpaceModel):
-    """A level, a slope if that makes up the number of states, and harmonics of a year of days."""
+    """A level, a slope if that makes up the number of states, and all the harmonics of a season."""
 
     states: int
+    spread: float = VAGUE
 
     def prior(self):
         return {name: dist.HalfNormal(2.0) for name in SDS if name != "slope_sd" or self.states % 2 == 0}
 
     def initial(self, p):
-        return dist.Normal(jnp.zeros(self.states), VAGUE)
+        return dist.Normal(jnp.zeros(self.states), self.spread)
 
     def transition(self, p, x, step):
         trend, harmonics = 2 - self.states % 2, (self.states - 1) // 2
@@ -110,8 +113,9 @@ def simulated(model, params, rng, rows=ROWS, **inputs):
 
 
 def structural(model, rng, **components):
+    """The series starts near zero, as statsmodels' fit needs it to."""
     params = {name: SDS[name] for name in model.prior()}
-    y = simulated(model, params, rng)
+    y = simulated(dataclasses.replace(model, spread=1.0), params, rng)
     peer = sm.tsa.UnobservedComponents(y, "lltrend" if "slope_sd" in params else "llevel", **components)
     peer.ssm.initialize_known(np.zeros(peer.k_states), VAGUE**2 * np.eye(peer.k_states))
     peer.loglikelihood_burn = 0
@@ -152,3 +156,37 @@ def fixed_peer(y, transition, state_cov, design, noise_cov, first_cov):
     peer["design"], peer["obs_cov"] = design, np.asarray(noise_cov)
     peer.ssm.initialize_known(np.zeros(size), first_cov)
     return peer
+
+
+class Factors(ss.StateSpaceModel):
+    """Independent AR(1) factors of unit innovations, behind series with noises of their own."""
+
+    factors: int
+    series: int
+
+    def prior(self):
+        return {
+            "loadings": dist.Normal().expand([self.series, self.factors]),
+            "persistence": dist.Uniform(-1.0, 1.0).expand([self.factors]),
+            "noise_sd": dist.HalfNormal().expand([self.series]),
+        }
+
+    def initial(self, p):
+        return dist.Normal(0.0, (1 - p["persistence"] ** 2) ** -0.5)
+
+    def transition(self, p, x, step):
+        return dist.Normal(p["persistence"] * x, 1.0)
+
+    def observation(self, p, x, step):
+        return dist.Normal(p["loadings"] @ x, p["noise_sd"])
+
+
+def factors(rng, count=3, series=30, rows=300):
+    params = {
+        "loadings": rng.normal(size=(series, count)),
+        "persistence": np.linspace(0.9, -0.3, count),
+        "noise_sd": rng.uniform(0.5, 1.5, series),
+    }
+    y = simulated(Factors(count, series), params, rng, rows)
+    peer = sm.tsa.DynamicFactorMQ(y, factors=count, idiosyncratic_ar1=False, standardize=False)
+    return Case(Factors(count, series), ss.Data(y), params, peer, None)

@@ -94,11 +94,17 @@ def transitions(system: System, data: Data, even: bool = False) -> Affine:
     return _affine(transition, steps, system)
 
 
-def readings(system: System, data: Data) -> Readings:
+def observations(system: System, data: Data) -> tuple[Array, Affine]:
+    """The rows of ``y`` less their offsets, and how they are observed."""
     y, steps = jax.vmap(system.as_observed)(*data.rows())
-    offset, design, noise = _affine(lambda step: lambda x: system.observation(x, step), steps, system)
-    seen = ~jnp.isnan(y)
-    y = jnp.where(seen, y - offset.value, 0.0)
+    found = _affine(lambda step: lambda x: system.observation(x, step), steps, system)
+    # A NaN offset must not pass for a missing value.
+    return y - jnp.where(jnp.isnan(found.offset.value), jnp.inf, found.offset.value), found
+
+
+def decorrelated(y: Array, observation: Affine) -> Readings:
+    (_, design, noise), seen = observation, ~jnp.isnan(y)
+    y = jnp.where(seen, y, 0.0)
     if noise.known.ndim == 2:
         both = jnp.concatenate([design.stacked(len(y)), y[..., None]], -1)
         both, variances = jax.vmap(gaussian.decorrelate)(noise.stacked(len(y)), seen, both)
@@ -142,7 +148,7 @@ def as_rows(seen: Readings, moves: Affine) -> tuple[Row, Row]:
 
 
 def _affine(conditional: Callable[[Step], Conditional], steps: Step, system: System) -> Affine:
-    origin, first = np.zeros(system.structure.initial.size), jax.tree.map(lambda column: column[0], steps)
+    origin, first = jnp.zeros(system.structure.initial.size), jax.tree.map(lambda column: column[0], steps)
     program = jax.make_jaxpr(lambda step: differentiate(conditional(step), origin))(first)
     varies, evaluate = varying(program), jax.extend.core.jaxpr_as_fun(program)
     if any(varies):

@@ -77,16 +77,17 @@ def log_likelihood(
         even: whether the times are.
         reverse_only: whether a first derivative is taken only in reverse mode, and only used if nothing is lost.
     """
-    given, moves = matrices.readings(system, data), matrices.transitions(system, data, even)
+    given, moves = matrices.decorrelated(*matrices.observations(system, data)), matrices.transitions(system, data, even)
     readings, deviance, lost = collapsed(given)
     start, readings, moves = lifted(matrices.first_state(system, np.array(flat), readings, moves), readings, moves)
     form, (fixed, rows) = form_of(readings, any(flat)), matrices.as_rows(readings, moves)
     if start.columns.size:
-        directions, faint, left = vague.directions(form, start.columns, start.units, fixed, rows)
+        directions, left = vague.directions(form, vague.Unknown.of(start.columns, start.units), fixed, rows)
         rows = rows._replace(vague=directions)
         if form.flat:
             scales = start.units[np.flatnonzero(flat)]
-            deviance, lost = deviance - 2 * jnp.log(scales).sum(), lost | faint | (left & (scales != 1).any())
+            deviance -= 2 * jnp.log(scales).sum()
+            lost |= left.faint | (left.columns.any() & (scales != 1).any())
     recur = functools.partial(_deviance, form)
     own, failed = (recur if reverse_only else with_gradient_by_reverse(recur))(start.mean, start.cov, fixed, rows)
     value = -(deviance + own + gaussian.LOG_TWO_PI * given.seen.sum()) / 2

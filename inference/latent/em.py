@@ -181,9 +181,8 @@ def _judged(target: Target, objective: Any, start: Start, position: Array) -> tu
 
 
 def _search(target: Target, objective: Any, start: Start, steps: Any) -> Minimum:
-    if target.size <= stencil.FEW_PARAMETERS:
-        return stencil.minimize(Traced(objective), start, target.bounded, steps + 1, 1e-8)
-    return minimize(Traced(objective), start, target.bounded, 2 * steps, 1e-8)
+    few = target.size <= stencil.FEW_PARAMETERS
+    return minimize(Traced(objective), start, target.bounded, steps + 1 if few else 2 * steps, 1e-8, differences=few)
 
 
 def _drifts(recent: Array) -> Array:

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data.series import Step
+from statespace.core.data.series import Data, Step
 from statespace.core.engine.target import Target
 from statespace.core.model import distributions
 from statespace.core.model.base import Params
 from statespace.core.model.system import System, moving_rows
+from statespace.inference.filters.matrices import transitions
 from statespace.inference.latent import walk
 from statespace.inference.latent.quadrature import Quadrature
 from statespace.numerics.factored import Factor, triangularize
@@ -93,10 +94,16 @@ def by_smoother(target: Target, p: Params) -> Expected:
         return mean + jnp.vstack([offsets, -offsets])
 
     singles = jax.vmap(points)(mean, factor)
-    pairs = jax.vmap(points)(jnp.hstack([mean, jnp.roll(mean, -1, 0)]), pair_factors)
     moved = steps.dt > 0
     rows = moving_rows(moved)
-    pairs, later = pairs[rows - 1], jax.tree.map(lambda x: x[rows], steps)
+    both, later = jnp.hstack([mean, jnp.roll(mean, -1, 0)]), jax.tree.map(lambda x: x[rows], steps)
+    both, pair_factors = jax.tree.map(lambda x: x[rows - 1], (both, pair_factors))
+    if _is_constant(system, target.data):
+        both, pair_factors = _pooled(both, pair_factors, moved)
+        later, counts = jax.tree.map(lambda x: x[:1], later), moved.sum()[None]
+    else:
+        counts = moved.astype(int)
+    pairs = jax.vmap(points)(both, pair_factors)
     score = functools.partial(distributions.log_vector, on_support=True)
 
     def expected(p: Params) -> Array:
@@ -113,9 +120,26 @@ def by_smoother(target: Target, p: Params) -> Expected:
         first = jax.vmap(lambda x: system.log_initial(x, on_support=True))(singles[0])
         moves = jax.vmap(jax.vmap(move, (0, None)))(pairs, later)
         seen = jax.vmap(jax.vmap(observe, (0, None, None)))(singles, y, steps)
-        return first.mean() + jnp.where(moved, moves.mean(1), 0.0).sum() + seen.mean(1).sum()
+        return first.mean() + jnp.where(counts > 0, counts * moves.mean(1), 0.0).sum() + seen.mean(1).sum()
 
     return expected
+
+
+def _is_constant(system: System, data: Data) -> bool:
+    """Whether the transition is linear-Gaussian, and the same for every row."""
+    return system.structure.transition.linear_gaussian and not any(x.varies for x in transitions(system, data))
+
+
+def _pooled(means: Array, factors: Factor, counted: Array) -> tuple[Array, Factor]:
+    """One Gaussian, as a stack of one, with the mean and covariance of the mixture of those that are counted.
+
+    The expectation of a quadratic is the same under it, so the M-step no longer goes through the rows.
+    """
+    shares = counted / jnp.maximum(counted.sum(), 1)
+    mean = shares @ means
+    spread = jnp.concatenate([jax.vmap(lambda x: x.root.T)(factors), (means - mean)[:, None]], 1)
+    root = jnp.linalg.qr((jnp.sqrt(shares)[:, None, None] * spread).reshape(-1, len(mean)), mode="r")
+    return mean[None], Factor(root.T[None], jnp.ones((1, len(root))))
 
 
 def _system(target: Target, p: Params) -> System:

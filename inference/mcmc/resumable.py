@@ -34,7 +34,7 @@ def _chain(engine: Sampler, run: Run, index: Any, folder: Checkpoint) -> Chain:
         if piece.first == run.done and piece.last <= engine.total_steps:
             saved = dict(zip(piece.record["state"], piece.arrays, strict=False))
             state = netcdf.fill_leaves(run.state, saved, "The checkpoint")
-            run.reach(piece.last, state, run.form.unflatten(piece.arrays[len(saved) :]))
+            run.reach(piece.last, state, jax.tree.unflatten(run.form, piece.arrays[len(saved) :]))
     while not run.finished:
         first = run.done
         run.advance()

@@ -111,8 +111,7 @@ class Optimizer(Engine):
             ends = driver.map(scouted, found)
             best = driver.xp.argmax(driver.xp.nan_to_num(ends.log_density, nan=-np.inf))
             start = jax.tree.map(lambda x: x[best], ends)
-        search = stencil.minimize if self._by_differences(target) else minimize
-        minimum = search(objective, start, bounded, self.max_iterations, self.tolerance)
+        minimum = minimize(objective, start, bounded, self.max_iterations, self.tolerance, self._by_differences(target))
         status, on_bound = verdict.examined(objective, minimum, start, bounded)
         return minimum._replace(status=status), on_bound
 

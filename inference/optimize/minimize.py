@@ -4,13 +4,15 @@ Each round takes the Hessian, and then runs BFGS in the coordinates in which tha
 The last Hessian proves that the point is a minimum, and gives the standard errors.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from statespace.core.engine.start import Start
 from statespace.core.engine.status import Status
-from statespace.inference.optimize.objective import Curvature, Objective
+from statespace.inference.optimize import stencil
+from statespace.inference.optimize.objective import Curvature, Objective, Traced
 from statespace.numerics import small
 
 ROUND = 30
@@ -32,26 +34,73 @@ class Minimum(NamedTuple):
     resolution: Any
 
 
-def minimize(objective: Objective, start: Start, bounded: np.ndarray, max_iterations: Any, tolerance: float) -> Minimum:
-    """Descend from the start until a Newton step would gain less than ``tolerance``."""
-    xp, size = objective.driver.xp, len(start.position)
+class _Round(NamedTuple):
+    """``position`` is to be tried next, and ``spacing`` is that of the differences there."""
 
-    def one_round(carry: tuple[Any, Curvature, Any, Any]) -> tuple[Any, Curvature, Any, Any]:
-        position, _, iterations, _ = carry
-        at = objective.curvature(position, start.scale)
-        saddle = at.least_curvature < -1e-6
-        done = ~((at.gain >= tolerance) | saddle) | (iterations >= max_iterations)
-        budget = xp.where(done, 0, xp.minimum(max(ROUND, size), max_iterations - iterations))
+    position: Any
+    best: Curvature
+    spacing: Any
+    iterations: Any
+    done: Any
+
+
+def minimize(
+    objective: Objective,
+    start: Start,
+    bounded: np.ndarray,
+    max_iterations: Any,
+    tolerance: float,
+    differences: bool = False,
+) -> Minimum:
+    """Descend from the start until a Newton step would gain less than ``tolerance``.
+
+    With ``differences`` no gradient is asked for. A round then ends in one Newton step, which is tried again shorter if
+    it goes uphill.
+    """
+    driver, xp, size = objective.driver, objective.driver.xp, len(start.position)
+
+    def by_gradient(now: _Round) -> _Round:
+        at = objective.curvature(now.position, start.scale)
+        done = ~((at.gain >= tolerance) | (at.least_curvature < -1e-6))
+        budget = xp.where(done, 0, xp.minimum(max(ROUND, size), max_iterations - now.iterations))
         position, steps, _ = _descend(objective, at, bounded, budget, tolerance / 1000)
-        return position, at, iterations + steps, done | (position == at.position).all()
+        return _Round(position, at, now.spacing, now.iterations + steps, (position == at.position).all())
 
-    zero = xp.zeros(())
-    blank = Curvature(start.position, zero, xp.zeros(size), xp.eye(size), zero, zero)
-    carry = start.position, blank, xp.zeros((), int), xp.asarray(False)
-    _, at, iterations, _ = objective.driver.while_loop(lambda carry: ~carry[-1], one_round, carry)
-    status = judge(xp, at, start, tolerance)
+    def by_differences(now: _Round) -> _Round:
+        at, spacing = stencil.curvature(objective, now.position, now.spacing, now.best.value, start.scale, bounded)
+        iterations, shorter = now.iterations + 1, (now.position - now.best.position) / 3
+        settled = (xp.abs(xp.log(spacing / now.spacing)) < 3).all() & (at.gain < tolerance)
+        onward = _Round(at.position + _newton_step(xp, at, bounded), at, spacing, iterations, settled)
+        stuck = (xp.abs(shorter) <= 1e-3 * now.spacing).all()
+        retry = _Round(now.best.position + shorter, now.best, now.spacing, iterations, stuck)
+        now = driver.choose(xp.isfinite(at.value), onward, retry)
+        return now._replace(done=now.done | (iterations >= max_iterations))
+
+    unknown = xp.full((), xp.inf)
+    blank = Curvature(start.position, unknown, xp.full(size, xp.inf), xp.eye(size), unknown, unknown)
+    first = _Round(start.position, blank, 1e-3 * start.scale, xp.zeros((), int), xp.asarray(False))
+    last = driver.while_loop(lambda now: ~now.done, by_differences if differences else by_gradient, first)
+    at, status = last.best, _judge(xp, last.best, start, tolerance)
+    if differences:
+        return Minimum(at, status, last.iterations, xp.asarray(stencil.SPACING))
     status = xp.where((status == Status.NO_START) | xp.isfinite(at.gradient).all(), status, Status.NO_GRADIENT)
-    return Minimum(at, status, iterations, xp.sqrt(2 * at.gain))
+    return Minimum(at, status, last.iterations, xp.sqrt(2 * at.gain))
+
+
+def minimize_by_differences(
+    objective: Callable[[Any], Any], start: Start, bounded: np.ndarray, max_iterations: Any, tolerance: float
+) -> Minimum:
+    """Minimise a function of a few numbers inside compiled code, by Newton's method with no derivatives.
+
+    Args:
+        objective: on the scale of a negative log likelihood.
+        bounded: for each coordinate, whether it is a logarithm or the like, in which steps are kept short.
+        tolerance: the search ends when a step would gain less than this.
+
+    Returns:
+        A record with ``at.position``, ``at.value``, ``status`` and ``iterations``.
+    """
+    return minimize(Traced(objective), start, bounded, max_iterations, tolerance, differences=True)
 
 
 def scout(objective: Objective, start: Start, bounded: np.ndarray, shrink: float) -> Start:
@@ -63,7 +112,14 @@ def scout(objective: Objective, start: Start, bounded: np.ndarray, shrink: float
     return Start(position, start.scale, xp.where(xp.isfinite(gradient).all(), -value, xp.nan))
 
 
-def judge(xp: Any, at: Curvature, start: Start, tolerance: float) -> Any:
+def _newton_step(xp: Any, at: Curvature, bounded: np.ndarray) -> Any:
+    """It is cut short along each principal axis, so that one flat direction does not hold back the rest."""
+    along = -at.whitener * (at.gradient @ at.whitener)
+    reach = (xp.abs(along) * bounded[:, None]).max(0)
+    return along @ xp.minimum(1.0, STRIDE / reach)
+
+
+def _judge(xp: Any, at: Curvature, start: Start, tolerance: float) -> Any:
     status = xp.where(at.least_curvature < FLAT, Status.FLAT, Status.OK)
     status = xp.where(~(at.gain < tolerance) | (at.least_curvature < -1e-3), Status.NOT_CONVERGED, status)
     return xp.where(xp.isfinite(start.log_density), status, Status.NO_START)

@@ -19,9 +19,11 @@ from statespace.core.model.params import checked
 from statespace.core.model.system import System
 from statespace.core.results.fit import Fit
 from statespace.core.results.states import States
-from statespace.core.runtime import compiled
+from statespace.core.runtime import compiled, xla
 from statespace.core.runtime.seeds import Seed
 from statespace.inference.choose import choose_filter, require_state_space
+from statespace.inference.filters import structured_smoother
+from statespace.inference.filters.structured import Shortcut
 from statespace.inference.kinds.pooled import pooled
 from statespace.inference.kinds.states import StateSpaceModel
 from statespace.inference.verbs.by_series import by_series
@@ -54,7 +56,8 @@ def _states(verb: str, run: Any, model: BaseModel, data: Any, params: Any, named
         rows = pad(data.bare())
         screen(model, rows)
         engine, p = choose_filter(model, rows, named, params), checked(model, rows, params)
-        states, degenerate = compiled.run(run, model, rows, p, engine, key, *more)
+        quick = _by_structure(model, rows, p, engine, key, *more) if run is _smooth and rows.t is data.t else None
+        states, degenerate = (quick, False) if quick else compiled.run(run, model, rows, p, engine, key, *more)
         states = states if len(rows) == len(data) else _first_rows(states, len(data))
         warn_if_degenerate(degenerate, rows.t, engine)
         return warn_if_lost(dataclasses.replace(states, names=state_names(model, states), labels=data.labels))
@@ -137,3 +140,26 @@ def _smooth(
         paths = jnp.where(unknown, jnp.nan, paths) if paths.dtype.kind == "f" else paths
     degenerate = engine.degenerate(system, beliefs, steps, smooth_key) & jnp.isfinite(total)
     return as_states(engine, steps, (mean, cov), total, rows, paths), degenerate
+
+
+def _by_structure(
+    model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array, draws: int
+) -> States | None:
+    """The smoothed states by the filter's shortcut, if it has one that keeps enough digits."""
+    if compiled.is_traced((model, data, p, key)) or not type(engine).__module__.startswith("statespace."):
+        return None
+    shortcut = model.shortcut(data.replace(y=np.zeros(data.y.shape)), engine)  # since every row's state is wanted
+    if shortcut is None:
+        return None
+    states, lost = compiled.run(
+        xla.lightly_optimized(_smooth_by_structure), model, data, p, engine, shortcut, key, draws
+    )
+    return None if lost else states
+
+
+def _smooth_by_structure(
+    model: StateSpaceModel, data: Data, p: Params, engine: Filter, shortcut: Shortcut, key: Array, draws: int
+) -> tuple[States, Array]:
+    found = structured_smoother.smooth(System(model, data, p), data, shortcut.flat, shortcut.even, key, draws)
+    total = found.innovations.log_likelihood.sum()
+    return as_states(engine, data.steps(), found[:2], total, found.innovations, found.draws), found.lost

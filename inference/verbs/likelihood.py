@@ -43,7 +43,7 @@ def log_likelihood(
         and before.given.equals((model, data, engine))
         and before.function.takes(params)
     ):
-        return before.function(params)
+        return before.function(params)  # type: ignore[arg-type]
 
     whole, rows = require_fit_inputs(model, data)
     whole = whole.for_values(params)

@@ -17,7 +17,7 @@ from statespace.core.runtime.threads import on_all_cores, one_blas_thread
 from statespace.core.storage.files import PathLike
 from statespace.inference.choose import require_level
 from statespace.inference.filters.gaussian import differentiate
-from statespace.inference.optimize.stencil import minimize_by_differences
+from statespace.inference.optimize.minimize import minimize_by_differences
 from statespace.inference.verbs.fitting import quiet_fit, warn_if_on_bound
 
 __all__ = [

@@ -1,7 +1,7 @@
 """Making a hand-written adjoint serve every mode of differentiation."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ def with_gradient_by_reverse(function: Flagged) -> Flagged:
     wrapped: Any = jax.custom_jvp(function)
 
     def rule(primals: Any, tangents: Any) -> Any:
-        leaves, tree = jax.tree.flatten(primals)
+        leaves, tree = jax.tree.leaves(primals), cast(Any, jax.tree.structure(primals))
         changes = {i: x for i, x in enumerate(tree.flatten_up_to(tangents)) if not isinstance(x, SymbolicZero)}
 
         def of_changing(some: dict[int, Array]) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ def _while_loop(unfinished: Callable[[Any], Any], advance: Callable[[Any], Any],
 
 def _map(function: Callable[[Any], Any], stacked: Any) -> Any:
     leaves, tree = jax.tree.flatten(stacked)
-    results = [function(tree.unflatten(row)) for row in zip(*leaves, strict=True)]
+    results = [function(jax.tree.unflatten(tree, row)) for row in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 

@@ -89,7 +89,7 @@ class Errors(NamedTuple):
         return counts, jnp.where(seen > 0, counts * self.variance + self.reach**2, 1.0)
 
 
-def gains(errors: Errors, vague: Array | None, seen: Array, flat: bool) -> tuple[Array, Array | None]:
+def gains(errors: Errors, vague: Array | None, seen: Array, flat: bool) -> tuple[Array, Any]:
     """The Kalman gain, and the share of the vague direction that is left after it. Nothing large is subtracted."""
     counts, variance = errors.weights(seen, flat)
     precision = seen / variance
@@ -133,14 +133,14 @@ def by_coordinate(step: Callable[..., Any], carry: Any, form: Form, parts: Any, 
     return carry, jax.tree.map(lambda *x: jnp.stack(x), *(results[j] for j in sorted(results)))
 
 
-def run(form: Form, mean: Array, cov: Array, fixed: Row, rows: Row, keep: bool = False) -> tuple[Array, Errors, Any]:
-    """The last covariance, the errors, and if asked the filtered moments. ``fixed`` has what all rows share."""
+def run(form: Form, mean: Array, cov: Array, fixed: Row, rows: Row, keep: Any = None) -> tuple[Array, Errors, Any]:
+    """The last covariance, the errors, and ``keep(predicted, filtered)``. ``fixed`` has what all rows share."""
 
     def one_row(carry: tuple[Moments, Array], own: Row) -> tuple[tuple[Moments, Array], Any]:
         row = own.joined(fixed)
         filtered, errors = update(form, carry[0], row)
         errors = errors._replace(size=jnp.maximum(carry[1], errors.size * row.seen))
-        return (predict(filtered, row), errors.size), (errors, (filtered.mean, filtered.cov.whole) if keep else None)
+        return (predict(filtered, row), errors.size), (errors, keep and keep(carry[0], filtered))
 
     first = Moments(mean, Workspace.of(cov, rows.joined(fixed).move.margin))
     (last, _), (errors, kept) = lax.scan(one_row, (first, jnp.zeros(rows.y.shape[1])), rows)
@@ -170,7 +170,8 @@ def _remember(form: Form, *given: Any) -> tuple[Any, Any]:
     leaves = functools.partial(jax.tree.leaves, is_leaf=lambda x: hasattr(x, "perturbed"))
     wanted = _Wanted(name for name, part in parts.items() if any(x.perturbed for x in leaves(part)))
     mean, cov, fixed, rows = custom_vjp_primal_tree_values(given)
-    last, errors, kept = run(form, mean, cov, fixed, rows, keep=bool(wanted & {"move", "design"}))
+    keep = (lambda _, filtered: (filtered.mean, filtered.cov.whole)) if wanted & {"move", "design"} else None
+    last, errors, kept = run(form, mean, cov, fixed, rows, keep)
     return (deviance_of(errors, rows.seen, form.flat), (last, errors)), (wanted, fixed, rows, errors, kept)
 
 
@@ -212,7 +213,7 @@ def _retreat(form: Form, later: Moments, row: Row, errors: Errors, filtered: Mom
         (by_mean, by_cov), after = carry
         (gain, rest), pull = jax.vjp(lambda errors, vague: gains(errors, vague, seen, form.flat), errors, vague)
         # The gains are linear in the two vectors, so two products with the slopes give all four.
-        on_state, on_vague = (None if x is None else by_cov.combined(x, None) for x in (errors.with_state, vague))
+        on_state, on_vague = jax.tree.map(lambda x: by_cov.combined(x, None), (errors.with_state, vague))
         on_gain, on_rest = gains(errors._replace(with_state=on_state), on_vague, seen, form.flat)
         by_errors, by_vague = pull((by_mean * errors.error - on_state, on_vague))
 
@@ -241,4 +242,4 @@ def _retreat(form: Form, later: Moments, row: Row, errors: Errors, filtered: Mom
     end = Moments(row.back @ later.mean, by_cov), filtered
     (earlier, _), by_observation = by_coordinate(undo, end, form, (row.design, row.seen, row.vague, errors), True)
     by_noise = earlier.cov.matrix if row.state_cov.ndim == 2 else small.diagonal(earlier.cov.matrix)
-    return earlier, Row(*by_observation, move=by_move, drift=later.mean, state_cov=by_noise)
+    return earlier, Row(*by_observation)._replace(move=by_move, drift=later.mean, state_cov=by_noise)

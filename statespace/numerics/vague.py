@@ -5,6 +5,8 @@ over in the update that shrinks it. The other directions only move with the stat
 For a flat prior this is Koopman's (1997) exact initial filter; the same split is exact for a large finite variance.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,43 +27,82 @@ STRETCH = 8
 """Rows between two looks at whether any column is left."""
 
 
-def directions(form: Form, columns: Array, units: Array, fixed: Row, rows: Row) -> tuple[Array, Array, Array]:
-    """``Row.vague`` for every row; whether any was too faint to tell from rounding; and whether any column is left.
+class Unknown(NamedTuple):
+    """What is still vague of a state.
 
-    ``units`` are those in which the states count alike in an observation.
+    Attributes:
+        units: those in which the states count alike in an observation.
+        largest: the most that the columns' squared size has been, in those units.
+        faint: whether any direction was too faint to tell from rounding.
     """
-    count, (width, size) = len(rows.seen), (rows.seen.shape[1], len(columns))
-    parts = Row(design=True, seen=True, move=True)
 
-    def settle(
-        carry: tuple[Array, ...], support: Support, design: Array, seen: Array
-    ) -> tuple[tuple[Array, ...], Array]:
-        columns, largest, faint = carry
-        met = combine(design, support, columns)
-        square, bound = met @ met, largest * ((design * units) @ (design * units))
+    columns: Array
+    units: Array
+    largest: Array
+    faint: Array
+
+    @staticmethod
+    def of(columns: Array, units: Array) -> "Unknown":
+        return Unknown(columns, units, jnp.zeros(()), jnp.asarray(False))
+
+    @property
+    def size(self) -> Array:
+        return lax.stop_gradient(self.units**-2 @ self.columns**2 @ np.ones(self.columns.shape[1]))
+
+    def measured(self) -> "Unknown":
+        return self._replace(largest=jnp.maximum(self.largest, self.size))
+
+
+class Turn(NamedTuple):
+    """How an observation settles a direction; all zeros if it meets none.
+
+    Attributes:
+        direction, unit: in the state, and as a combination of the columns.
+        normal: of Householder's reflection, which makes it the ``chosen`` column. That is then zero for good.
+    """
+
+    direction: Array
+    unit: Array
+    normal: Array
+    chosen: Array
+
+    def reflected(self, rows: Array) -> Array:
+        return rows - (rows @ self.normal)[..., None] * self.normal
+
+
+def advance(form: Form, unknown: Unknown, row: Row) -> tuple[Unknown, Turn]:
+    """Past a row's observation and its transition."""
+
+    def settle(unknown: Unknown, support: Support, design: Array, seen: Array) -> tuple[Unknown, Turn]:
+        met, scaled = combine(design, support, unknown.columns), design * unknown.units
+        square, bound = met @ met, unknown.largest * (scaled @ scaled)
         settles = (seen > 0) & (square > UNSEEN**2 * bound)
         unit = jnp.where(settles, met * lax.rsqrt(jnp.where(settles, square, 1.0)), 0.0)
-        # Householder's reflection turns the direction into one column, which is then exactly zero for good.
-        chosen = (np.arange(len(met)) == jnp.argmax(jnp.abs(met))) & settles
+        chosen = 1.0 * ((np.arange(len(met)) == jnp.argmax(jnp.abs(met))) & settles)
         lead = chosen @ unit
-        normal = unit + jnp.sign(lead) * chosen
-        images = jnp.stack([columns @ unit, columns @ normal])
-        columns = jnp.where(chosen, 0.0, columns - images[1][:, None] * (normal / (1 + jnp.abs(lead))))
-        return (columns, largest, faint | (settles & (square < FAINT**2 * bound))), images[0]
+        turn = Turn(
+            unknown.columns @ unit, unit, (unit + jnp.sign(lead) * chosen) * lax.rsqrt(1 + jnp.abs(lead)), chosen
+        )
+        faint = unknown.faint | (settles & (square < FAINT**2 * bound))
+        return unknown._replace(columns=turn.reflected(unknown.columns) * (1 - chosen), faint=faint), turn
 
-    def one_row(carry: tuple[Array, ...], own: Row) -> tuple[tuple[Array, ...], Array]:
-        row = own.joined(fixed)
-        (columns, *rest), found = by_coordinate(settle, carry, form, (row.design, row.seen))
-        return (row.move @ columns, *rest), found
+    unknown, turns = by_coordinate(settle, unknown, form, (row.design, row.seen))
+    return unknown._replace(columns=row.move @ unknown.columns), turns
 
-    def stretch(carry: tuple[Array, ...], rows: Row) -> tuple[tuple[Array, ...], Array]:
-        columns, largest, faint = carry
-        now = lax.stop_gradient(units**-2 @ columns**2 @ np.ones(columns.shape[1]))
-        carry = columns, jnp.maximum(largest, now), faint
-        follow = jax.checkpoint(lambda: lax.scan(one_row, carry, rows), prevent_cse=False)
-        return lax.cond(any_in_batch(now != 0), follow, lambda: (carry, jnp.zeros((length, width, size))))
 
+def directions(form: Form, first: Unknown, fixed: Row, rows: Row) -> tuple[Array, Unknown]:
+    """``Row.vague`` for every row, and what is left after the last."""
+    (count, width), size = rows.seen.shape, len(first.columns)
     length = max(STRETCH, size // 2, count // 32)
-    stretches = jax.tree.map(lambda x: small.in_stretches(x, length), rows.masked(parts))
-    (columns, _, faint), found = lax.scan(stretch, (columns, jnp.zeros(()), jnp.asarray(False)), stretches)
-    return found.reshape(-1, width, size)[:count], faint, columns.any()
+
+    def one_row(unknown: Unknown, own: Row) -> tuple[Unknown, Array]:
+        unknown, turns = advance(form, unknown, own.joined(fixed))
+        return unknown, turns.direction
+
+    def stretch(unknown: Unknown, rows: Row) -> tuple[Unknown, Array]:
+        follow = jax.checkpoint(lambda: lax.scan(one_row, unknown.measured(), rows), prevent_cse=False)
+        return lax.cond(any_in_batch(unknown.size != 0), follow, lambda: (unknown, jnp.zeros((length, width, size))))
+
+    needed = rows.masked(Row(design=True, seen=True, move=True))
+    last, found = lax.scan(stretch, first, jax.tree.map(lambda x: small.in_stretches(x, length), needed))
+    return found.reshape(-1, width, size)[:count], last

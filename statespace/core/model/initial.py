@@ -134,7 +134,7 @@ def _stationary(transition: Callable[[Array], Distribution], size: int, own: np.
 
     # Other states count only if these depend on them: as a rule they have no stationary mean.
     drift = jnp.where(depends | np.outer(inside, inside), whole, 0.0)
-    first = drift, shift, whole[block], gaussian.as_matrix(noise)[block]
+    first: tuple[Array, ...] = drift, shift, whole[block], gaussian.as_matrix(noise)[block]
     drift, mean, move, cov = lax.scan(turn, (first, jnp.asarray(True)), length=DOUBLINGS)[0][0]
     sound = (jnp.abs(drift) < 1e-8).all() & (jnp.abs(move) < 1e-8).all()
     return jnp.where(sound, mean[own], jnp.nan), jnp.where(sound, cov, jnp.nan)

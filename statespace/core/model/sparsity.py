@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from statespace.core.model.dependence import CALLS, is_linear
 from statespace.core.runtime.zeros import known_zeros
@@ -38,7 +38,7 @@ def _run(closed: Any, arguments: Sequence[Any]) -> list[Any]:
     known = dict(zip([*program.constvars, *program.invars], [*map(_constant, constants), *arguments], strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
-        return [np.asarray(x.val, x.aval.dtype) if isinstance(x, Literal) else known[x] for x in atoms]
+        return [_as(x.aval, x.val) if isinstance(x, Literal) else known[x] for x in atoms]
 
     for equation in program.eqns:
         results = _through(equation, read(equation.invars))
@@ -80,7 +80,7 @@ def _through(equation: Any, operands: list[Any]) -> Sequence[Any] | None:
 def _is_indexing(equation: Any) -> bool:
     """Whether it is plain arithmetic on integers or flags."""
     plain = all(getattr(x.aval.dtype, "kind", "") in ("b", "i", "u") for x in (*equation.invars, *equation.outvars))
-    return plain and not equation.effects and not list(jax.extend.core.jaxprs_in_params(equation.params))
+    return plain and not equation.effects and not list(jaxprs_in_params(equation.params))
 
 
 def _common(first: Any, *others: Any) -> Any:
