@@ -15,9 +15,10 @@ from concurrent.futures import ProcessPoolExecutor
 from benchmarks import table
 
 SPEED = {
-    "first_result": ["readme", "usage"],
+    "first_result": ["script", "readme", "commands", "usage"],
+    "structured": ["likelihood", "other_models", "gradient", "smoother", "fits"],
     "likelihood": ["speed"],
-    "sampling": ["speed"],
+    "sampling": ["speed", "seasonal"],
     "delayed_acceptance": ["speed"],
     "particle_filter": ["speed"],
     "scaling": ["speed"],
@@ -82,10 +83,12 @@ def main():
     )
     parser.add_argument("--write", action="store_true", help="put the figures in docs/speed.md")
     parser.add_argument("--particles-python", default=sys.executable, help="a Python that has the particles package")
+    parser.add_argument("--pymc-python", default=sys.executable, help="a Python that has pymc-extras and nutpie")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in groups]:
         parser.error(f"there is no benchmark {unknown[0]}")
-    os.environ |= {"PARTICLES_PYTHON": arguments.particles_python, "JAX_COMPILATION_CACHE_DIR": ""}
+    os.environ |= {"PARTICLES_PYTHON": arguments.particles_python, "PYMC_PYTHON": arguments.pymc_python}
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = ""
     methods, failed = {name: function(name).__doc__ for name in groups["speed"]} if arguments.write else {}, False
     for name in [name for asked in arguments.names for name in groups[asked]] or everything:
         print(f"\n{name}", flush=True)

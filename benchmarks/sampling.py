@@ -1,4 +1,10 @@
-"""NUTS, against NumPyro's over dynamax's likelihood."""
+"""NUTS, against NumPyro's over dynamax's likelihood, and nutpie's over pymc-extras'."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -6,6 +12,7 @@ import numpyro
 from numpyro.infer import MCMC, NUTS
 
 import statespace as ss
+from benchmarks import textbook
 from benchmarks.problems import TwoByTwo, dynamax_log_likelihood, two_by_two_data
 from benchmarks.table import against
 from benchmarks.timing import once
@@ -35,12 +42,28 @@ def speed():
     """The worst parameter's ESS on that model, from one chain of 200 + 400 steps on each side, warm-up included."""
     data = two_by_two_data()
     draws, seconds = run_peer(data.y)
-    ess = {name: float(mixing(values[None])[1]) for name, values in draws.items()}
-    peer_rate = min(ess.values()) / seconds
-    fit = ss.fit(TwoByTwo(), data, ss.NUTS(DRAWS, WARMUP, chains=1))
+    draws = {name: values[None] for name, values in draws.items()}
+    rate, peer_rate = _rates(ss.fit(TwoByTwo(), data, ss.NUTS(DRAWS, WARMUP, chains=1)), draws, seconds)
+    peer = f"NumPyro's NUTS over dynamax, {peer_rate:.2g}"
+    yield against("ESS a second of `NUTS`", f"{rate:.3g}", peer, rate / peer_rate, 20)
+
+
+def seasonal():
+    """The same on the trend and monthly season of 13 states, from two chains of 300 + 300 steps on each side."""
+    case, settings = textbook.dummy(13, np.random.default_rng(0)), {"draws": 300, "tune": 300, "chains": 2}
+    problem = json.dumps({"y": np.asarray(case.data.y).tolist(), "spread": textbook.VAGUE, "settings": settings})
+    command = [os.environ.get("PYMC_PYTHON", sys.executable), Path(__file__).with_name("pymc_peer.py")]
+    found = json.loads(subprocess.run(command, input=problem, stdout=subprocess.PIPE, text=True, check=True).stdout)
+    fit = ss.fit(case.model, case.data, ss.NUTS(*settings.values()))
+    rate, peer_rate = _rates(fit, {name: np.array(x) for name, x in found["draws"].items()}, found["seconds"])
+    peer = f"pymc-extras with nutpie, {peer_rate:.2g}"
+    yield against("ESS a second of `NUTS`, 13 states", f"{rate:.3g}", peer, rate / peer_rate, 5)
+
+
+def _rates(fit, draws, seconds):
+    """Ours and the peer's, if the two agree."""
+    ess = {name: float(mixing(values)[1]) for name, values in draws.items()}
     for name, values in draws.items():
         error = fit.sd[name] * np.sqrt(1 / ess[name] + 1 / fit.diagnostics["ess"][name])
         assert abs(values.mean() - fit.params[name]) < 4.5 * error
-    rate = min(fit.diagnostics["ess_per_second"].values())
-    peer = f"NumPyro's NUTS over dynamax, {peer_rate:.2g}"
-    yield against("ESS a second of `NUTS`", f"{rate:.3g}", peer, rate / peer_rate, 20)
+    return min(fit.diagnostics["ess_per_second"].values()), min(ess.values()) / seconds
