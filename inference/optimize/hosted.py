@@ -23,6 +23,9 @@ from statespace.numerics.driver import HOST
 SPACING = 1e-4
 """Of the gradient's differences, in standard errors; in a logarithm or a logit it is at most this outright."""
 
+LARGE = 1e5
+"""Beyond this value, as far up an exponential wall, the spacing grows to stay above the rounding."""
+
 NEAR = 1e-2
 """With less than this left to gain, a Hessian may be the last, and must be accurate."""
 
@@ -83,11 +86,12 @@ class Hosted:
         spacing = SPACING / 100 * scale if self._spacing is None else self._spacing
         for _ in range(4):
             used, hessian = spacing, differences(spacing)
-            errors = np.abs(np.diagonal(hessian)) ** -0.5
+            errors = np.sqrt(max(1.0, abs(value) / LARGE) / np.abs(np.diagonal(hessian)))
             spacing = self._spacing = SPACING * np.fmin(errors, np.where(self._bounded, 1.0, 1e3 * scale))
             if (np.abs(np.log(spacing / used)) < 6).all():
                 break
-        at = decompose(np, position, value, gradient, _symmetric(hessian, used)[0], scale)
+        rough, error = _symmetric(hessian, used)
+        at = decompose(np, position, value, gradient, rough, scale, np.fmin(10 * error, LEAST_CURVATURE))
         if not np.isfinite(gradient).all() or (at.gain > NEAR and np.isfinite(hessian).all()):
             return at
         if not (np.abs(np.log(spacing / used)) < 3).all():

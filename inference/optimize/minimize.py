@@ -180,9 +180,9 @@ def _descend(
 
 
 def _updated(xp: Any, inverse: Any, step: Any, change: Any, first: Any) -> Any:
-    """The BFGS update, after Oren and Luenberger's scaling. The line search only shortens, so this must lengthen."""
+    """The BFGS update, after scaling the first guess. Where the function is concave, the next step is made longer."""
     image, curvature = small.matvec(inverse, change), (step * change).sum()
     expected = (change * image).sum()
-    scale = xp.where(first, curvature / expected, xp.clip(curvature / expected, 1.0, 4.0))
+    scale = xp.where(first, curvature / expected, 1.0)
     half = ((1 + scale * expected / curvature) * step / 2 - scale * image)[:, None] * (step / curvature)
     return xp.where(curvature > 1e-12 * expected, scale * inverse + half + half.T, 2 * inverse)

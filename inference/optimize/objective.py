@@ -27,13 +27,16 @@ class Curvature(NamedTuple):
         return (small.matvec(self.whitener.T, self.gradient) ** 2).sum() / 2
 
 
-def decompose(xp: Any, position: Any, value: Any, gradient: Any, hessian: Any, fallback_scale: Any) -> Curvature:
+def decompose(
+    xp: Any, position: Any, value: Any, gradient: Any, hessian: Any, fallback_scale: Any, error: Any = 0.0
+) -> Curvature:
+    """A curvature within ``error`` of zero, beside that of the coordinates, counts as theirs."""
     hessian = xp.where(xp.isfinite(hessian), hessian, 0.0)
     diagonal = xp.abs(xp.diagonal(hessian))
     scale = xp.where(diagonal > 0, diagonal**-0.5, fallback_scale)
     scaled = xp.nan_to_num(hessian * scale * scale[:, None], posinf=1e300, neginf=-1e300)
     curvatures, axes = xp.linalg.eigh((scaled + scaled.T) / 2)
-    sizes = xp.where(xp.abs(curvatures) < 1e-13, 1.0, xp.abs(curvatures))
+    sizes = xp.where(xp.abs(curvatures) < 1e-13 + error, 1.0, xp.abs(curvatures))
     log_det = xp.log(sizes).sum() - 2 * xp.log(scale).sum()
     return Curvature(position, value, gradient, scale[:, None] * axes / xp.sqrt(sizes), curvatures[0], log_det)
 

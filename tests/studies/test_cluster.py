@@ -45,7 +45,7 @@ def setting():
 def test_a_cluster_gives_the_same_table_and_each_worker_compiles_once(client):
     study = ss.study(**setting(), replicates=120, executor=client)
     pd.testing.assert_frame_equal(study.table, ss.study(**setting(), replicates=120).table)
-    compilations = client.run(lambda: compiled._executable.cache_info().misses)
+    compilations = client.run(lambda: compiled._compilation.cache_info().misses)
     assert 0 < max(compilations.values()) <= 2  # the simulator, and the estimator that can be traced
 
 
