@@ -29,8 +29,8 @@ lint: $(VENV)/.ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.bench $(VENV)-particles/.ready
-	$(BIN)/python -m benchmarks --write --particles-python $(VENV)-particles/bin/python
+bench: $(VENV)/.bench $(VENV)-particles/.ready $(VENV)-pymc/.ready
+	$(BIN)/python -m benchmarks --write --particles-python $(VENV)-particles/bin/python --pymc-python $(VENV)-pymc/bin/python
 
 $(VENV)/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
@@ -52,4 +52,9 @@ $(VENV)-lowest/.ready: pyproject.toml
 $(VENV)-particles/.ready:
 	$(PYTHON) -m venv $(VENV)-particles
 	$(VENV)-particles/bin/pip install --quiet particles
+	@touch $@
+
+$(VENV)-pymc/.ready:
+	$(PYTHON) -m venv $(VENV)-pymc
+	$(VENV)-pymc/bin/pip install --quiet pymc-extras nutpie
 	@touch $@

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import statespace as ss
-from benchmarks import held_out, textbook
+from benchmarks import other_styles, textbook
 from benchmarks.table import against, show, within
 from benchmarks.timing import race
 
@@ -44,8 +44,9 @@ def likelihood():
 
 
 def other_models():
-    """The same, for models that played no part in tuning. All but the last hold their matrices as fields."""
-    for name, case in held_out.CASES.items():
+    """The same, for models in other styles: all but the fifth hold their matrices as fields. The first five were looked
+    at while tuning, and the last four never."""
+    for name, case in (other_styles.CASES | other_styles.HELD_OUT).items():
         yield _likelihood(name, case(np.random.default_rng(0)), 5)
 
 

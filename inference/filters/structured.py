@@ -55,16 +55,19 @@ class Shortcut(Integrator):
         return jnp.where(found.valid, jnp.where(found.lost, jnp.nan, found.value), -jnp.inf)
 
 
+_shortcut = functools.cache(Shortcut)
+
+
 def shortcut(data: Data, flat: tuple[bool, ...]) -> Shortcut | None:
     """``None`` if the data are known not to suit it."""
     if is_traced(data):
-        return Shortcut(flat, False)
+        return _shortcut(flat, False)
     seen = ~np.isnan(np.asarray(data.y)).reshape(len(data), -1).all(1)
     t = np.asarray(data.t)[: len(data) - np.argmax(seen[::-1])]
     gaps = np.diff(t)
     if not (gaps > 0).all():
         return None
-    return Shortcut(flat, bool(len(gaps) and np.ptp(gaps) <= min(1e-15 * np.abs(t).max(), 1e-10 * gaps[0])))
+    return _shortcut(flat, bool(len(gaps) and np.ptp(gaps) <= min(1e-15 * np.abs(t).max(), 1e-10 * gaps[0])))
 
 
 def log_likelihood(
@@ -87,7 +90,7 @@ def log_likelihood(
         if form.flat:
             scales = start.units[np.flatnonzero(flat)]
             deviance -= 2 * jnp.log(scales).sum()
-            lost |= left.faint | (left.columns.any() & (scales != 1).any())
+            lost |= left.faint | ((left.settled < len(scales)) & (scales != 1).any())
     recur = functools.partial(_deviance, form)
     own, failed = (recur if reverse_only else with_gradient_by_reverse(recur))(start.mean, start.cov, fixed, rows)
     value = -(deviance + own + gaussian.LOG_TWO_PI * given.seen.sum()) / 2

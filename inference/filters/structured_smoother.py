@@ -17,8 +17,6 @@ from statespace.numerics import gaussian, recursion, smoother
 from statespace.numerics.recursion import Errors
 from statespace.numerics.smoother import Columns, Head
 
-ROUNDING = 2e-16
-
 MOST_ERROR = 1e-9
 """In a variance, as a share of it, by a bound that is as a rule many times too high."""
 
@@ -51,16 +49,14 @@ def smooth(system: System, data: Data, flat: tuple[bool, ...], even: bool, key: 
     columns = Columns(means[..., None], errors.error[..., None], *(zeros or (None, None)))
     if draws:
         columns = smoother.with_draws(form, columns, start.cov, fixed, rows, errors, key, draws)
-    states, covs, terms = smoother.smooth(form, fixed, rows, errors, covs, columns, head)
+    states, covs, checks = smoother.smooth(form, fixed, rows, errors, covs, columns, head)
 
-    variances, error = jnp.diagonal(covs, axis1=1, axis2=2), ROUNDING * terms
+    variances, error = checks[:, 0], checks[:, 1]
     usual = variances.max(0) + jnp.diagonal(gaussian.as_matrix(moves.cov.first))
     exact = (readings.noise.value == 0).any()
     accurate = (error <= MOST_ERROR * variances) | (exact & (error <= NEGLIGIBLE * usual))
-    uncertain = variances > 8 * error
     lost = ~accurate.all() | has_cancelled(last, errors, rows.seen, form.flat) | (head is not None and head.lost)
     paths = jnp.moveaxis(states[..., :1] + states[..., 1:], -1, 0) if draws else None
-    covs = jnp.where(uncertain[:, :, None] & uncertain[:, None], covs, 0.0)
     return Smoothed(states[..., 0], covs, innovations, paths, lost | ~jnp.isfinite(states).all())
 
 
@@ -75,8 +71,10 @@ def _innovations(
     seen, design = ~jnp.isnan(y), observation.matrix.stacked(len(y))
     counts, variance = errors.weights(1.0 * seen, flat)
     terms = -(seen * gaussian.LOG_TWO_PI + jnp.log(variance) + counts * errors.error**2 / variance) / 2
-    noise = observation.cov.map(gaussian.as_matrix).value
-    cov = jnp.einsum("tpi,tij,tqj->tpq", design, covs, design, optimize=[(0, 1), (0, 1)]) + noise
+    if y.shape[1] == 1:
+        cov = errors.variance[..., None]
+    else:
+        cov = design @ covs @ design.mT + observation.cov.map(gaussian.as_matrix).value
     if head is not None:
         own = design[: len(head.columns)]
         met = own @ head.columns

@@ -154,7 +154,7 @@ def _by_structure(
     states, lost = compiled.run(
         xla.lightly_optimized(_smooth_by_structure), model, data, p, engine, shortcut, key, draws
     )
-    return None if lost else states
+    return None if np.asarray(lost) else states
 
 
 def _smooth_by_structure(

@@ -35,16 +35,12 @@ def log_likelihood(
 
     The engine is a filter for a state-space model, and ``Quadrature`` or ``PowerPosterior`` for a latent one.
     """
-    if isinstance(engine, PowerPosterior):
-        return engine.over_latents(model, data, params, seed).log_evidence  # type: ignore[arg-type]
     key = type(model), id(data), type(engine), *(params if type(params) is dict else [None])
-    if (
-        (before := _remembered.get(key))
-        and before.given.equals((model, data, engine))
-        and before.function.takes(params)
-    ):
+    if (before := _remembered.get(key)) and before.given.equals(model, data, engine) and before.function.takes(params):
         return before.function(params)  # type: ignore[arg-type]
 
+    if isinstance(engine, PowerPosterior):
+        return engine.over_latents(model, data, params, seed).log_evidence  # type: ignore[arg-type]
     whole, rows = require_fit_inputs(model, data)
     whole = whole.for_values(params)
     chosen, values = choose_filter(whole, rows, engine, params), checked(whole, rows, params)
@@ -57,7 +53,7 @@ def log_likelihood(
         if len(_remembered) >= MOST_REMEMBERED:
             _remembered.clear()
         owner = weakref.ref(data, lambda _: _remembered.pop(key, None))
-        _remembered[key] = _Remembered(compiled.Held((model, data, engine)), function, owner)
+        _remembered[key] = _Remembered(compiled.Held(model, data, engine), function, (owner, engine))
     return function(values)
 
 
@@ -127,7 +123,7 @@ class _Likelihood:
 class _Remembered(NamedTuple):
     given: compiled.Held
     function: _Likelihood
-    owner: weakref.ref
+    kept: Any
 
 
 _remembered: dict[Any, _Remembered] = {}

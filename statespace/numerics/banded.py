@@ -5,6 +5,7 @@ A lag is one diagonal, rotations in pairs are three, a season's sum is a row, an
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from statespace.numerics import small
 
 Support = tuple[int, ...] | None
 """The few places at which a vector may not be zero; ``None`` if there are many."""
+
+Pairs = Sequence[tuple[Array, Array]]
 
 ROW_COST = 0.6
 """Beside that of a diagonal or a column."""
@@ -93,15 +96,21 @@ class Banded:
             product = jnp.where(chosen if right.ndim == 1 else chosen[:, None], value, product)
         return product
 
-    def sandwich(self, transposed: "Banded", work: "Workspace", plus: Array) -> "Workspace":
-        """``T @ cov @ T.T + plus``. ``T @ cov`` is left in ``work.half``. Both are written in place."""
+    def sandwich(self, transposed: "Banded", work: "Workspace", plus: Any, pairs: Pairs = ()) -> "Workspace":
+        """``T @ cov @ T.T + plus``, written in place, with ``T @ cov`` left in ``half``.
+
+        ``cov`` is the workspace's matrix plus the outer products of ``pairs``, which thus take no pass of their own.
+        """
         if self.layout is None:
-            half = self @ work.matrix
+            half = self @ work.plus(*pairs).matrix
             whole = small.looped_matmul(half, transposed.entries) if transposed.layout is None else (self @ half.T).T
             return work.holding(whole + plus, half)
-        diagonals, columns, rows = self._parts
-        rows = [(row, work.combined(x, places)) for (row, x), places in zip(rows, self.layout.supports, strict=True)]
-        half = work.put(work.half, self._without_rows(work.whole))
+        (diagonals, columns, kept), pairs = self._parts, [(small.stored(self @ a), small.stored(b)) for a, b in pairs]
+        rows = [
+            (row, sum((a[row] * b for a, b in pairs), work.combined(x, places)))
+            for (row, x), places in zip(kept, self.layout.supports, strict=True)
+        ]
+        half = work.put(work.half, sum((a[:, None] * b for a, b in pairs), self._without_rows(work.whole)))
         for row, value in rows:
             half = work.put(half, value[None], row)
         whole = plus + sum(x * work.shifted(half, offset) for offset, x in diagonals)

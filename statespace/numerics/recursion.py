@@ -16,6 +16,7 @@ from jax.custom_derivatives import custom_vjp_primal_tree_values, zero_from_prim
 
 from statespace.numerics import small
 from statespace.numerics.banded import Support, Workspace, combine
+from statespace.numerics.batches import any_in_batch
 
 
 class Form(NamedTuple):
@@ -60,10 +61,18 @@ class Row(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """A state's mean, and its covariance as a ``Workspace``. The latter leaves out what is still vague."""
+    """A state's mean and covariance. The latter leaves out what is still vague.
+
+    Attributes:
+        pending: pairs of vectors whose outer products are yet to be added to ``cov``.
+    """
 
     mean: Array
     cov: Workspace
+    pending: tuple[tuple[Array, Array], ...] = ()
+
+    def settled(self) -> "Moments":
+        return Moments(self.mean, self.cov.plus(*self.pending))
 
 
 class Errors(NamedTuple):
@@ -106,21 +115,29 @@ def update(form: Form, state: Moments, row: Row) -> tuple[Moments, Errors]:
     def absorb(state: Moments, support: Support, design: Array, noise: Array, y: Array, seen: Array, vague: Any) -> Any:
         mean, cov = state.mean, state.cov.matrix
         with_state = state.cov.combined(design, support)
+        if state.pending:
+            with_state = small.stored(sum((combine(design, support, a) * b for a, b in state.pending), with_state))
         size = small.stored(combine(design**2, support, small.diagonal(cov)))
         # The term in size orders that reading of the covariance before the writing, which then needs no copy.
         variance = combine(design, support, with_state) + noise + 0 * size
         reach = jnp.zeros(()) if vague is None else combine(design, support, vague)
         errors = Errors(small.stored(y - combine(design, support, mean)), variance, reach, size, with_state)
         gain, rest = gains(errors, vague, seen, form.flat)
-        after = state.cov.plus((with_state, -gain), *[(vague, rest)] * (vague is not None))
-        return Moments(mean + gain * errors.error, after), errors
+        work = state.cov
+        if vague is not None:
+            whole = lax.cond(
+                any_in_batch(reach != 0), lambda: state.cov.plus((vague, rest)).whole, lambda: state.cov.whole
+            )
+            work = work._replace(whole=whole)
+        after = Moments(mean + gain * errors.error, work, (*state.pending, (with_state, -gain)))
+        return after.settled() if form.supports is None else after, errors
 
     return by_coordinate(absorb, state, form, row[:5])
 
 
 def predict(state: Moments, row: Row) -> Moments:
     noise = row.state_cov if row.state_cov.ndim == 2 else row.state_cov * np.eye(len(state.mean))
-    return Moments(row.move @ state.mean + row.drift, row.move.sandwich(row.back, state.cov, noise))
+    return Moments(row.move @ state.mean + row.drift, row.move.sandwich(row.back, state.cov, noise, state.pending))
 
 
 def by_coordinate(step: Callable[..., Any], carry: Any, form: Form, parts: Any, reverse: bool = False) -> Any:
@@ -170,7 +187,7 @@ def _remember(form: Form, *given: Any) -> tuple[Any, Any]:
     leaves = functools.partial(jax.tree.leaves, is_leaf=lambda x: hasattr(x, "perturbed"))
     wanted = _Wanted(name for name, part in parts.items() if any(x.perturbed for x in leaves(part)))
     mean, cov, fixed, rows = custom_vjp_primal_tree_values(given)
-    keep = (lambda _, filtered: (filtered.mean, filtered.cov.whole)) if wanted & {"move", "design"} else None
+    keep = (lambda _, filtered: (filtered.mean, filtered.settled().cov.whole)) if wanted & {"move", "design"} else None
     last, errors, kept = run(form, mean, cov, fixed, rows, keep)
     return (deviance_of(errors, rows.seen, form.flat), (last, errors)), (wanted, fixed, rows, errors, kept)
 

@@ -17,6 +17,8 @@ from statespace.numerics.banded import Support, Workspace
 from statespace.numerics.factored import factorize
 from statespace.numerics.recursion import Errors, Form, Row, by_coordinate, gains
 
+ROUNDING = 2e-16
+
 HEAD_ENTRIES = 400_000
 """Of the vague columns, over all the rows for which they are kept; or three rows for each state, if that is more."""
 
@@ -131,7 +133,10 @@ class _Later(NamedTuple):
 def smooth(
     form: Form, fixed: Row, rows: Row, errors: Errors, covs: Array, columns: Columns, head: Head | None
 ) -> tuple[Array, ...]:
-    """From the predicted covariances: the smoothed columns and covariances, and the size of each variance's terms."""
+    """From the predicted covariances: the smoothed columns and covariances, and each variance beside its error's bound.
+
+    A variance that is within its error of zero is zero in the covariance.
+    """
     count, size, width = columns.states.shape
 
     def one_row(later: _Later, tables: tuple[Array, ...], i: Array) -> tuple[_Later, tuple[Array, ...]]:
@@ -144,7 +149,7 @@ def smooth(
         parts = row.design, row.seen, _row(errors, i), columns.errors[i], vague_parts
         later = by_coordinate(lambda *given: (_undo(form, *given), None), later, form, parts, reverse=True)[0]
 
-        state, cov, known = tables[0][i], tables[1][i], later.information.matrix
+        state, cov, known = columns.states[i], small.stored(tables[1][i]), later.information.matrix
         terms = (jnp.abs(cov) @ jnp.sqrt(jnp.abs(small.diagonal(known)))) ** 2 + small.diagonal(cov)
         state += small.looped_matmul(later.score.T, cov).T
         smoothed = cov - small.looped_matmul(small.looped_matmul(cov, known), cov)
@@ -153,7 +158,13 @@ def smooth(
             half = small.looped_matmul(unknown, later.spread) - 2 * small.looped_matmul(cov, later.link)
             terms += (jnp.abs(unknown) @ jnp.sqrt(jnp.abs(small.diagonal(later.spread)))) ** 2
             state, smoothed = state + unknown @ later.level, smoothed + small.looped_matmul(half, unknown.T)
-        found = state, (smoothed + smoothed.T) / 2, terms
+        variances = small.diagonal(smoothed)
+        uncertain = small.stored(1.0 * (variances > 8 * ROUNDING * terms))
+        found = (
+            state,
+            (smoothed + smoothed.T) / 2 * uncertain * uncertain[:, None],
+            jnp.stack([variances, ROUNDING * terms]),
+        )
         return later, tuple(table.at[i].set(x) for table, x in zip(tables, found, strict=True))
 
     def back(later: _Later, tables: tuple[Array, ...], first: Any, last: Any) -> tuple[_Later, tuple[Array, ...]]:
@@ -163,7 +174,10 @@ def smooth(
 
     later = _Later(jnp.zeros((size, width)), Workspace.of(jnp.zeros((size, size)), rows.joined(fixed).back.margin))
     later, tables = back(
-        later, (columns.states, covs, jnp.zeros((count, size))), 0 if head is None else head.length, count
+        later,
+        (jnp.zeros_like(columns.states), covs, jnp.zeros((count, 2, size))),
+        0 if head is None else head.length,
+        count,
     )
     if head is None:
         return tables

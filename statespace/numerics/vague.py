@@ -34,23 +34,29 @@ class Unknown(NamedTuple):
         units: those in which the states count alike in an observation.
         largest: the most that the columns' squared size has been, in those units.
         faint: whether any direction was too faint to tell from rounding.
+        settled: how many directions have been.
     """
 
     columns: Array
     units: Array
     largest: Array
     faint: Array
+    settled: Array
 
     @staticmethod
     def of(columns: Array, units: Array) -> "Unknown":
-        return Unknown(columns, units, jnp.zeros(()), jnp.asarray(False))
+        return Unknown(columns, units, jnp.zeros(()), jnp.asarray(False), jnp.zeros((), int))
 
     @property
     def size(self) -> Array:
         return lax.stop_gradient(self.units**-2 @ self.columns**2 @ np.ones(self.columns.shape[1]))
 
     def measured(self) -> "Unknown":
-        return self._replace(largest=jnp.maximum(self.largest, self.size))
+        """With its size noted, and without columns that have died away to rounding."""
+        size = self.size
+        return self._replace(
+            columns=self.columns * (size > UNSEEN**2 * self.largest), largest=jnp.maximum(self.largest, size)
+        )
 
 
 class Turn(NamedTuple):
@@ -84,7 +90,8 @@ def advance(form: Form, unknown: Unknown, row: Row) -> tuple[Unknown, Turn]:
             unknown.columns @ unit, unit, (unit + jnp.sign(lead) * chosen) * lax.rsqrt(1 + jnp.abs(lead)), chosen
         )
         faint = unknown.faint | (settles & (square < FAINT**2 * bound))
-        return unknown._replace(columns=turn.reflected(unknown.columns) * (1 - chosen), faint=faint), turn
+        columns = turn.reflected(unknown.columns) * (1 - chosen)
+        return unknown._replace(columns=columns, faint=faint, settled=unknown.settled + settles), turn
 
     unknown, turns = by_coordinate(settle, unknown, form, (row.design, row.seen))
     return unknown._replace(columns=row.move @ unknown.columns), turns

@@ -82,19 +82,39 @@ def has_value(x: Any) -> bool:
 
 
 class Held:
-    """Some arguments, kept so as to tell quickly whether later ones are the very same."""
+    """Tells quickly whether some arguments are the very ones that it was made from, and unchanged.
 
-    def __init__(self, arguments: Any) -> None:
-        self._leaves, (self._signature, self._arrays) = jax.tree.leaves(arguments), split(arguments)
+    It does not keep them alive, so its owner must see to it that their identities are not used again.
+    """
+
+    def __init__(self, *arguments: Any) -> None:
+        self._ids, self._leaves = tuple(map(id, arguments)), jax.tree.leaves(arguments)
+        self._signature, self._arrays = split(arguments)
         self._mutable = any(isinstance(x, np.ndarray) for x in self._arrays)
+        self._containers = [(x, _contents(x)) for x in _containers(arguments)]
 
-    def equals(self, arguments: Any) -> bool:
-        signature, (leaves, tree) = self._signature, jax.tree.flatten(arguments)
-        if tree != signature.tree or not all(map(operator.is_, leaves, self._leaves)):
+    def equals(self, *arguments: Any) -> bool:
+        signature = self._signature
+        if tuple(map(id, arguments)) == self._ids:
+            same = all(_contents(x) == before for x, before in self._containers)
+        else:
+            leaves, tree = jax.tree.flatten(arguments)
+            same = tree == signature.tree and all(map(operator.is_, leaves, self._leaves))
+        if self._mutable and signature.zeros != zeros.patterns(signature.tree, self._leaves, self._arrays):
             return False
-        if self._mutable and signature.zeros != zeros.patterns(tree, leaves, self._arrays):
-            return False
-        return signature.current() is signature
+        return same and signature.current() is signature
+
+
+def _containers(tree: Any) -> Iterator[Any]:
+    """The lists and dicts in it, which alone can change."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda x: x is not tree and isinstance(x, list | dict)):
+        if isinstance(node, list | dict):
+            yield node
+            yield from _containers(node)
+
+
+def _contents(container: Any) -> list[int]:
+    return [*map(id, container), *map(id, container.values() if isinstance(container, dict) else ())]
 
 
 class Stopwatch:

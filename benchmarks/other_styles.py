@@ -1,5 +1,6 @@
-"""Models of the same sizes that the filter was never tuned on, written in other styles."""
+"""More models of those sizes, written in other styles. Those of ``HELD_OUT`` played no part in tuning."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -102,4 +103,15 @@ CASES = {
     "six harmonics of 365.25 days, 13 states": yearly_harmonics,
     "a VAR(4) of three series, 12 states": vector_autoregression,
     "a regression with an intervention, 6 states": intervention,
+}
+_Y = np.zeros(200)
+HELD_OUT = {
+    "ARIMA(4, 1, 4), 6 states": partial(_like, sm.tsa.SARIMAX(_Y, order=(4, 1, 4))),
+    "a trend, a cycle and a season of 24, 27 states": partial(
+        _like, sm.tsa.UnobservedComponents(_Y, "strend", 24, cycle=True, stochastic_cycle=True, damped_cycle=True)
+    ),
+    "a seasonal ARMA of period 52, 53 states": partial(_like, sm.tsa.SARIMAX(_Y, None, (1, 0, 0), (1, 0, 1, 52))),
+    "a factor behind 4 series with AR(2) errors, 11 states": partial(
+        _like, sm.tsa.DynamicFactor(np.zeros((200, 4)), k_factors=1, factor_order=3, error_order=2)
+    ),
 }
