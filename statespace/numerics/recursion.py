@@ -227,7 +227,7 @@ def _retreat(form: Form, later: Moments, row: Row, errors: Errors, filtered: Mom
         by_move = jax.tree.map(lambda a, b: 2 * a + b, through_cov, row.move.outer(later.mean, filtered.mean))
 
     def undo(carry: Any, support: Support, design: Array, seen: Array, vague: Any, errors: Errors) -> tuple[Any, Any]:
-        (by_mean, by_cov), after = carry
+        (by_mean, by_cov, _), after = carry
         (gain, rest), pull = jax.vjp(lambda errors, vague: gains(errors, vague, seen, form.flat), errors, vague)
         # The gains are linear in the two vectors, so two products with the slopes give all four.
         on_state, on_vague = jax.tree.map(lambda x: by_cov.combined(x, None), (errors.with_state, vague))
