@@ -131,6 +131,16 @@ def first_state(system: System, flat: np.ndarray, readings: Readings, moves: Aff
     return Start(mean, whole * ~(is_vague & np.outer(inside, inside)), root * is_vague, units)
 
 
+def is_indefinite(readings: Readings, moves: Affine) -> Array:
+    """Whether any noise has no distribution. The recursion on plain covariances would not notice."""
+    noisy = np.flatnonzero(np.diag(moves.cov.known) != 0) if moves.cov.known.ndim == 2 else None
+    if noisy is None or not len(noisy):
+        variances = moves.cov.value
+    else:
+        variances = moves.cov.map(lambda cov: small.ldl(lax.stop_gradient(cov[np.ix_(noisy, noisy)]))[1]).value
+    return ~((variances >= 0).all() & (readings.noise.value >= 0).all())
+
+
 def as_rows(seen: Readings, moves: Affine) -> tuple[Row, Row]:
     """What all rows share, and what each has of its own."""
     pattern = moves.matrix.known != 0

@@ -82,6 +82,7 @@ def log_likelihood(
     """
     given, moves = matrices.decorrelated(*matrices.observations(system, data)), matrices.transitions(system, data, even)
     readings, deviance, lost = collapsed(given)
+    lost |= matrices.is_indefinite(given, moves)
     start, readings, moves = lifted(matrices.first_state(system, np.array(flat), readings, moves), readings, moves)
     form, (fixed, rows) = form_of(readings, any(flat)), matrices.as_rows(readings, moves)
     if start.columns.size:

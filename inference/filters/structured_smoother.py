@@ -56,6 +56,7 @@ def smooth(system: System, data: Data, flat: tuple[bool, ...], even: bool, key: 
     exact = (readings.noise.value == 0).any()
     accurate = (error <= MOST_ERROR * variances) | (exact & (error <= NEGLIGIBLE * usual))
     lost = ~accurate.all() | has_cancelled(last, errors, rows.seen, form.flat) | (head is not None and head.lost)
+    lost |= matrices.is_indefinite(readings, moves)
     paths = jnp.moveaxis(states[..., :1] + states[..., 1:], -1, 0) if draws else None
     return Smoothed(states[..., 0], covs, innovations, paths, lost | ~jnp.isfinite(states).all())
 

@@ -49,7 +49,7 @@ def log_likelihood(
     if compiled.is_traced((whole, rows, chosen)) or not all(map(compiled.has_value, values.values())):
         return compiled.run(target.log_likelihood, whole, rows, values, chosen, None)
     function = _Likelihood(whole, rows, chosen, values)
-    if type(params) is dict and whole is model and not screen(whole, rows, quietly=True):
+    if type(params) is dict and whole is model and isinstance(data, Data) and not screen(whole, rows, quietly=True):
         if len(_remembered) >= MOST_REMEMBERED:
             _remembered.clear()
         owner = weakref.ref(data, lambda _: _remembered.pop(key, None))

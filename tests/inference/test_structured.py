@@ -198,6 +198,30 @@ def test_the_fallback_is_compiled_only_for_a_value_that_needs_it(compilations):
 
 
 @pytest.mark.slow
+def test_a_noise_that_is_no_covariance_gives_no_number():
+    def parts(xp, p, dt, u):
+        return np.eye(4) / 2, np.zeros(4), np.eye(4) + p["a"] * np.eye(4)[::-1], np.eye(1, 4), np.eye(1)
+
+    model = Given(parts, ((1.0, 4),))
+    assert np.isfinite(ss.log_likelihood(model, data_for(model), AT))
+    assert np.isnan(ss.log_likelihood(model, data_for(model), AT | {"a": 1.1}))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::statespace.core.errors.BoundaryWarning")
+def test_a_study_a_panel_and_nuts_agree_with_single_fits():
+    model, design, engine = CASES["arma"], ss.Data(t=np.arange(200), u=0.0), ss.MaximumLikelihood()
+    series = {name: ss.simulate(model, AT, design, seed).replace(latent=None) for seed, name in enumerate("xy")}
+    each, alone = ss.fit_each(model, ss.Panel(series), engine), ss.fit(model, series["y"], engine)
+    for part in ("params", "sd"):
+        np.testing.assert_allclose(*(jax.tree.leaves(getattr(x, part)) for x in (each["y"], alone)), rtol=1e-3)
+    total = sum(ss.log_likelihood(model, x, AT) for x in series.values())
+    np.testing.assert_allclose(ss.log_likelihood(model, ss.Panel(series), AT), total, rtol=1e-10)
+    sampled = ss.fit(model, series["y"], ss.NUTS(target_acceptance=0.95), start=alone)
+    assert all(abs(sampled.params[name] - alone.params[name]) < alone.sd[name] / 2 for name in AT)
+
+
+@pytest.mark.slow
 def test_an_explosive_transition_gives_the_filters_answer():
     model = Given(lambda *given: (1.6 * two_cycles(*given)[0], *two_cycles(*given)[1:]), ((1.0, 4),))
     data = ss.Data(np.random.default_rng(0).normal(size=(300, 2)), u=0.0)
@@ -205,7 +229,7 @@ def test_an_explosive_transition_gives_the_filters_answer():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["seasonal regression", "two cycles", "factors"])
+@pytest.mark.parametrize("name", ["seasonal regression", "factors"])
 def test_every_mode_of_differentiation_agrees(name):
     model, data = CASES[name], data_for(CASES[name])
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from statespace.core.model.dependence import CALLS, is_linear
+from statespace.core.runtime.seeds import is_key
 from statespace.core.runtime.zeros import known_zeros
 
 
@@ -28,7 +29,7 @@ def _unknown(aval: Any) -> Any:
 
 def _constant(value: Any) -> Any:
     if not isinstance(value, jax.core.Tracer):
-        return None if jax.dtypes.issubdtype(np.result_type(value), jax.dtypes.extended) else np.asarray(value)
+        return None if is_key(value) else np.asarray(value)
     zeros = known_zeros(value)
     return _unknown(value) if zeros is None else np.where(zeros, 0.0, np.nan)
 
