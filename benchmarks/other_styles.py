@@ -108,7 +108,8 @@ _Y = np.zeros(200)
 HELD_OUT = {
     "ARIMA(4, 1, 4), 6 states": partial(_like, sm.tsa.SARIMAX(_Y, order=(4, 1, 4))),
     "a trend, a cycle and a season of 24, 27 states": partial(
-        _like, sm.tsa.UnobservedComponents(_Y, "strend", 24, cycle=True, stochastic_cycle=True, damped_cycle=True)
+        _like,
+        sm.tsa.UnobservedComponents(_Y, "strend", seasonal=24, cycle=True, stochastic_cycle=True, damped_cycle=True),
     ),
     "a seasonal ARMA of period 52, 53 states": partial(_like, sm.tsa.SARIMAX(_Y, None, (1, 0, 0), (1, 0, 1, 52))),
     "a factor behind 4 series with AR(2) errors, 11 states": partial(

@@ -60,7 +60,9 @@ def _states(verb: str, run: Any, model: BaseModel, data: Any, params: Any, named
         states, degenerate = (quick, False) if quick else compiled.run(run, model, rows, p, engine, key, *more)
         states = states if len(rows) == len(data) else _first_rows(states, len(data))
         warn_if_degenerate(degenerate, rows.t, engine)
-        return warn_if_lost(dataclasses.replace(states, names=state_names(model, states), labels=data.labels))
+        named_states = {"names": state_names(model, states), "labels": data.labels}
+        is_plain = (states.names, states.labels) == tuple(named_states.values())
+        return warn_if_lost(states if is_plain else dataclasses.replace(states, **named_states))
 
     require_state_space(pooled(model).model if isinstance(data, Panel) else model, verb)
     return by_series(one, model, data, params, None, seed)

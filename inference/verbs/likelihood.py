@@ -27,6 +27,9 @@ from statespace.inference.verbs.screening import screen
 
 MOST_REMEMBERED = 16
 
+FULLY_OPTIMIZED = 16
+"""Up to this many states, a shortcut runs faster at LLVM's full level. Beyond, it only takes longer to compile."""
+
 
 def log_likelihood(
     model: BaseModel, data: Data | Panel, params: Params | Fit, engine: Any = None, seed: Seed = 0
@@ -108,7 +111,7 @@ class _Likelihood:
         if (key := (program, integrator is self._shortcut)) not in self._programs:
             shapes, fuse = _Shapes(self._shapes.items()), integrator is not None and key[1]
             self._programs[key] = compiled.fixed(
-                xla.lightly_optimized(_unpacked) if fuse else _unpacked,
+                xla.lightly_optimized(_unpacked) if fuse and len(integrator.flat) > FULLY_OPTIMIZED else _unpacked,
                 program,
                 self._model,
                 self._data,

@@ -50,7 +50,7 @@ def head_of(form: Form, columns: Array, fixed: Row, rows: Row) -> Head:
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         i, unknown, stored = carry
         unknown, found = one_row(i, unknown)
-        return i + 1, unknown, jax.tree.map(lambda table, x: table.at[i].set(x), stored, found)
+        return i + 1, unknown, _with_row(stored, i, found)
 
     first = vague.Unknown.of(columns, jnp.ones(size))
     blank = jax.tree.map(lambda x: jnp.zeros((kept, *x.shape)), jax.eval_shape(one_row, 0, first)[1])
@@ -149,7 +149,7 @@ def smooth(
         parts = row.design, row.seen, _row(errors, i), columns.errors[i], vague_parts
         later = by_coordinate(lambda *given: (_undo(form, *given), None), later, form, parts, reverse=True)[0]
 
-        state, cov, known = columns.states[i], small.stored(tables[1][i]), later.information.matrix
+        state, cov, known = columns.states[i], small.stored(_row(tables[1], i)), later.information.matrix
         terms = (jnp.abs(cov) @ jnp.sqrt(jnp.abs(small.diagonal(known)))) ** 2 + small.diagonal(cov)
         state += small.looped_matmul(later.score.T, cov).T
         smoothed = cov - small.looped_matmul(small.looped_matmul(cov, known), cov)
@@ -165,7 +165,7 @@ def smooth(
             (smoothed + smoothed.T) / 2 * uncertain * uncertain[:, None],
             jnp.stack([variances, ROUNDING * terms]),
         )
-        return later, tuple(table.at[i].set(x) for table, x in zip(tables, found, strict=True))
+        return later, _with_row(tables, i, found)
 
     def back(later: _Later, tables: tuple[Array, ...], first: Any, last: Any) -> tuple[_Later, tuple[Array, ...]]:
         return lax.fori_loop(
@@ -217,4 +217,9 @@ def _undo(
 
 
 def _row(stacked: Any, index: Any) -> Any:
-    return jax.tree.map(lambda x: x[index], stacked)
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), stacked)
+
+
+def _with_row(tables: Any, index: Any, rows: Any) -> Any:
+    """``.at[index].set`` would read the old row too."""
+    return jax.tree.map(lambda table, row: lax.dynamic_update_index_in_dim(table, row, index, 0), tables, rows)
