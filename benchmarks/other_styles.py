@@ -97,16 +97,16 @@ def intervention(rng):
     return Case(Intervention(), ss.Data(y, effects=effects), params, peer, np.array(list(params.values())) ** 2)
 
 
+_Y = np.zeros(200)
 CASES = {
     "an airline model, 27 states": airline,
     "two seasons and an AR(2), 22 states": two_seasons,
     "six harmonics of 365.25 days, 13 states": yearly_harmonics,
     "a VAR(4) of three series, 12 states": vector_autoregression,
     "a regression with an intervention, 6 states": intervention,
-}
-_Y = np.zeros(200)
-HELD_OUT = {
     "ARIMA(4, 1, 4), 6 states": partial(_like, sm.tsa.SARIMAX(_Y, order=(4, 1, 4))),
+}
+HELD_OUT = {
     "a trend, a cycle and a season of 24, 27 states": partial(
         _like,
         sm.tsa.UnobservedComponents(_Y, "strend", seasonal=24, cycle=True, stochastic_cycle=True, damped_cycle=True),

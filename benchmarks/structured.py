@@ -44,8 +44,8 @@ def likelihood():
 
 
 def other_models():
-    """The same, for models in other styles: all but the fifth hold their matrices as fields. The first five were looked
-    at while tuning, and the last four never."""
+    """The same, for models in other styles: all but the fifth hold their matrices as fields. The first six were looked
+    at while tuning, and the last three never."""
     for name, case in (other_styles.CASES | other_styles.HELD_OUT).items():
         yield _likelihood(name, case(np.random.default_rng(0)), 5)
 

@@ -21,7 +21,7 @@ Support = tuple[int, ...] | None
 Pairs = Sequence[tuple[Array, Array]]
 
 ROW_COST = 0.6
-"""Beside that of a diagonal or a column."""
+"""Of a row with few entries, beside that of a diagonal, a column or a full row."""
 
 
 def support(pattern: np.ndarray) -> Support:
@@ -55,10 +55,12 @@ class Layout(NamedTuple):
             kind, line = np.unravel_index(np.argmax(counts / costs[:, None]), counts.shape)
             chosen[kind].append(int(line))
             lines = lines[:, lines[kind] != line]
-        if costs @ [len(x) for x in chosen] > max(3.5, size / 3):
-            return None
         offsets, columns, rows = (tuple(sorted(x)) for x in chosen)
-        return Layout(tuple(x - size for x in offsets), columns, rows, tuple(support(pattern[row]) for row in rows))
+        supports = tuple(support(pattern[row]) for row in rows)
+        passes = len(offsets) + len(columns) + sum(1.0 if x is None else ROW_COST for x in supports)
+        if passes > max(3.5, size / 3):
+            return None
+        return Layout(tuple(x - size for x in offsets), columns, rows, supports)
 
     @property
     def margin(self) -> int:

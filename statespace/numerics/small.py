@@ -89,7 +89,7 @@ def looped_matmul(left: Array, right: Array) -> Array:
     """The product, for the body of a compiled loop."""
     if left.shape[1] in LOOPED and jax.default_backend() == "cpu":
         return lax.map(lambda row: row @ right, left)
-    return matmul(left, right)
+    return left @ right if left.shape[1] >= UNROLLED else matmul(left, right)
 
 
 def divide(numerator: Array, denominator: Array, skip: Array) -> Array:

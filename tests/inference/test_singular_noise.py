@@ -118,8 +118,14 @@ def case(family, seed):
     return model, ss.Data(y), *dense.given(y)
 
 
-@pytest.mark.parametrize("engine", [ss.Kalman(), ss.UKF()], ids=lambda engine: engine.name)
-@pytest.mark.parametrize("family", [arma, arima, seasonal, rank_deficient])
+@pytest.mark.parametrize(
+    ("family", "engine"),
+    [
+        pytest.param(family, engine, id=f"{family.__name__}-{engine.name}", marks=[pytest.mark.slow] * is_slow)
+        for family in (arma, arima, seasonal, rank_deficient)
+        for engine, is_slow in [(ss.Kalman(), False), (ss.UKF(), family is not arima)]
+    ],
+)
 @given(seed=st.integers(0, 2**32))
 def test_the_smoother_equals_the_dense_computation(engine, family, seed):
     model, data, mean, root = case(family, seed)
@@ -146,7 +152,7 @@ def test_path_draws_obey_the_model_and_the_data_exactly(family, seed):
     assert np.abs(whitened.T @ whitened / 2000 - np.eye(wide)).max() < 6 * np.sqrt(2 / 2000)
 
 
-@pytest.mark.parametrize("family", [arima, seasonal])
+@pytest.mark.parametrize("family", [arima, pytest.param(seasonal, marks=pytest.mark.slow)])
 @given(seed=st.integers(0, 2**32))
 def test_predictions_in_gaps_equal_the_dense_computation(family, seed):
     model, data, mean, root = case(family, seed)
