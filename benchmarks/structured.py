@@ -52,7 +52,7 @@ def other_models():
 
 def gradient():
     """In plain calls of the likelihood. `jax.grad` is called without `jit`, and then with it; without, JAX itself takes
-    about a millisecond. The ARMA models have twice as many parameters as states."""
+    one to two milliseconds. The ARMA models have twice as many parameters as states."""
     for name in ("dummy seasons", "ARMA"):
         for size in (5, 13, 53):
             case = FAMILIES[name](size, np.random.default_rng(size))
