@@ -49,7 +49,8 @@ class StateSpaceModel(StateSpace):
         return chosen if named is None else named
 
     def shortcut(self, data: Data, integrator: Integrator | None) -> Integrator | None:
-        return integrator and integrator.shortcut(structure(self, data), data)
+        is_plain = type(self).integrated_log_likelihood is StateSpace.integrated_log_likelihood
+        return integrator.shortcut(structure(self, data), data) if integrator and is_plain else None
 
     def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
         return sum(integrator.diffuse_in(structure(self, data))) if isinstance(integrator, Filter) else 0

@@ -32,7 +32,7 @@ class Optimizer(Engine):
     Attributes:
         max_iterations: the most BFGS steps.
         tolerance: the fit has converged when a Newton step would gain less log density than this.
-        differences: take Newton steps by finite differences. That compiles several times as fast, and suits a few
+        differences: take Newton steps by finite differences. That needs no gradient, and suits a few
             parameters: each step costs about half their number squared in evaluations.
         starts: how many places to climb a little way from, before going on from the best. They are found in the prior,
             or by the model's method ``starts(data, count)``, which returns parameters with a first axis that long.

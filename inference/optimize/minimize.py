@@ -61,10 +61,12 @@ def minimize(
 
     def by_gradient(now: _Round) -> _Round:
         at = objective.curvature(now.position, start.scale)
-        done = ~((at.gain >= tolerance) | (at.least_curvature < -1e-6))
+        done = ~((at.gain >= tolerance) | (at.least_curvature < -1e-6)) | (now.iterations >= max_iterations)
         budget = xp.where(done, 0, xp.minimum(max(ROUND, size), max_iterations - now.iterations))
         position, steps, _ = _descend(objective, at, bounded, budget, tolerance / 1000)
-        return _Round(position, at, now.spacing, now.iterations + steps, (position == at.position).all())
+        return _Round(
+            position, at, now.spacing, now.iterations + steps, done | (steps == 0) | (position == at.position).all()
+        )
 
     def by_differences(now: _Round) -> _Round:
         at, spacing = stencil.curvature(objective, now.position, now.spacing, now.best.value, start.scale, bounded)

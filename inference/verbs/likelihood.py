@@ -18,7 +18,7 @@ from statespace.core.model.base import BaseModel, Params
 from statespace.core.model.integrator import Integrator
 from statespace.core.model.params import checked, inside_support
 from statespace.core.results.fit import Fit
-from statespace.core.runtime import compiled, xla
+from statespace.core.runtime import compiled, devices, xla
 from statespace.core.runtime.inner import inner
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.inference.choose import choose_filter, require_fit_inputs
@@ -38,7 +38,7 @@ def log_likelihood(
 
     The engine is a filter for a state-space model, and ``Quadrature`` or ``PowerPosterior`` for a latent one.
     """
-    key = type(model), id(data), type(engine), *(params if type(params) is dict else [None])
+    key = type(model), id(data), type(engine), devices.chosen(), *(params if type(params) is dict else [None])
     if (before := _remembered.get(key)) and before.given.equals(model, data, engine) and before.function.takes(params):
         return before.function(params)  # type: ignore[arg-type]
 

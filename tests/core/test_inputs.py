@@ -144,7 +144,14 @@ MASKED, MISSING = ss.Data(np.where(OK, Y, -999.0), ok=OK), ss.Data(np.where(OK, 
 
 @pytest.mark.parametrize(
     "engine",
-    [ss.Kalman(), ss.EKF(), ss.UKF(), ss.DiffuseKalman(), ss.FastLaplaceFilter(), ss.ParticleFilter(50, "guided")],
+    [
+        ss.Kalman(),
+        ss.DiffuseKalman(),
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in (ss.EKF(), ss.UKF(), ss.FastLaplaceFilter(), ss.ParticleFilter(50, "guided"))
+        ),
+    ],
     ids=lambda engine: engine.name,
 )
 def test_a_masked_observation_is_a_missing_one(engine):
@@ -154,6 +161,7 @@ def test_a_masked_observation_is_a_missing_one(engine):
     assert ss.log_likelihood(Sensors(), MASKED, WALK, engine) == pytest.approx(right.log_likelihood)
 
 
+@pytest.mark.slow
 def test_the_ensemble_filter_leaves_a_masked_observation_out():
     found, right = (ss.fit(Sensors(), data, ss.EnsembleKalman(100)) for data in (MASKED, MISSING))
     assert found.params == pytest.approx(right.params)

@@ -76,7 +76,7 @@ def rough_likelihood(p, data):
     "engine",
     [
         *SAMPLERS,
-        ss.DelayedAcceptance(surrogate=rough_likelihood),
+        pytest.param(ss.DelayedAcceptance(surrogate=rough_likelihood), marks=pytest.mark.slow),
         ss.AdaptiveMH(2000, 800, filter=ss.ParticleFilter(60, "guided")),
         pytest.param(ss.AdaptiveMH(filter=ss.ParticleFilter(200)), marks=pytest.mark.slow),
         pytest.param(ss.SelfTuningMH(3000, filter=ss.ParticleFilter(200)), marks=pytest.mark.slow),
@@ -105,7 +105,7 @@ def test_each_coordinate_is_tuned_to_its_target():
     np.testing.assert_allclose(fit.diagnostics["acceptance_by_coordinate"], 0.3, atol=0.05)
 
 
-@pytest.mark.parametrize("in_study", [False, True])
+@pytest.mark.parametrize("in_study", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_delayed_acceptance_really_skips_the_costly_call(in_study):
     calls = []
 

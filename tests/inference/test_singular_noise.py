@@ -123,7 +123,7 @@ def case(family, seed):
     [
         pytest.param(family, engine, id=f"{family.__name__}-{engine.name}", marks=[pytest.mark.slow] * is_slow)
         for family in (arma, arima, seasonal, rank_deficient)
-        for engine, is_slow in [(ss.Kalman(), False), (ss.UKF(), family is not arima)]
+        for engine, is_slow in [(ss.Kalman(), family is seasonal), (ss.UKF(), family is not arima)]
     ],
 )
 @given(seed=st.integers(0, 2**32))
@@ -134,7 +134,9 @@ def test_the_smoother_equals_the_dense_computation(engine, family, seed):
     assert_allclose(found.cov, root @ root.swapaxes(1, 2), **EXACT)
 
 
-@pytest.mark.parametrize("family", [arma, arima, seasonal, rank_deficient])
+@pytest.mark.parametrize(
+    "family", [arma, arima, *(pytest.param(x, marks=pytest.mark.slow) for x in (seasonal, rank_deficient))]
+)
 @settings(max_examples=6)
 @given(seed=st.integers(0, 2**32))
 def test_path_draws_obey_the_model_and_the_data_exactly(family, seed):
@@ -161,7 +163,7 @@ def test_predictions_in_gaps_equal_the_dense_computation(family, seed):
     assert_allclose(found.sd, np.sqrt(((model.read @ root) ** 2).sum(-1) + model.noise_sd**2), **EXACT)
 
 
-@pytest.mark.parametrize("family", [arima, seasonal])
+@pytest.mark.parametrize("family", [arima, pytest.param(seasonal, marks=pytest.mark.slow)])
 @given(seed=st.integers(0, 2**32))
 def test_the_diffuse_smoother_equals_generalized_least_squares(family, seed):
     rng = np.random.default_rng(seed)

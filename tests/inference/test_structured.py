@@ -145,7 +145,7 @@ def no_fallback(monkeypatch):
         monkeypatch.setattr(kind, method, refuse)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "two cycles")) for x in CASES])
 def test_the_likelihood_and_its_gradient_are_exact_with_no_fallback(name, no_fallback):
     model, data = CASES[name], data_for(CASES[name])
     value, gradient = jax.value_and_grad(lambda p: ss.log_likelihood(model, data, p))(AT)
@@ -178,6 +178,7 @@ def test_the_smoothers_innovations_are_the_filters(name):
         np.testing.assert_allclose(getattr(smoothed, part), getattr(filtered, part), rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_rows_at_one_time_are_left_to_the_fallback_under_jit_too():
     model = CASES["arma"]
     value = jax.jit(lambda data: ss.log_likelihood(model, data, AT))

@@ -51,7 +51,11 @@ def test_cross_validation_equals_the_dense_criterion():
 
 @pytest.mark.parametrize(
     ("settings", "most"),
-    [({}, 0.035), ({"drift": False}, 0.085), ({"drift": False, "window": "cross-validation"}, 0.14)],
+    [
+        ({}, 0.035),
+        pytest.param({"drift": False}, 0.085, marks=pytest.mark.slow),
+        pytest.param({"drift": False, "window": "cross-validation"}, 0.14, marks=pytest.mark.slow),
+    ],
 )
 def test_the_ellipse_is_followed(settings, most):
     distances = squared_distances(*ellipse(), **settings)
