@@ -19,6 +19,7 @@ from statespace.inference.evidence.power import PowerPosterior
 from statespace.inference.evidence.smc import TemperedSMC
 from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.filters.fast_laplace import FastLaplaceFilter
+from statespace.inference.filters.path_laplace import PathLaplace
 from statespace.inference.jump.engine import ReversibleJump
 from statespace.inference.kinds.pooled import as_one, check_series, pooled
 from statespace.inference.kinds.states import StateSpaceModel
@@ -54,6 +55,7 @@ __all__ = [
     "LiuWest",
     "MaximumLikelihood",
     "ParticleLearning",
+    "PathLaplace",
     "PowerPosterior",
     "ReversibleJump",
     "SelfTuningMH",

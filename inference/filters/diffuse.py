@@ -93,7 +93,7 @@ class DiffuseKalman(LinearFilter):
         carry = first.mean, first.factor.cov, jnp.zeros(()), first.unknown
         return lax.scan(jax.checkpoint(one_row, prevent_cse=False), carry, data.rows())[0][2]
 
-    def _linked_step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Linked, Innovation]:
+    def _linked_step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Any, Linked, Innovation]:
         """The coordinates are the noise of the known part, and then the multiples of the unknown columns."""
         size = len(belief.mean)
         joint = with_rows(Gaussian(*belief[:2]), jnp.eye(2 * size, size))
@@ -103,7 +103,8 @@ class DiffuseKalman(LinearFilter):
         explained, second_residual = factored.eliminate(spread, size)
         noise = factored.triangularize(factored.add(first_residual, second_residual))
         kernel = Kernel(mean[size:], jnp.hstack([explained.columns, unknown])[size:], noise)
-        return Linked(*Gaussian(mean, explained).first(size), unknown[:size], kernel), innovation
+        after = PartlyKnown(*Gaussian(mean, explained).first(size), unknown[:size])
+        return after, Linked(*after, kernel), innovation
 
     def _chain(self, system: System, beliefs: Any, steps: Step) -> Chain:
         """A multiple that the data never settle is held at zero."""

@@ -1,5 +1,6 @@
 """The Laplace filter on plain covariance and precision matrices."""
 
+from statespace.numerics.derivatives import or_when_differentiated
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,7 +20,6 @@ from statespace.numerics.factored import factorize
 from statespace.numerics.gaussian import Gaussian
 from statespace.numerics.trees import frozen
 
-Tree = TypeVar("Tree")
 
 
 class Moments(NamedTuple):
@@ -51,7 +51,7 @@ class FastLaplaceFilter(LaplaceFilter):
         found, reached = chord.minimize(
             _energy(*fixed), fixed[1], lax.stop_gradient(prior.cov), self.max_iterations, self.tolerance
         )
-        mode = _or_when_differentiated(found, _refined(_energy(*problem), found))
+        mode = or_when_differentiated(found, _refined(_energy(*problem), found))
         log_evidence = jnp.where(reached, -mode.value - (log_det_prior + mode.log_det) / 2, jnp.nan)
         innovation = _innovation(system, prior, y, step)._replace(log_likelihood=log_evidence)
         return Moments(mode.point, mode.inverse), innovation
@@ -93,15 +93,6 @@ def _refined(energy: chord.Penalized, found: chord.Minimum) -> chord.Minimum:
         point = point - found.inverse @ energy.value_and_gradient(point)[1]
     at = newton.expand(energy.function, point)
     return chord.Minimum(point, at.value + energy.penalty(point)[0], *sweep.invert(at.hessian + energy.precision))
-
-
-def _first(plain: Tree, differentiable: Tree) -> Tree:
-    return plain
-
-
-# Unless a derivative is asked for, the second argument is dead code, and costs nothing.
-_or_when_differentiated: Callable[[Any, Any], Any] = jax.custom_jvp(_first)
-_or_when_differentiated.defjvp(lambda primals, tangents: (primals[1], tangents[1]))  # type: ignore[attr-defined]
 
 
 def _innovation(system: System, prior: Moments, y: Array, step: Step) -> Innovation:

@@ -36,6 +36,13 @@ class Linked(NamedTuple):
     unknown: Array | None
     kernel: Kernel
 
+    @staticmethod
+    def of(joint: Any, residual: Factor) -> "Linked":
+        """From a belief whose later half is the noise of the one before, and what of that its own noise leaves out."""
+        size = len(joint.mean) // 2
+        kernel = Kernel(joint.mean[size:], joint.factor.columns[size:], factored.triangularize(residual))
+        return Linked(*Gaussian(*joint[:2]).first(size), None, kernel)
+
 
 def differentiate(conditional: Conditional, x: Array) -> tuple[Array, Array, Array]:
     """The conditional mean at ``x``, its Jacobian, and the covariance there."""
@@ -102,8 +109,8 @@ class GaussianFilter(Filter):
             return super().history(system, data, key)
 
         def one_row(belief: Any, row: tuple[Array, Step]) -> tuple[Any, tuple[Linked, Innovation]]:
-            linked, innovation = self._linked_step(system, belief, *row)
-            return type(belief)(*linked[: len(belief)]), (linked, innovation)
+            belief, linked, innovation = self._linked_step(system, belief, *row)
+            return belief, (linked, innovation)
 
         beliefs, rows = lax.scan(jax.checkpoint(one_row, prevent_cse=False), self.init(system, key), data.rows())[1]
         return beliefs, rows.log_likelihood.sum(), rows
@@ -150,12 +157,11 @@ class GaussianFilter(Filter):
         nothing = Factor(jnp.zeros((len(joint.mean) - size, 2 * size)), jnp.zeros(2 * size))
         return lax.cond(step.dt > 0, move, lambda: (joint, nothing))
 
-    def _linked_step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Linked, Innovation]:
-        size = len(belief.mean)
-        joint, residual = self._predict_jointly(system, with_rows(belief, small.identity(size)), step)
+    def _linked_step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Any, Linked, Innovation]:
+        joint, residual = self._predict_jointly(system, with_rows(belief, small.identity(len(belief.mean))), step)
         joint, innovation = self.update(system, joint, y, step)
-        kernel = Kernel(joint.mean[size:], joint.factor.columns[size:], factored.triangularize(residual))
-        return Linked(*joint.first(size), None, kernel), innovation
+        linked = Linked.of(joint, residual)
+        return Gaussian(*linked[:2]), linked, innovation
 
     def _chain(self, system: System, beliefs: Any, steps: Step) -> Chain:
         last = jax.tree.map(lambda x: x[-1], beliefs.factor)

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from statespace.core.method import Need
 from statespace.core.model.system import Part, Structure
 
+MOST_SIGNALS = 3
+
 
 def _not_gaussian(parts: Iterable[Part]) -> str | None:
     return next((f"its {part.method} is {part.family}" for part in parts if not part.gaussian), None)
@@ -37,4 +39,21 @@ CONTINUOUS_STATE = Need(
 SMOOTH_OBSERVATION = Need(
     "an observation density that is smooth in the model's state",
     lambda s: None if s.observation.smooth or s.observation.linear_gaussian else f"{s.observation.family} is not",
+)
+
+
+def _too_many_signals(structure: Structure) -> str | None:
+    observation = structure.observation
+    if observation.linear_gaussian or (observation.signals and observation.signals[1] <= MOST_SIGNALS):
+        return None
+    return f"its observation depends on {observation.signals[1]}" if observation.signals else "it has no density"
+
+
+FEW_SIGNALS = Need(
+    f"each independent part of an observation to depend on at most {MOST_SIGNALS} linear combinations of the state",
+    _too_many_signals,
+)
+CONSTANT_STATE_NOISE = Need(
+    "a transition whose noise does not depend on the state",
+    lambda s: None if s.transition.constant_noise else "this one's does",
 )

@@ -1,20 +1,22 @@
 """Particle filters, and smoothing by backward simulation."""
 
 import functools
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data.series import Step
-from statespace.core.engine.filter import Filter, Innovation
-from statespace.core.errors import InputError
+from statespace.core.data.series import Data, Step
+from statespace.core.engine.filter import Filter, Innovation, Keep
+from statespace.core.errors import InputError, listing
 from statespace.core.method import Need, count
 from statespace.core.model import distributions
 from statespace.core.model.system import System
 from statespace.core.runtime.late import blackjax
-from statespace.inference.filters import needs, proposals
+from statespace.inference.filters import needs, proposals, twisted
+from statespace.inference.filters.path_mode import Guide, Path
+from statespace.numerics.splitmix import as_light
 from statespace.numerics import gaussian, small
 from statespace.numerics.weights import even_weights, weighted_moments
 
@@ -22,18 +24,24 @@ _NEEDS: dict[str, tuple[Need, ...]] = {
     "bootstrap": (),
     "auxiliary": (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS),
     "guided": (needs.GAUSSIAN_STATE, needs.SMOOTH_OBSERVATION),
+    "twisted": (needs.GAUSSIAN_STATE, needs.SMOOTH_OBSERVATION),
 }
 BACKWARD_MOVES = 3
 CHECKED_PATHS = 64
 
 
 class Cloud(NamedTuple):
-    """Particles (particle × state), their normalised log weights, and each one's parent in the cloud before."""
+    """Particles (particle × state), their normalised log weights, and each one's parent in the cloud before.
+
+    Attributes:
+        log_twist: the part of each log weight that stands for the rows still to come.
+    """
 
     particles: Array
     log_weights: Array
     parents: Array
-    key: Array
+    key: Any
+    log_twist: Array | None = None
 
 
 class ParticleFilter(Filter):
@@ -43,7 +51,9 @@ class ParticleFilter(Filter):
         particles: how many to carry.
         method: ``"bootstrap"`` moves them by the transition (Gordon, Salmond and Smith, 1993). ``"auxiliary"``
             resamples with the next observation in view (Pitt and Shephard, 1999). ``"guided"`` moves each by a
-            Gaussian fitted to that observation, which is best when the noise is small.
+            Gaussian fitted to that observation, which is best when the noise is small. ``"twisted"`` moves and
+            weights them with all the later rows in view, through ``PathLaplace``'s approximation (the ψ-APF of Vihola,
+            Helske and Franks, 2020), and needs the fewest. Its filtered states and innovations are the guided ones.
         resample_below: resample, systematically, when the effective share of the particles falls below this.
     """
 
@@ -51,17 +61,34 @@ class ParticleFilter(Filter):
     random = True
 
     particles: int = count(1000)
-    method: Literal["bootstrap", "auxiliary", "guided"] = "bootstrap"
+    method: Literal["bootstrap", "auxiliary", "guided", "twisted"] = "bootstrap"
     resample_below: float = 0.5
 
     def __check_init__(self) -> None:
         self.require_count("particles", 2)
         self.require_between("resample_below", 0.0, 1.0)
         if self.method not in _NEEDS:
-            raise InputError(f"ParticleFilter's method is bootstrap, auxiliary or guided, not {self.method!r}.")
+            raise InputError(f"ParticleFilter's method is {listing(_NEEDS, 'or')}, not {self.method!r}.")
 
     def all_needs(self) -> tuple[Need, ...]:
         return _NEEDS[self.method]
+
+    @property
+    def looks_ahead(self) -> bool:
+        return self.method == "twisted"
+
+    def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
+        return self._twisted(system, data, key)[0] if self.looks_ahead else super().log_likelihood(system, data, key)
+
+    def scan(self, system: System, data: Data, key: Array, keep: Keep | None = None) -> tuple[Cloud, Array, Any]:
+        last, log_likelihood, kept = super().scan(system, data, key, keep)
+        return last, self.log_likelihood(system, data, key) if self.looks_ahead else log_likelihood, kept
+
+    def history(self, system: System, data: Data, key: Array) -> tuple[Cloud, Array, Innovation]:
+        if not self.looks_ahead:
+            return super().history(system, data, key)
+        log_likelihood, clouds = self._twisted(system, data, key)
+        return clouds, log_likelihood, super().scan(system, data, key, lambda _, row: row)[2]
 
     def init(self, system: System, key: Array) -> Cloud:
         first_key, key = jax.random.split(key)
@@ -70,16 +97,12 @@ class ParticleFilter(Filter):
 
     def step(self, system: System, belief: Cloud, y: Array, step: Step) -> tuple[Cloud, Innovation]:
         resample_key, move_key, check_key = jax.random.split(jax.random.fold_in(belief.key, step.index), 3)
-        cloud = self._resample(system, belief, y, step, resample_key)
-        particles, gains = self._propose(system, cloud.particles, y, step, move_key)
-        log_weights = cloud.log_weights + gains
-        log_likelihood = jax.nn.logsumexp(log_weights)
-        # If no particle survives, the log likelihood says so, and the resampler must still get valid weights.
-        log_weights = jnp.where(
-            jnp.isfinite(log_likelihood), log_weights - log_likelihood, even_weights(self.particles)
-        )
-        innovation = _innovation(system, belief, y, step, check_key)._replace(log_likelihood=log_likelihood)
-        return cloud._replace(particles=particles, log_weights=log_weights), innovation
+        log_chances = belief.log_weights
+        if self.method == "auxiliary":
+            log_chances = proposals.look_ahead(system, belief.particles, belief.log_weights, y, step)
+        cloud = self._resample(belief, log_chances, resample_key)
+        cloud, log_likelihood = _weighed(cloud, *self._propose(system, cloud.particles, y, step, move_key))
+        return cloud, _innovation(system, belief, y, step, check_key)._replace(log_likelihood=log_likelihood)
 
     def moments(self, belief: Cloud) -> tuple[Array, Array]:
         return weighted_moments(belief.particles, jnp.exp(belief.log_weights))
@@ -120,7 +143,7 @@ class ParticleFilter(Filter):
         return (alike & (spread.cumsum(0) > 0) & (paths != jnp.round(paths)).any(0)).any(1)
 
     def _propose(self, system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
-        if self.method == "guided":
+        if self.method in ("guided", "twisted"):
             return proposals.guided(system, particles, y, step, key)
 
         def guided_first() -> tuple[Array, Array]:
@@ -133,21 +156,48 @@ class ParticleFilter(Filter):
             else from_transition()
         )
 
-    def _resample(self, system: System, cloud: Cloud, y: Array, step: Step, key: Array) -> Cloud:
-        log_chances = cloud.log_weights
-        if self.method == "auxiliary":
-            log_chances = proposals.look_ahead(system, cloud.particles, cloud.log_weights, y, step)
+    def _twisted(self, system: System, data: Data, key: Array) -> tuple[Array, Cloud]:
+        """The log likelihood, and the stacked clouds."""
+        path, (first_key, key) = Path.of(system, data), jax.random.split(as_light(key))
+        first, guides = twisted.guides(path)
+
+        def one_row(cloud: Cloud, row: tuple[Guide, Any]) -> tuple[Cloud, tuple[Array, Cloud]]:
+            guide, own = row
+            resample_key, move_key = jax.random.split(jax.random.fold_in(key, own.observed.index))
+            cloud = self._resample(cloud, cloud.log_weights, resample_key)
+            particles, gains, log_twist = twisted.move(path, guide, own, cloud.particles, move_key)
+            cloud, term = _weighed(cloud, particles, gains + log_twist - cloud.log_twist)
+            cloud = cloud._replace(log_twist=log_twist)
+            return cloud, (term, cloud)
+
+        particles, gains, log_twist = twisted.start(path, first, self.particles, first_key)
+        even = Cloud(particles, even_weights(self.particles), jnp.arange(self.particles, dtype=jnp.int32), None)
+        cloud, term = _weighed(even, particles, gains + log_twist)
+        terms, clouds = lax.scan(one_row, cloud._replace(log_twist=log_twist), (guides, path.rows))[1]
+        return term + terms.sum(), clouds
+
+    def _resample(self, cloud: Cloud, log_chances: Array, key: Array) -> Cloud:
         chances = jnp.exp(log_chances)
 
         def resampled() -> Cloud:
             parents = blackjax.smc.resampling.systematic(key, chances, self.particles).astype(jnp.int32)
             correction = (cloud.log_weights - log_chances)[parents] if self.method == "auxiliary" else 0.0
-            return Cloud(cloud.particles[parents], even_weights(self.particles) + correction, parents, cloud.key)
+            particles, log_twist = jax.tree.map(lambda x: x[parents], (cloud.particles, cloud.log_twist))
+            return Cloud(particles, even_weights(self.particles) + correction, parents, cloud.key, log_twist)
 
         degenerate = 1 / (chances**2).sum() < self.resample_below * self.particles
         return lax.cond(
             degenerate, resampled, lambda: cloud._replace(parents=jnp.arange(self.particles, dtype=jnp.int32))
         )
+
+
+def _weighed(cloud: Cloud, particles: Array, gains: Array) -> tuple[Cloud, Array]:
+    """The cloud at these particles, and the log of the mean gain in weight."""
+    log_weights = cloud.log_weights + gains
+    total = jax.nn.logsumexp(log_weights)
+    # If no particle survives, the log likelihood says so, and the resampler must still get valid weights.
+    log_weights = jnp.where(jnp.isfinite(total), log_weights - total, even_weights(len(gains)))
+    return cloud._replace(particles=particles, log_weights=log_weights), total
 
 
 def _pick(cloud: Cloud, key: Array, count: int) -> Array:
@@ -158,7 +208,8 @@ def _pick(cloud: Cloud, key: Array, count: int) -> Array:
 def _rechoose(system: System, cloud: Cloud, chosen: Array, later: Array, step: Step, key: Array) -> Array:
     def log_transition(index: Array, to: Array) -> Array:
         shaped = to.reshape(system.structure.transition.shape).astype(float)
-        return distributions.log_density(system.transition(cloud.particles[index], step), shaped)
+        log_density = distributions.log_density(system.transition(cloud.particles[index], step), shaped)
+        return log_density if cloud.log_twist is None else log_density - cloud.log_twist[index]
 
     def move(chosen: Array, key: Array) -> tuple[Array, None]:
         pick_key, accept_key = jax.random.split(key)

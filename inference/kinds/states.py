@@ -18,7 +18,7 @@ from statespace.core.model.system import Structure, System, require_whole_rows, 
 from statespace.core.runtime import compiled
 from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.filters.kalman import Kalman
-from statespace.inference.filters.laplace import LaplaceFilter
+from statespace.inference.filters.moment_matching import row_filter
 from statespace.inference.filters.particle import ParticleFilter
 from statespace.inference.filters.unscented import UKF
 
@@ -102,5 +102,5 @@ def _best_filter(parts: Structure) -> Filter:
         if parts.observation.gaussian and parts.observation.constant_noise:
             return UKF()
         if parts.observation.smooth:
-            return LaplaceFilter()
+            return row_filter(parts)
     return ParticleFilter()

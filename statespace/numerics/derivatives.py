@@ -1,4 +1,4 @@
-"""Making a hand-written adjoint serve every mode of differentiation."""
+"""Steering differentiation: a hand-written adjoint for every mode, and work that only a derivative needs."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -31,3 +31,12 @@ def with_gradient_by_reverse(function: Flagged) -> Flagged:
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def _first(plain: Any, differentiable: Any) -> Any:
+    return plain
+
+
+# Unless a derivative is asked for, the second argument is dead code, and costs nothing.
+or_when_differentiated: Callable[[Any, Any], Any] = jax.custom_jvp(_first)
+or_when_differentiated.defjvp(lambda primals, tangents: (primals[1], tangents[1]))  # type: ignore[attr-defined]

@@ -53,6 +53,11 @@ class Filter(Integrator):
     Write ``init``, ``step`` and ``moments`` as pure functions; ``smooth`` and ``sample_paths`` are optional.
     """
 
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether its likelihood needs the whole series at once, so that it cannot run on line."""
+        return False
+
     def integrate(self, model: StateSpace, data: Data, p: Params, key: Array) -> Array:
         return self.log_likelihood(System(model, data, p), data, key)
 

@@ -113,9 +113,7 @@ def _slice(x: np.ndarray, *, start_indices: Any, limit_indices: Any, strides: An
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
 
 
-_RULES: dict[str, Callable[..., Any]] = {
-    "mul": lambda a, b, **_: np.where((a == 0) | (b == 0), 0, a * b),
-    "dot_general": _product,
+REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _spread,
     "slice": _slice,
     "convert_element_type": lambda x, **_: x,
@@ -123,6 +121,12 @@ _RULES: dict[str, Callable[..., Any]] = {
     "transpose": lambda x, *, permutation: x.transpose(permutation),
     "reshape": lambda x, *, new_sizes, dimensions, **_: x.transpose(dimensions or range(x.ndim)).reshape(new_sizes),
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+}
+"""The primitives that only move entries, in NumPy."""
+
+_RULES: dict[str, Callable[..., Any]] = REARRANGEMENTS | {
+    "mul": lambda a, b, **_: np.where((a == 0) | (b == 0), 0, a * b),
+    "dot_general": _product,
     "reduce_sum": lambda x, *, axes, **_: x.sum(tuple(axes)),
     "integer_pow": lambda x, *, y: x**y,
     "iota": lambda *, shape, dimension, **_: _spread(

@@ -1,5 +1,7 @@
 """A state-space model as a filter sees it: at given parameters, with states as vectors."""
 
+from contextlib import suppress
+from statespace.core.model.signal import Signal
 import dataclasses
 import math
 from collections.abc import Callable
@@ -25,7 +27,12 @@ from statespace.core.runtime import compiled
 
 
 class Part(NamedTuple):
-    """What tracing shows of ``initial``, ``transition`` or ``observation``."""
+    """What tracing shows of ``initial``, ``transition`` or ``observation``.
+
+    Attributes:
+        signals: of an observation that is smooth and not linear-Gaussian: into how many groups its terms fall, and on
+            how many linear combinations of the state a group depends.
+    """
 
     method: str
     family: str
@@ -39,6 +46,7 @@ class Part(NamedTuple):
     smooth: bool
     masked: bool = False
     declared: Declaration | None = None
+    signals: tuple[int, int] | None = None
 
     @property
     def linear_gaussian(self) -> bool:
@@ -107,6 +115,11 @@ class System(eqx.Module):
         """The log density of the coordinates of ``y`` that are not missing."""
         y, step = self.as_observed(y, step)
         return distributions.log_density(self.observation(x, step), y.reshape(self.structure.observation.shape))
+
+    def signal(self, y: Array, step: Step) -> Signal:
+        """The same by its terms, as a function of the linear combinations of the state that they depend on."""
+        y, step = self.as_observed(y, step)
+        return _signal(lambda x: self.observation(x, step), y, self.structure)
 
     def as_observed(self, y: Array, step: Step) -> tuple[Array, Step]:
         """A row as an update takes it: what the observation's ``.mask()`` leaves out is missing.
@@ -238,7 +251,17 @@ def _structure(model: StateSpace, data: Data) -> Structure:
     if data.y is not None and (data.y.ndim > 2 or math.prod(data.y.shape[1:]) != parts.observation.size):
         wanted = (len(data), *parts.observation.shape)
         raise InputError(f"y has shape {data.y.shape}, but {model.model_name}.observation needs {wanted}.")
+    if parts.observation.smooth and not (parts.observation.linear_gaussian or parts.initial.discrete):
+        y = params.unknown(data, parts.observation.shape)
+        with suppress(NotImplementedError):  # it can be drawn from, and has no density
+            signal = _signal(lambda z: distribution_from(model, "observation", p, z.reshape(x.shape), step), y, parts)
+            parts = parts._replace(observation=parts.observation._replace(signals=signal.groups.signals.shape))
     return parts
+
+
+def _signal(observation: Callable[[Array], Distribution], y: Array, parts: Structure) -> Signal:
+    y = y.reshape(parts.observation.shape)
+    return Signal.of(lambda x: distributions.log_terms(observation(x), y), jnp.zeros(parts.initial.size))
 
 
 def _is_discrete(d: Distribution) -> bool:

@@ -1,4 +1,4 @@
-"""Writing out the small matrix products in a function that someone else wrote."""
+"""Writing out the small matrix products, or the calls, in a function that someone else wrote."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -20,14 +20,42 @@ def products_written_out(function: Callable[..., Result]) -> Callable[..., Resul
     the arithmetic.
     """
 
+    return _rewritten(function, lambda equation: _Product(equation) if _is_small(equation) else None)
+
+
+def without_calls(function: Callable[..., Result]) -> Callable[..., Result]:
+    """The same function of arrays, with the steps of the jitted functions that it calls as its own."""
+    return _rewritten(function, _inlined)
+
+
+def _rewritten(function: Callable[..., Result], stand_in: Callable[[Any], Any]) -> Callable[..., Result]:
     def rewritten(*arguments: Array) -> Result:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        program = closed.jaxpr
-        equations = [e.replace(primitive=_Product(e), params={}) if _is_small(e) else e for e in program.eqns]
-        results = jax.core.eval_jaxpr(program.replace(eqns=equations), closed.consts, *arguments)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, stand_in, arguments))
 
     return rewritten
+
+
+def _evaluate(closed: Any, stand_in: Callable[[Any], Any], arguments: Any) -> list[Array]:
+    equations = [e.replace(primitive=new, params={}) if (new := stand_in(e)) else e for e in closed.jaxpr.eqns]
+    return jax.core.eval_jaxpr(closed.jaxpr.replace(eqns=equations), closed.consts, *arguments)
+
+
+def _inlined(equation: Any) -> Any:
+    return _Call(equation.params["jaxpr"]) if equation.primitive.name in ("jit", "pjit") else None
+
+
+class _Call(jax.extend.core.Primitive):
+    """Stands in for one call while the program is evaluated."""
+
+    multiple_results = True
+
+    def __init__(self, closed: Any) -> None:
+        super().__init__("inlined_call")
+        self.closed = closed
+
+    def bind(self, *arguments: Array) -> list[Array]:
+        return _evaluate(self.closed, _inlined, arguments)
 
 
 def _is_small(equation: Any) -> bool:

@@ -1,0 +1,57 @@
+"""How the twisted particle filter moves its particles: by the normal approximation round the most probable path.
+
+Each function returns the particles, their gains in log weight, and the twist: the approximate log density of the later
+rows. Any approximation leaves the likelihood unbiased, and a good one leaves the weights nearly even.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from statespace.core.runtime.inline import products_written_out
+from statespace.inference.filters.path_mode import Guide, Guides, Path, Row
+from statespace.numerics import small
+from statespace.numerics.trees import choose, frozen
+
+MOST_ITERATIONS = 100
+TOLERANCE = 1e-2
+
+
+def guides(path: Path) -> Guides:
+    """Where there is no approximation, they are those of the bootstrap filter."""
+    found = frozen(path).guides(path.search(MOST_ITERATIONS, TOLERANCE)[0])[0]
+
+    def unguided(guide: Guide) -> Guide:
+        blank = jax.tree.map(jnp.zeros_like, guide)
+        return blank._replace(chol_precision=blank.chol_precision + jnp.eye(guide.noise.shape[-1]))
+
+    # The first state's guide is computed last, so whatever went wrong has reached it.
+    usable = jnp.isfinite(sum(x.sum() for x in jax.tree.leaves(found[0])))
+    return choose(usable, found, (unguided(found[0]), unguided(found[1])))
+
+
+def start(path: Path, guide: Guide, count: int, key: Array) -> tuple[Array, Array, Array]:
+    mean, root = path.start()
+    return jax.vmap(lambda noise: _draw(mean, root, guide, noise))(_antithetic(key, count, len(mean)))
+
+
+def move(path: Path, guide: Guide, row: Row, particles: Array, key: Array) -> tuple[Array, Array, Array]:
+    def one(x: Array, noise: Array) -> tuple[Array, Array, Array]:
+        x, log_ratio, log_twist = _draw(*path.move(x, row), guide, noise)
+        return x, log_ratio + path.system.log_observation(x, row.y, row.observed), log_twist
+
+    return jax.vmap(products_written_out(one))(particles, _antithetic(key, len(particles), len(guide.noise)))
+
+
+def _draw(mean: Array, root: Array, guide: Guide, standard: Array) -> tuple[Array, Array, Array]:
+    noise = guide.mean(mean + small.total(root * guide.noise))
+    noise += small.total(small.solve_upper(guide.chol_precision.T, jnp.eye(len(noise))) * standard)
+    log_ratio = small.total((standard**2 - noise**2) / 2 - jnp.log(small.diagonal(guide.chol_precision)))
+    x = mean + small.total(root * noise)
+    return x, log_ratio, -guide.later.at(x - guide.state)
+
+
+def _antithetic(key: Array, count: int, size: int) -> Array:
+    """Standard normal noise in opposite pairs, which cancels the weights' leading error, a cubic."""
+    half = jax.random.normal(key, (-(-count // 2), size))
+    return jnp.vstack([half, -half])[:count]
