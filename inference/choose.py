@@ -1,5 +1,8 @@
 """Picking engines, and refusing those that don't fit, before anything is compiled."""
 
+import dataclasses
+from statespace.inference.filters.laplace import LaplaceFilter
+from statespace.inference.filters.moment_matching import QuadratureFilter
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +18,7 @@ from statespace.core.model.base import BaseModel, require_model
 from statespace.core.model.integrator import Integrator
 from statespace.core.results.fit import Fit
 from statespace.core.runtime.compiled import is_traced
+from statespace.inference.correction.weighted import ImportanceWeighted
 from statespace.inference.evidence.power import PowerPosterior
 from statespace.inference.evidence.smc import TemperedSMC
 from statespace.inference.filters.diffuse import DiffuseKalman
@@ -51,6 +55,7 @@ __all__ = [
     "Exchange",
     "FastLaplaceFilter",
     "Gibbs",
+    "ImportanceWeighted",
     "Laplace",
     "LiuWest",
     "MaximumLikelihood",
@@ -111,6 +116,13 @@ def filter_of(fit: Any, model: BaseModel, data: Data) -> Any:
         message = f"The fit was made through your own filter {description['name']}, which its file does not hold"
         warn(f"{message}: pass it as engine=, or the default filter is used.", InputWarning)
     return found
+
+
+def as_begun(engine: Engine, target: Target, defaults: int) -> Target:
+    """For a saved run that goes on: the target through the filter that was the default when the run began."""
+    if defaults < 2 and engine.filter is None and isinstance(target.filter, QuadratureFilter):
+        return dataclasses.replace(target, filter=LaplaceFilter())
+    return target
 
 
 def choose_engine(

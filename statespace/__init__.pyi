@@ -39,6 +39,7 @@ from .core.results.fit import load as load
 from .core.results.states import Prediction as Prediction
 from .core.results.states import States as States
 from .core.runtime.cache import use_cache as use_cache
+from .inference.correction.weighted import ImportanceWeighted as ImportanceWeighted
 from .inference.evidence.power import PowerPosterior as PowerPosterior
 from .inference.evidence.smc import TemperedSMC as TemperedSMC
 from .inference.filters.diffuse import DiffuseKalman as DiffuseKalman
@@ -74,6 +75,7 @@ from .inference.mcmc.exchange import Exchange as Exchange
 from .inference.mcmc.gibbs import Block as Block
 from .inference.mcmc.gibbs import Gibbs as Gibbs
 from .inference.mcmc.gibbs import WalkBlock as WalkBlock
+from .inference.mcmc.independence import IndependenceMH as IndependenceMH
 from .inference.mcmc.nuts import NUTS as NUTS
 from .inference.mcmc.self_tuning import SelfTuningMH as SelfTuningMH
 from .inference.optimize.engines import MAP as MAP

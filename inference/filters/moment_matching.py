@@ -67,7 +67,7 @@ class QuadratureFilter(GaussianFilter):
 
     needs = (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.SMOOTH_OBSERVATION, needs.FEW_SIGNALS)
 
-    nodes: int | None = count(None)  # type: ignore[arg-type]
+    nodes: int | None = count(None)
 
     def __check_init__(self) -> None:
         if self.nodes is not None:
@@ -178,7 +178,7 @@ def _condition(
 
 def _tilt(spread: Factor, cumulants: Cumulants, log_likelihood: Callable[[Array], Array], nodes: int) -> Tilted:
     size = len(spread.weights)
-    mode = find_mode(Gaussian(jnp.zeros(size), spread), log_likelihood, tolerance=1e-6)
+    mode = find_mode(Gaussian(jnp.zeros(size), spread), log_likelihood, tolerance=1e-2)
     # A flat top, as between two modes, must not spread the nodes far beyond the prior.
     chol = jnp.where(np.eye(size, dtype=bool), jnp.maximum(mode.chol_precision, 0.5), mode.chol_precision)
     problem = log_likelihood, spread.root, mode.point, small.solve_upper(chol.T, jnp.eye(size))

@@ -5,6 +5,7 @@ all of them is one backward and one forward pass, as in differential dynamic pro
 transition that is Durbin and Koopman's iteration of the Kalman smoother.
 """
 
+from statespace.inference.filters.laplace import LaplaceFilter
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -213,7 +214,9 @@ class Path(eqx.Module):
 
     def _filtered(self) -> Point:
         system, size = self.system, self.system.structure.initial.size
-        means = row_filter(system.structure).scan(system, self.data, jax.random.key(0), lambda x, _: x.mean)[2]
+        is_simple = size <= small.UNROLLED and system.structure.transition.linear_gaussian
+        engine = LaplaceFilter(tolerance=0.1) if is_simple else row_filter(system.structure)
+        means = engine.scan(system, self.data, jax.random.key(0), lambda x, _: x.mean)[2]
         return Point(means[0], jnp.zeros(size), means, jnp.zeros((len(means), len(self.sources))))
 
 

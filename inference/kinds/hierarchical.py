@@ -165,6 +165,10 @@ class _Marginal(Hierarchical):
     def integrated_log_likelihood(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
         return self._modes(p, data, integrator)[0].sum()
 
+    def unbiased_integrators(self, data: Data, integrator: Integrator | None, particles: int) -> list[Integrator]:
+        """Each series' mode is found by derivatives, which a particle filter lacks."""
+        return []
+
     def conditional_estimates(
         self, near: Callable[[Array], Params], size: int, data: Data, integrator: Integrator | None, level: float
     ) -> list[Params]:

@@ -82,6 +82,9 @@ class Pooled(BaseModel):
         """This is traced, so that nothing is taken from one series' times."""
         return self.model.shortcut(self._longest(data), integrator)
 
+    def unbiased_integrators(self, data: Data, integrator: Integrator | None, particles: int) -> list[Integrator]:
+        return self.model.unbiased_integrators(self._longest(data), integrator, particles)
+
     def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
         return len(self._packed(data).lengths) * self.model.diffuse_states(self._longest(data), integrator)
 

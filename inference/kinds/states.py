@@ -52,6 +52,13 @@ class StateSpaceModel(StateSpace):
         is_plain = type(self).integrated_log_likelihood is StateSpace.integrated_log_likelihood
         return integrator.shortcut(structure(self, data), data) if integrator and is_plain else None
 
+    def unbiased_integrators(self, data: Data, integrator: Integrator | None, particles: int) -> list[Integrator]:
+        parts = structure(self, data)
+        if not isinstance(integrator, Filter) or integrator.random or integrator.exact or parts.linear_gaussian:
+            return []
+        both = ParticleFilter(particles, "twisted"), ParticleFilter(particles)
+        return [engine for engine in both if not engine.unmet(parts)]
+
     def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
         return sum(integrator.diffuse_in(structure(self, data))) if isinstance(integrator, Filter) else 0
 

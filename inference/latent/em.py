@@ -122,7 +122,8 @@ class EM(Engine):
             diagnostics["on_bound"] = verdict.by_parameter(target, on_bound)
         mean, sd, lower, upper = delta_method(target.constrain, position, root, target.level, target.bounded)
         status = jnp.where(jnp.isfinite(start.log_density), status, Status.NO_START)
-        return Estimate(mean, sd, lower, upper, status, log_likelihood=value, diagnostics=diagnostics)
+        mode = position, root
+        return Estimate(mean, sd, lower, upper, status, log_likelihood=value, diagnostics=diagnostics, mode=mode)
 
     def _update(self, target: Target, start: Start, run: _Run, exact: bool, key: Array) -> tuple[Array, Any]:
         model: Any = target.model

@@ -110,6 +110,10 @@ class Gibbs(Sampler):
             *(need for block in self.blocks for need in block.all_needs()),
         )
 
+    @property
+    def trusts_filter(self) -> bool:
+        return not self._draws_states
+
     def init(self, target: Target, start: Start) -> GibbsState:
         point = Point(start.position, None)
         if self._draws_states:

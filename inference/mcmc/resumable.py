@@ -1,5 +1,7 @@
 """Running chains in stretches that are saved as they end."""
 
+import dataclasses
+from statespace.inference.choose import as_begun
 from typing import Any
 
 import jax
@@ -16,14 +18,20 @@ from statespace.core.storage.description import describe
 from statespace.core.storage.files import PathLike
 
 
-def run_resumable(engine: Engine, target: Target, key: Array, path: PathLike) -> Estimate:
-    """What ``engine.run`` gives, to rounding. Asked for more draws or more chains, it goes on from those it has."""
+def opened(engine: Engine, target: Target, key: Array, path: PathLike) -> tuple[Checkpoint, Target]:
+    """The folder for a fit's chains, and the target through the filter that they were begun with."""
     if not isinstance(engine, Sampler):
         raise EngineError(f"Only the chains of an MCMC engine can be checkpointed, and {engine.name} has none.")
     given = {"model": target.model, "data": target.data.replace(latent=None), "start": target.start}
     description = describe(given | {"engine": engine, "seed": key})
     del description["engine.draws"], description["engine.chains"]
-    folder, report = Checkpoint.of(path, "fit", description), progress.reporter()
+    folder = Checkpoint.of(path, "fit", description)
+    return folder, as_begun(engine, target, folder.defaults)
+
+
+def run(engine: Any, target: Target, key: Array, folder: Checkpoint) -> Estimate:
+    """What ``engine.run`` gives, to rounding. Asked for more draws or more chains, it goes on from those it has."""
+    report = progress.reporter()
     found = engine.run_chains(lambda i: _chain(engine, Run(engine, target, key, i, report, progress.Pace()), i, folder))
     folder.discard_damaged()
     return found

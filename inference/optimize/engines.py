@@ -67,9 +67,7 @@ class Optimizer(Engine):
         kind = type(self)
         if kind.run is not Optimizer.run:
             return super().run_alone(target, key)
-        penalty = None if kind.log_penalty is MaximumLikelihood.log_penalty else self.log_penalty
-        objective = Hosted(target, penalty, smooth=not self._by_differences(target))
-        choose = xla.lightly_optimized(kind._candidates)
+        objective, choose = self.objective(target), xla.lightly_optimized(kind._candidates)
         compiled.ahead(choose, self, target, key)
         compiled.ahead(kind._estimate, self, target, key, *_blank(target.size))
         found = jax.device_get(compiled.run(choose, self, target, key))
@@ -77,6 +75,11 @@ class Optimizer(Engine):
         with np.errstate(all="ignore"):
             minimum, on_bound = self._optimize(target, objective, found)
         return compiled.run(kind._estimate, self, target, key, jax.tree.map(np.asarray, minimum), on_bound)
+
+    def objective(self, target: Target) -> Hosted:
+        """What it minimises, to be called from the host."""
+        penalty = None if type(self).log_penalty is MaximumLikelihood.log_penalty else self.log_penalty
+        return Hosted(target, penalty, smooth=not self._by_differences(target))
 
     def _by_differences(self, target: Target) -> bool:
         return self.differences or (target.model.costly_derivatives and target.size <= stencil.FEW_PARAMETERS)
@@ -135,6 +138,7 @@ class Optimizer(Engine):
             status=minimum.status,
             log_likelihood=-at.value - self.log_penalty(target, at.position),
             diagnostics={"iterations": minimum.iterations, "on_bound": verdict.by_parameter(target, on_bound)},
+            mode=(at.position, root),
         )
 
 

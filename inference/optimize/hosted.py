@@ -62,6 +62,9 @@ class Hosted:
     def values(self, points: np.ndarray) -> np.ndarray:
         return self._each(lambda point: self._evaluate(point, VALUE), points)[:, 0]
 
+    def log_likelihoods(self, points: np.ndarray) -> np.ndarray:
+        return self._each(lambda point: self._likelihood(point, VALUE), points)[:, 0]
+
     def rough_values(self, points: np.ndarray) -> np.ndarray:
         found = self._each(lambda point: self._evaluate(point, VALUE, rough=True), points)[:, 0]
         return found if np.isfinite(found).any() or not self._has_shortcut else self.values(points)
@@ -105,11 +108,15 @@ class Hosted:
 
     def _evaluate(self, position: np.ndarray, order: int, rough: bool = False) -> np.ndarray:
         """The value and the derivatives up to this order, end to end."""
+        found = self._likelihood(position, order, rough)
+        return -(found + self._run("penalty", position, order)) if self._has_penalty else -found
+
+    def _likelihood(self, position: np.ndarray, order: int, rough: bool = False) -> np.ndarray:
         found = self._run("quick", position, order)
         if self._has_shortcut and np.isnan(found[0]) and not rough and np.isfinite(position).all():
             found = self._run("careful", position, order)
         self._report.advance()
-        return -(found + self._run("penalty", position, order)) if self._has_penalty else -found
+        return found
 
     def _run(self, term: str, position: np.ndarray, order: int) -> np.ndarray:
         key, argument = (term, max(order, self._order)), np.append(position, order)

@@ -40,6 +40,7 @@ class EnsembleKalman(SwarmLearner):
         PRIOR_VARIANCE,
     )
     gives_evidence = False
+    biased = True
 
     particles: int = count(1000)
 

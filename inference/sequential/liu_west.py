@@ -24,6 +24,7 @@ class LiuWest(SwarmLearner):
     """
 
     needs = (STATES, PROPER_PRIOR)
+    biased = True
 
     discount: float | None = None
 

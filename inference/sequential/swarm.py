@@ -46,9 +46,13 @@ class SwarmLearner(Learner):
     def __check_init__(self) -> None:
         self.require_count("particles", 20)
 
+    @property
+    def trusts_filter(self) -> bool:
+        """If not, it draws the states itself."""
+        return EXACT_FILTER in self.all_needs()
+
     def unmet(self, subject: Any) -> str | None:
-        draws_states = EXACT_FILTER not in self.all_needs()  # and does not leave them to a filter
-        return super().unmet(subject) or (self.describe_lack(PROPER_START, subject) if draws_states else None)
+        return super().unmet(subject) or (None if self.trusts_filter else self.describe_lack(PROPER_START, subject))
 
     def init(self, target: Target, key: Array) -> Swarm:
         def draw(key: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from statespace.core.data.series import Data, Step
 from statespace.core.errors import InputError
 from statespace.core.model.system import require_whole_rows, structure
 from statespace.core.runtime.seeds import Seed, as_key
-from statespace.core.storage.files import PathLike
+from statespace.core.storage.files import DEFAULTS, PathLike
 from statespace.inference.choose import require_state_space
 from statespace.inference.kinds.states import StateSpaceModel
 from statespace.inference.verbs.screening import looks_up, screen
@@ -38,13 +38,14 @@ class Feed(ABC):
         self._given: Any = getattr(params, "params", params)
         self._key = as_key(seed)
         self._belief: Any = None
+        self._defaults = DEFAULTS
 
     def save(self, path: PathLike) -> None:
         """Write a netCDF file from which ``ss.resume`` carries on."""
         from statespace.core.storage import netcdf
 
         self._require_started()
-        record = {"model": self.model.model_name, "engine": self.engine.describe()}
+        record = {"model": self.model.model_name, "engine": self.engine.describe(), "defaults": self._defaults}
         record |= {name: getattr(self, name) for name in ("count", "t", "log_likelihood")}
         groups = {
             "params": self._given,
@@ -59,6 +60,7 @@ class Feed(ABC):
         from statespace.core.storage import netcdf
 
         self._key = netcdf.fill_leaves(self._key, groups["random"], path)
+        self._defaults = record.get("defaults", 1)
         self._meet(groups["first_row"]["y"], groups.get("first_inputs", {}))
         self._belief = netcdf.fill_leaves(self._belief, groups["belief"], path)
         self.count, self.t, self.log_likelihood = record["count"], record["t"], record["log_likelihood"]

@@ -1,5 +1,6 @@
 """``ss.fit``."""
 
+from statespace.inference.correction.self_check import SelfCheck, Verdict
 import dataclasses
 import itertools
 import warnings
@@ -37,6 +38,7 @@ def fit(
     level: float = 0.95,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    check: bool = True,
 ) -> Fit:
     """Fit a model's parameters. A fit that did not converge says so in its diagnostics, and warns.
 
@@ -48,9 +50,12 @@ def fit(
         level: the probability that each interval is to hold.
         checkpoint: a folder in which an MCMC engine keeps its chains as they grow. Run again, they go on from there.
         progress: whether a fit that takes over two seconds shows a bar; by default, on a terminal or in a notebook.
+        check: whether a fit through an approximate filter is compared with an unbiased likelihood near its estimate.
+            ``diagnostics["shift"]`` is then how far the estimate would move, in standard errors; past a half it warns.
     """
-    result = quiet_fit(model, data, engine, seed, start=start, level=level, checkpoint=checkpoint, progress=progress)
-    if not result.diagnostics["converged"]:
+    options: Any = {"start": start, "level": level, "checkpoint": checkpoint, "progress": progress, "check": check}
+    result = quiet_fit(model, data, engine, seed, **options)
+    if result.diagnostics["message"] != Status.OK.message:
         message = f"{result.engine} on {result.model}: {result.diagnostics['message']}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     warn_if_on_bound(result)
@@ -77,6 +82,7 @@ def quiet_fit(
     level: float = 0.95,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
+    check: bool = False,
 ) -> Fit:
     """As :func:`fit`, with no warning, for a fit that is only a step on the way."""
     engine, target = choose_engine(*require_fit_inputs(model, data), engine, start, level)
@@ -85,19 +91,30 @@ def quiet_fit(
     stopwatch = compiled.Stopwatch()
     with watching(f"{engine.name} on {target.model.model_name}", progress):
         engine.check(target, key)
-        if checkpoint is None:
-            found = engine.run_alone(target, key)
-        else:
-            from statespace.inference.mcmc.resumable import run_resumable  # late, since it imports xarray
+        if checkpoint is not None:
+            from statespace.inference.mcmc import resumable  # late, since it imports xarray
 
-            found = run_resumable(engine, target, key, checkpoint)
-    batch = jax.tree.map(lambda x: np.asarray(x)[None], found)
-    timings = stopwatch.read()
-    estimate = jax.tree.map(lambda x: x[0], summarize(batch, target))
-    status = Status(estimate.status)
+            folder, target = resumable.opened(engine, target, key, checkpoint)
+        own_check = SelfCheck(engine, target, key) if check else None
+        found = engine.run_alone(target, key) if checkpoint is None else resumable.run(engine, target, key, folder)
+        batch = jax.tree.map(lambda x: np.asarray(x)[None], found)
+        timings = stopwatch.read()
+        estimate = jax.tree.map(lambda x: x[0], summarize(batch, target))
+        status = Status(estimate.status)
+        verdict = own_check.of(estimate) if own_check and own_check.applies and not status.failed else None
     if status == Status.NO_START:
         raise InputError(_why_no_start(target, key))
-    return labeled(_as_fit(estimate, engine, target, status, timings), target.model, data)
+    result = _as_fit(estimate, engine, target, status, timings)
+    return labeled(result if verdict is None else _judged(result, verdict), target.model, data)
+
+
+def _judged(result: Fit, verdict: Verdict) -> Fit:
+    facts: dict[str, Any] = result.diagnostics | verdict.diagnostics
+    if verdict.biased and facts["converged"]:
+        facts |= Status.BIASED.verdict() | {"message": verdict.problem}
+    elif verdict.problem:
+        facts["message"] += f"{', but' if facts['converged'] else '. Also,'} {verdict.problem}"
+    return dataclasses.replace(result, diagnostics=facts)
 
 
 def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, timings: dict[str, float]) -> Fit:

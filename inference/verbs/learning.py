@@ -16,7 +16,7 @@ from statespace.core.errors import ConvergenceWarning, InputError
 from statespace.core.model.base import Params
 from statespace.core.model.system import structure
 from statespace.core.runtime import compiled
-from statespace.inference.choose import choose_engine
+from statespace.inference.choose import as_begun, choose_engine
 from statespace.inference.filters.covariance_form import predict
 from statespace.inference.verbs.feed import Feed, unpacked
 
@@ -79,7 +79,7 @@ class LearningStream(Feed):
         return jax.device_get(compiled.run(_forecast, self.engine, self._target, self._belief, step))
 
     def _begin(self, first: Data) -> None:
-        _, self._target = choose_engine(self.model, first, self.engine, self._source)
+        self._target = as_begun(*choose_engine(self.model, first, self.engine, self._source), self._defaults)
         self._given = self._target.start
         self._belief = compiled.run(type(self.engine).init, self.engine, self._target, row_key(self._key, -1))
         self._update = compiled.bind(_update, self.engine, self._target)

@@ -12,7 +12,7 @@ from jax import Array
 from statespace.core.data.series import Data, Step
 from statespace.core.engine.filter import Belief, Filter
 from statespace.core.engine.learner import Learner
-from statespace.core.errors import InputError
+from statespace.core.errors import EngineError, InputError
 from statespace.core.method import rebuilt, with_defaults
 from statespace.core.model.base import BaseModel, Params, require_model
 from statespace.core.model.params import checked
@@ -63,6 +63,11 @@ class Stream(Feed):
             choose_filter(self.model, first, self.engine, self._source),
             checked(self.model, first, self._source),
         )
+        if engine.looks_ahead:
+            raise EngineError(
+                f"This {engine.name} needs the whole series, so it cannot run on line: use QuadratureFilter, or a "
+                "guided particle filter."
+            )
         self._given, self.engine = dict(self._given) | p, engine
         fixed = self.model, first, p, engine
         self._belief = compiled.run(_init, *fixed, self._key)

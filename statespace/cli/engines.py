@@ -19,7 +19,8 @@ def make_filter(name: str | None, particles: int | None) -> Filter | None:
     """The filter that the flags ask for, if any. A number of particles alone asks for a particle filter."""
     if name is None:
         return None if particles is None else ParticleFilter(particles)
-    return _sized(_named(Filter, name, "--filter"), {"particles": particles})
+    chosen = ParticleFilter(100, "twisted") if plain(name) == "twisted" else _named(Filter, name, "--filter")
+    return _sized(chosen, {"particles": particles})
 
 
 def named_engine(name: str) -> Engine:

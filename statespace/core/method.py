@@ -65,7 +65,7 @@ class Method(eqx.Module):
             raise InputError(f"{self.name}'s {setting} must lie between {low:g} and {high:g}, but is {value!r}.")
 
 
-def count(default: int) -> Any:
+def count(default: int | None) -> Any:
     """A field for a size. It is fixed at compile time, even if it is given as a NumPy integer."""
     return eqx.field(default=default, converter=lambda n: int(n) if isinstance(n, numbers.Integral) else n)
 

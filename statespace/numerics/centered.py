@@ -8,7 +8,6 @@ import functools
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +17,7 @@ DROP = 24.0
 
 _NORMAL_END = math.sqrt(2 * DROP)
 _RATIO = 3.0
-_PROBES = _NORMAL_END * _RATIO ** np.arange(-3.5, 4)
+_PROBES = _NORMAL_END * _RATIO ** np.arange(-2.0, 1)
 
 
 def rule(log_function: Callable[[Array], Array], size: int, count: int) -> tuple[Array, Array]:
@@ -39,11 +38,11 @@ def rule(log_function: Callable[[Array], Array], size: int, count: int) -> tuple
 
 
 def _scales(drops: Array) -> Array:
-    """Each side's end, as a multiple of a normal's, by interpolating the probes on logarithmic axes."""
-    logs = jnp.log(jnp.where(jnp.isnan(drops), jnp.inf, drops).clip(1e-6, 1e30) / DROP)
-    near, far = logs[..., :-1], logs[..., 1:]
-    within = jnp.where(far <= 0, 1.0, jnp.where(near >= 0, 0.0, near / (near - far)))
-    return jax.lax.stop_gradient(_PROBES[0] / _NORMAL_END * jnp.exp(math.log(_RATIO) * within.sum(-1)))
+    """Each side's end, as a multiple of a normal's, from lines through the three probes on logarithmic axes."""
+    logs = jnp.log(jnp.where(jnp.isnan(drops), jnp.inf, drops).clip(1e-6, 1e100) / DROP)
+    near, middle, far = jnp.unstack(logs, axis=-1)
+    slope = jnp.maximum(jnp.where(middle > 0, middle - near, far - middle), 0.5)
+    return jnp.exp(math.log(_RATIO) * (-middle / slope - 1)).clip(0.02, 30.0)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """What is done to each data set: a fit by an engine or a user's estimator, and then the user's metrics."""
 
+from statespace.core.storage.files import DEFAULTS
 import dataclasses
 import inspect
 import time
@@ -22,7 +23,7 @@ from statespace.core.model.base import BaseModel, Params
 from statespace.core.results.comparison import information_criteria
 from statespace.core.results.fit import Fit
 from statespace.core.results.summary import summarize
-from statespace.inference.choose import choose_engine
+from statespace.inference.choose import as_begun, choose_engine
 from statespace.inference.verbs.fitting import fit
 from statespace.studies import rows
 from statespace.studies.batches import Width, for_all, in_chunks, take, why_untraceable
@@ -69,6 +70,10 @@ class Method(eqx.Module):
     def batch_size(self) -> int:
         return FUNCTION_BATCH
 
+    def under(self, defaults: int) -> "Method":
+        """As it runs under this revision of the default filters."""
+        return self
+
     @abstractmethod
     def run(self, source: Source, batch: Replicate, width: Width, notes: set[str]) -> Iterator[Done]: ...
 
@@ -81,12 +86,14 @@ class Fitted(Method):
 
     Attributes:
         start: for the bootstrap alone: a study's fits are told nothing.
+        defaults: the revision of the default filters.
     """
 
     model: BaseModel
     engine: Engine | None
     level: float
     start: Params | None = None
+    defaults: int = DEFAULTS
 
     @property
     def batch_size(self) -> int:
@@ -94,7 +101,10 @@ class Fitted(Method):
 
     def chosen(self, data: Any) -> tuple[Engine, Target]:
         engine, target = choose_engine(self.model, _observed(data), self.engine, level=self.level)
-        return engine, dataclasses.replace(target, start=self.start or {})
+        return engine, dataclasses.replace(as_begun(engine, target, self.defaults), start=self.start or {})
+
+    def under(self, defaults: int) -> "Fitted":
+        return dataclasses.replace(self, defaults=defaults)
 
     def run(self, source: Source, batch: Replicate, width: Width, notes: set[str]) -> Iterator[Done]:
         engine, target = self.chosen(source.data(take(batch, 0).drawn))
@@ -112,7 +122,9 @@ class Fitted(Method):
     def replay(self, source: Source, one: Replicate) -> Fit:
         data, key = source.shown(one.drawn), source.key(one.index, FITTING)
         data = data if isinstance(data, Panel) else data.replace(latent=None)
-        return fit(self.model, data, self.engine, key, start=self.start, level=self.level)
+        engine, target = self.chosen(data)
+        engine = self.engine if self.defaults == DEFAULTS else dataclasses.replace(engine, filter=target.filter)
+        return fit(self.model, data, engine, key, start=self.start, level=self.level, check=False)
 
 
 def _observed(data: Any) -> Data:

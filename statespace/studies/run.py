@@ -108,9 +108,10 @@ def run_plan(
         raise InputError(f"The memory is in bytes, such as 2e9, but is {memory!r}.")
     count = worker_count(executor, workers)
     sharing = count if executor is None else max(executor.nthreads().values(), default=1)
-    plan = Plan(sources, methods, metrics, [-(-own // count) for own in counts], memory / sharing, batch_size)
     stopwatch = compiled.Stopwatch()
     folder = None if checkpoint is None else Checkpoint.of(checkpoint, saved[0], describe(saved[1]), saved[2])
+    methods = [method.under(folder.defaults) for method in methods] if folder else methods
+    plan = Plan(sources, methods, metrics, [-(-own // count) for own in counts], memory / sharing, batch_size)
     with threads(plan, count) if executor is None else cluster(plan, executor) as pool, reporting(progress) as report:
         pieces = run_pieces(plan, counts, pool, folder, report)
     redone = [f"The batch {name} was damaged, so it was run again." for name in (folder.damaged if folder else [])]

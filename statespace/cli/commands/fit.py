@@ -27,11 +27,15 @@ def fit(
     time: Annotated[str | None, column_flag("Each row's time, as a number or a date.")] = None,
     series: Annotated[str | None, column_flag("Each row's series, if there are several; they share the model.")] = None,
     engine: Annotated[str | None, _engine_flag("NAME", "Such as nuts, adaptive-mh or maximum-likelihood.")] = None,
-    filter: Annotated[str | None, _engine_flag("NAME", "kalman, ekf, ukf, laplace or particle.")] = None,
+    filter: Annotated[str | None, _engine_flag("NAME", "Such as kalman, ukf, quadrature, particle or twisted.")] = None,
     draws: Annotated[int | None, _engine_flag("N", "The draws kept from each chain.")] = None,
     warmup: Annotated[int | None, _engine_flag("N", "The steps that each chain takes first.")] = None,
     chains: Annotated[int | None, _engine_flag("N", "The number of chains.")] = None,
     particles: Annotated[int | None, _engine_flag("N", "Use a particle filter of this size.")] = None,
+    check: Annotated[
+        bool,
+        typer.Option(help="Compare an approximate filter with an unbiased one.", rich_help_panel="The engine"),
+    ] = True,
     *,
     written: "TableFormat",
 ) -> None:
@@ -56,7 +60,7 @@ def fit(
             sizes = {"draws": draws, "warmup": warmup, "chains": chains}
             chosen = make_engine(instance, columns.data, engine, make_filter(filter, particles), sizes)
             job.say(f"Fitting {instance.model_name} by {chosen.name}")
-            result = ss.fit(instance, columns.data, chosen, seed)
+            result = ss.fit(instance, columns.data, chosen, seed, check=check)
             states = None
             if has_states:
                 job.say("Smoothing the states")

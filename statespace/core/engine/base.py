@@ -24,6 +24,7 @@ class Estimate(eqx.Module):
         draws: chain × draw × ... for each parameter.
         components: chain × draw × slot × ... for each entry of a component; NaN in the empty slots.
         diagnostics: arrays, or dicts of arrays by parameter.
+        mode: an optimiser's position, and a root of its covariance.
     """
 
     params: Params = eqx.field(default_factory=dict)
@@ -36,6 +37,7 @@ class Estimate(eqx.Module):
     log_evidence: Any = None
     diagnostics: dict[str, Any] = eqx.field(default_factory=dict)
     components: Params = eqx.field(default_factory=dict)
+    mode: Any = None
 
 
 def _lacks_likelihood(target: Target) -> str | None:
@@ -58,7 +60,15 @@ class Engine(Method):
     optimizes: ClassVar[bool] = False
     """Whether it climbs to one point, which for a hierarchical model must be that of the marginal likelihood."""
 
+    biased: ClassVar[bool] = False
+    """Whether its posterior is off however long it runs, so that a fit checks its draws against the exact one."""
+
     filter: Integrator | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def trusts_filter(self) -> bool:
+        """Whether its result rests on the filter's likelihood, so that a fit checks an approximate one."""
+        return True
 
     def unmet(self, subject: Any) -> str | None:
         return self.describe_lack(self.first_need, subject) or super().unmet(subject)

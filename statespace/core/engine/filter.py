@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,9 @@ class Filter(Integrator):
 
     Write ``init``, ``step`` and ``moments`` as pure functions; ``smooth`` and ``sample_paths`` are optional.
     """
+
+    exact: ClassVar[bool] = False
+    """Whether its likelihood is exact for every model that it takes. If not, a fit checks it."""
 
     @property
     def looks_ahead(self) -> bool:

@@ -53,6 +53,9 @@ class Learner(Engine):
 
     gives_evidence: ClassVar[bool] = True
 
+    def unmet(self, subject: Any) -> str | None:
+        return super().unmet(subject) or self.describe_lack(ROW_BY_ROW, subject)
+
     @abstractmethod
     def init(self, target: Target, key: Array) -> Any:
         """The state before any row, as a tree of arrays whose shapes never change."""
@@ -127,3 +130,7 @@ def of_states(need: Need) -> Need:
 STATES = of_states(Need("a state-space model", lambda parts: None))
 PROPER_START = of_states(Need("a proper first state", lambda s: "part of this one is diffuse" if s.diffuse else None))
 EXACT_FILTER = Need("a filter that is not random", lambda t: "a particle filter is" if t.random else None)
+ROW_BY_ROW = Need(
+    "a filter that takes a row at a time",
+    lambda t: f"this {t.filter.name} needs the whole series" if getattr(t.filter, "looks_ahead", False) else None,
+)

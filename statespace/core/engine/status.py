@@ -20,6 +20,8 @@ class Status(IntEnum):
     NO_DATA = 10
     RAISED = 11
     NO_GRADIENT = 12
+    BIASED = 13
+    UNEVEN_WEIGHTS = 14
 
     @property
     def failed(self) -> bool:
@@ -52,4 +54,6 @@ _MESSAGES = {
         "the gradient is not finite, as where an input is missing or a root, a logarithm or a quotient meets zero; "
         "leave such rows out, or try differences=True"
     ),
+    Status.BIASED: "the approximation moves the estimate by over half a standard error",
+    Status.UNEVEN_WEIGHTS: "a few draws carry all the importance weight; use more particles, or particle MCMC",
 }

@@ -170,6 +170,10 @@ class BaseModel(eqx.Module):
         """The integrator's shortcut for this model, if it has one."""
         return None
 
+    def unbiased_integrators(self, data: Data, integrator: Integrator | None, particles: int) -> list[Integrator]:
+        """If ``integrator`` only approximates the likelihood: those that have no bias, the least noisy first."""
+        return []
+
     def integrated_log_likelihood(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
         """The log likelihood that engines see: the integrator's, or with none that of a method ``log_likelihood``."""
         if integrator is None:

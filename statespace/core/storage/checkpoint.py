@@ -12,7 +12,7 @@ import numpy as np
 
 from statespace.core.errors import InputError
 from statespace.core.storage.description import Description, checksum, differences
-from statespace.core.storage.files import PathLike, atomic_path, require_format
+from statespace.core.storage.files import DEFAULTS, PathLike, atomic_path, require_format
 
 FORMAT = 1
 MANIFEST = "checkpoint.json"
@@ -35,6 +35,7 @@ class Checkpoint:
 
     Attributes:
         record: the plain values that were saved with the description.
+        defaults: the revision of the default filters under which it was begun.
         damaged: the names of the files that could not be read.
     """
 
@@ -48,6 +49,7 @@ class Checkpoint:
         if manifest["kind"] != kind:
             raise InputError(f"{path} is the checkpoint of a {manifest['kind']}, not of a {kind}.")
         self._run, self._description, self.record = manifest["run"], manifest["description"], manifest["record"]
+        self.defaults = manifest.get("defaults", 1)
 
     @classmethod
     def of(cls, path: PathLike, kind: str, description: Description, record: Any = None) -> "Checkpoint":
@@ -58,7 +60,7 @@ class Checkpoint:
                 raise InputError(f"{folder / MANIFEST} is missing or damaged, and another run has results there.")
             manifest = {"format": FORMAT, "kind": kind, "run": run, "description": description, "record": record}
             with atomic_path(folder / MANIFEST) as scratch:
-                scratch.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+                scratch.write_text(json.dumps(manifest | {"defaults": DEFAULTS}, indent=1), encoding="utf-8")
         found = cls(path, kind)
         if changes := differences(found._description, description):
             more = f"; and {len(changes) - _MOST_NAMED} more" * (len(changes) > _MOST_NAMED)

@@ -10,6 +10,9 @@ from statespace.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+DEFAULTS = 2
+"""The revision of the default filters, which a run that can go on saves. One that states none was begun under 1."""
+
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:

@@ -1,0 +1,1 @@
+"""Checking an approximate fit against an unbiased likelihood, and correcting it."""
