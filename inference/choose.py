@@ -1,8 +1,6 @@
 """Picking engines, and refusing those that don't fit, before anything is compiled."""
 
 import dataclasses
-from statespace.inference.filters.laplace import LaplaceFilter
-from statespace.inference.filters.moment_matching import QuadratureFilter
 from contextlib import suppress
 from typing import Any
 
@@ -23,6 +21,8 @@ from statespace.inference.evidence.power import PowerPosterior
 from statespace.inference.evidence.smc import TemperedSMC
 from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.filters.fast_laplace import FastLaplaceFilter
+from statespace.inference.filters.laplace import LaplaceFilter
+from statespace.inference.filters.moment_matching import QuadratureFilter
 from statespace.inference.filters.path_laplace import PathLaplace
 from statespace.inference.jump.engine import ReversibleJump
 from statespace.inference.kinds.pooled import as_one, check_series, pooled

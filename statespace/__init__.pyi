@@ -48,8 +48,8 @@ from .inference.filters.kalman import EKF as EKF
 from .inference.filters.kalman import Kalman as Kalman
 from .inference.filters.laplace import LaplaceFilter as LaplaceFilter
 from .inference.filters.moment_matching import QuadratureFilter as QuadratureFilter
-from .inference.filters.path_laplace import PathLaplace as PathLaplace
 from .inference.filters.particle import ParticleFilter as ParticleFilter
+from .inference.filters.path_laplace import PathLaplace as PathLaplace
 from .inference.filters.unscented import UKF as UKF
 from .inference.jump.bijections import ChangeKind as ChangeKind
 from .inference.jump.bijections import SplitMerge as SplitMerge

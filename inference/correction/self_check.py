@@ -1,6 +1,5 @@
 """A fit's check of its own approximation, against an unbiased likelihood near its estimate."""
 
-from statespace.core.errors import EngineError
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from jax import Array
 
 from statespace.core.engine.base import Engine, Estimate
 from statespace.core.engine.target import Target
+from statespace.core.errors import EngineError
 from statespace.core.model.params import labels
 from statespace.core.runtime import compiled, progress
 from statespace.inference.correction import shifts

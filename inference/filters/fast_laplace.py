@@ -1,8 +1,6 @@
 """The Laplace filter on plain covariance and precision matrices."""
 
-from statespace.numerics.derivatives import or_when_differentiated
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +14,10 @@ from statespace.inference.filters.gaussian import Conditional
 from statespace.inference.filters.laplace import LaplaceFilter
 from statespace.numerics import chord, gaussian, newton, sweep
 from statespace.numerics.backward import Marginals
+from statespace.numerics.derivatives import or_when_differentiated
 from statespace.numerics.factored import factorize
 from statespace.numerics.gaussian import Gaussian
 from statespace.numerics.trees import frozen
-
 
 
 class Moments(NamedTuple):

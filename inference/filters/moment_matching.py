@@ -29,9 +29,6 @@ from statespace.numerics.trees import choose, frozen
 NODES = {1: 24, 2: 16, 3: 10}
 """Along each axis, by the number of axes."""
 
-NEGLIGIBLE = 60.0
-"""A node this many nats below the mode is left out of derivatives, which may overflow there."""
-
 
 class Skewed(NamedTuple):
     """A mean and a covariance, and for each group of an observation's terms the higher cumulants that it left."""
@@ -177,44 +174,44 @@ def _condition(
 
 
 def _tilt(spread: Factor, cumulants: Cumulants, log_likelihood: Callable[[Array], Array], nodes: int) -> Tilted:
+    """The nodes follow the mode when they are differentiated, and keep their spacing."""
     size = len(spread.weights)
-    mode = find_mode(Gaussian(jnp.zeros(size), spread), log_likelihood, tolerance=1e-2)
+    mode = find_mode(*frozen((Gaussian(jnp.zeros(size), spread), log_likelihood)), 800, 1e-2)
+    peak = mode.log_evidence + small.total(jnp.log(small.diagonal(mode.chol_precision)))
     # A flat top, as between two modes, must not spread the nodes far beyond the prior.
     chol = jnp.where(np.eye(size, dtype=bool), jnp.maximum(mode.chol_precision, 0.5), mode.chol_precision)
-    problem = log_likelihood, spread.root, mode.point, small.solve_upper(chol.T, jnp.eye(size))
-    peak = mode.log_evidence + small.total(jnp.log(small.diagonal(mode.chol_precision)))
-    fixed = frozen((*problem, peak))
+    axes, problem = small.solve_upper(chol.T, jnp.eye(size)), (log_likelihood, spread.root)
+    slope = jax.grad(_log_joint, 2)(*problem, mode.point)
+    center = mode.point + or_when_differentiated(jnp.zeros(size), small.solve_cholesky(chol, slope - frozen(slope)))
 
-    z, weights = centered.rule(lambda z: _log_joint(*fixed, z)[1], size, nodes // 2)
-    kept = _log_joint(*fixed, z)[1] > -NEGLIGIBLE
-    u, log_joint = or_when_differentiated(
-        _log_joint(*problem, fixed[-1], z), _log_joint(*problem, fixed[-1], jnp.where(kept, z, 0.0))
+    def at_nodes(problem: Any, center: Array, z: Array) -> Array:
+        return jax.vmap(lambda u: _log_joint(*problem, u), 1)(center[:, None] + _times(axes, z)) - peak
+
+    reach = (1.1 + jnp.sqrt(small.total(mode.point**2)) / 7) / jnp.sqrt(small.total(axes.T**2))  # that of the prior
+    z, weights = centered.rule(lambda z: at_nodes(frozen(problem), mode.point, z), reach, nodes // 2)
+    weights *= jnp.exp(at_nodes(problem, center, z)) * edgeworth.correction(
+        cumulants, center[:, None] + _times(axes, z)
     )
-    weights = jnp.where(kept, weights * jnp.exp(log_joint) * edgeworth.correction(cumulants, u), 0.0)
 
     total = weights.sum()
     weights /= total
     mean = (weights * z).sum(1)
     offsets = z - mean[:, None]
     cov = (weights * offsets * offsets[:, None]).sum(-1)
-    root = small.cholesky(small.matmul(small.matmul(problem[3], cov), problem[3].T))
-    scores = _times(small.solve_lower(root, problem[3]), offsets)
-    log_evidence = fixed[-1] + jnp.log(total / math.prod(small.diagonal(chol))) - size * LOG_TWO_PI / 2
+    root = small.cholesky(small.matmul(small.matmul(axes, cov), axes.T))
+    scores = _times(small.solve_lower(root, axes), offsets)
+    log_evidence = peak + jnp.log(total / math.prod(small.diagonal(chol))) - size * LOG_TWO_PI / 2
     return Tilted(
         jnp.where(mode.reached, log_evidence, jnp.nan),
-        mode.point + small.matvec(problem[3], mean),
+        center + small.matvec(axes, mean),
         root,
         (weights * scores**3).sum(1),
         (weights * scores**4).sum(1) - 3,
     )
 
 
-def _log_joint(
-    log_likelihood: Callable[[Array], Array], root: Array, mode: Array, axes: Array, peak: Array, z: Array
-) -> tuple[Array, Array]:
-    """The standardised signal at these nodes, and its log posterior less that at the mode."""
-    u = mode[:, None] + _times(axes, z)
-    return u, jax.vmap(log_likelihood, 1)(_times(root, u)) - small.total((u**2).T) / 2 - peak
+def _log_joint(log_likelihood: Callable[[Array], Array], root: Array, u: Array) -> Array:
+    return log_likelihood(small.total(root * u)) - small.total(u**2) / 2
 
 
 def _times(matrix: Array, columns: Array) -> Array:

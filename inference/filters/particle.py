@@ -16,8 +16,8 @@ from statespace.core.model.system import System
 from statespace.core.runtime.late import blackjax
 from statespace.inference.filters import needs, proposals, twisted
 from statespace.inference.filters.path_mode import Guide, Path
-from statespace.numerics.splitmix import as_light
 from statespace.numerics import gaussian, small
+from statespace.numerics.splitmix import as_light
 from statespace.numerics.weights import even_weights, weighted_moments
 
 _NEEDS: dict[str, tuple[Need, ...]] = {

@@ -5,7 +5,6 @@ all of them is one backward and one forward pass, as in differential dynamic pro
 transition that is Durbin and Koopman's iteration of the Kalman smoother.
 """
 
-from statespace.inference.filters.laplace import LaplaceFilter
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from statespace.core.data.series import Data, Step
 from statespace.core.model import distributions
 from statespace.core.model.sparsity import known_values
 from statespace.core.model.system import System, moving_rows
+from statespace.inference.filters.laplace import LaplaceFilter
 from statespace.inference.filters.moment_matching import row_filter
 from statespace.numerics import factored, gaussian, newton, small
 from statespace.numerics.trees import choose, frozen

@@ -1,7 +1,5 @@
 """Running chains in stretches that are saved as they end."""
 
-import dataclasses
-from statespace.inference.choose import as_begun
 from typing import Any
 
 import jax
@@ -16,6 +14,7 @@ from statespace.core.storage import netcdf
 from statespace.core.storage.checkpoint import Checkpoint, Piece
 from statespace.core.storage.description import describe
 from statespace.core.storage.files import PathLike
+from statespace.inference.choose import as_begun
 
 
 def opened(engine: Engine, target: Target, key: Array, path: PathLike) -> tuple[Checkpoint, Target]:

@@ -1,6 +1,5 @@
 """``ss.fit``."""
 
-from statespace.inference.correction.self_check import SelfCheck, Verdict
 import dataclasses
 import itertools
 import warnings
@@ -25,6 +24,7 @@ from statespace.core.runtime.progress import watching
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.core.storage.files import PathLike
 from statespace.inference.choose import choose_engine, require_fit_inputs
+from statespace.inference.correction.self_check import SelfCheck, Verdict
 from statespace.inference.verbs.screening import without_idle_gaps
 
 

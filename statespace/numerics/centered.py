@@ -10,39 +10,55 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from statespace.numerics.batches import any_in_batch
 
 DROP = 24.0
 """A side ends where the function's logarithm has fallen by this much."""
 
 _NORMAL_END = math.sqrt(2 * DROP)
+_LOWEST = -1e30
 _RATIO = 3.0
 _PROBES = _NORMAL_END * _RATIO ** np.arange(-2.0, 1)
 
 
-def rule(log_function: Callable[[Array], Array], size: int, count: int) -> tuple[Array, Array]:
+def rule(log_function: Callable[[Array], Array], reach: Array, count: int) -> tuple[Array, Array]:
     """Nodes (coordinate × node) and weights, with ``2 * count`` nodes an axis. A normal density's moments are exact.
 
     ``log_function`` takes such nodes. It must be zero at its mode, the origin, and have about unit curvature there.
+    ``reach`` is for each axis how far the function may extend, as a multiple of how far a normal density does.
+    A node at which it is NaN, or overflows, is moved to the origin and gets no weight, so that derivatives stay finite.
     """
+    size = len(reach)
     probes = np.einsum("ij,s,p->ijsp", np.eye(size), [-1.0, 1.0], _PROBES).reshape(size, -1)
-    scales = _scales(-log_function(jnp.asarray(probes)).reshape(size, 2, -1))
+    near, far = _scales(-log_function(jnp.asarray(probes)).reshape(size, 2, -1), reach[:, None])
     half, weights = _half_normal(count)
     places = np.indices([2 * count] * size).reshape(size, -1)
     right, z = places >= count, half[places % count]
-    scale = jnp.where(right, scales[:, 1:], scales[:, :1])
-    shrink, stretch = jnp.minimum(scale, 1.0), jnp.maximum(scale - 1, 0.0)
-    nodes = shrink * (z * (2 * right - 1)) + stretch * (z * (2 * right - 1) * (z / _NORMAL_END) ** 3)
-    slopes = shrink + stretch * (4 * (z / _NORMAL_END) ** 3)
-    return nodes, math.prod(slopes, start=jnp.asarray(weights[places % count].prod(0)))
+    scale, stretch = (jnp.where(right, x[:, 1:], x[:, :1]) for x in (near, far - near))
+    signed, cubed = z * (2 * right - 1), (z / _NORMAL_END) ** 3
+    nodes, slopes = scale * signed + stretch * (signed * cubed), scale + stretch * (4 * cubed)
+    corners = np.flatnonzero((places % count == count - 1).all(0))
+    usable = lax.cond(
+        any_in_batch(~(log_function(nodes[:, corners]) > _LOWEST).all()),
+        lambda: log_function(nodes) > _LOWEST,
+        lambda: jnp.ones(places.shape[1], bool),
+    )
+    return nodes * usable, math.prod(slopes, start=usable * weights[places % count].prod(0))
 
 
-def _scales(drops: Array) -> Array:
-    """Each side's end, as a multiple of a normal's, from lines through the three probes on logarithmic axes."""
-    logs = jnp.log(jnp.where(jnp.isnan(drops), jnp.inf, drops).clip(1e-6, 1e100) / DROP)
-    near, middle, far = jnp.unstack(logs, axis=-1)
-    slope = jnp.maximum(jnp.where(middle > 0, middle - near, far - middle), 0.5)
-    return jnp.exp(math.log(_RATIO) * (-middle / slope - 1)).clip(0.02, 30.0)
+def _scales(drops: Array, reach: Array) -> tuple[Array, Array]:
+    """Each side's width near the mode and at its end, as multiples of a normal's.
+
+    The end comes from lines through the three probes, on logarithmic axes.
+    """
+    drops = jnp.where(jnp.isnan(drops), 2 * _PROBES**2, drops)  # outside the function's domain
+    drops = drops.clip((_PROBES / reach[..., None]) ** 2 / 2, 1e100)
+    first, middle, last = jnp.unstack(jnp.log(drops / DROP), axis=-1)
+    slope = jnp.maximum(jnp.where(middle > 0, middle - first, last - middle), 0.5)
+    far = jnp.exp(math.log(_RATIO) * (-middle / slope - 1)).clip(1e-5, reach)
+    return jnp.minimum(far, jnp.maximum(_PROBES[0] / jnp.sqrt(2 * drops[..., 0]), 1.0)), far
 
 
 @functools.cache

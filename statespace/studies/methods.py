@@ -1,6 +1,5 @@
 """What is done to each data set: a fit by an engine or a user's estimator, and then the user's metrics."""
 
-from statespace.core.storage.files import DEFAULTS
 import dataclasses
 import inspect
 import time
@@ -23,6 +22,7 @@ from statespace.core.model.base import BaseModel, Params
 from statespace.core.results.comparison import information_criteria
 from statespace.core.results.fit import Fit
 from statespace.core.results.summary import summarize
+from statespace.core.storage.files import DEFAULTS
 from statespace.inference.choose import as_begun, choose_engine
 from statespace.inference.verbs.fitting import fit
 from statespace.studies import rows

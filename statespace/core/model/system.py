@@ -1,10 +1,9 @@
 """A state-space model as a filter sees it: at given parameters, with states as vectors."""
 
-from contextlib import suppress
-from statespace.core.model.signal import Signal
 import dataclasses
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import equinox as eqx
@@ -21,6 +20,7 @@ from statespace.core.model.base import Params
 from statespace.core.model.calls import distribution_from, explained
 from statespace.core.model.dependence import Dependence, dependence
 from statespace.core.model.initial import Declaration, Initial, declaration, solved
+from statespace.core.model.signal import Signal
 from statespace.core.model.states import StateSpace
 from statespace.core.model.validation import unvalidated
 from statespace.core.runtime import compiled
