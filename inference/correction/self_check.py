@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,6 @@ from jax import Array
 
 from statespace.core.engine.base import Engine, Estimate
 from statespace.core.engine.target import Target
-from statespace.core.errors import EngineError
 from statespace.core.model.params import labels
 from statespace.core.runtime import compiled, progress
 from statespace.inference.correction import shifts
@@ -25,6 +24,9 @@ LIMIT = 0.5
 
 SPREAD_LIMIT = 2.0
 """The largest factor by which a standard deviation may be off."""
+
+GAP_LIMIT = 0.1
+"""The largest error in the log likelihood that passes, for each observed value, once it is over ten in all."""
 
 PRECISE = 0.05
 VAGUE = 0.25
@@ -56,6 +58,7 @@ class SelfCheck:
         candidates = unbiased_targets(target, self._particles) if engine.biased or engine.trusts_filter else []
         self._candidates = candidates or [target] * engine.biased
         self._reference, self._runs, self._work = target, 0, 0.0
+        self._noise = self._value = self._gap = math.nan
         self.applies = bool(self._candidates and target.size)
         if self.applies:
             traces(self._function, self._candidates[0])
@@ -67,8 +70,8 @@ class SelfCheck:
             return None
         progress.reporter().begin("checks")
         with np.errstate(all="ignore"):
-            noise = self._choose_reference(located[0])
-            found = self._settled(self._rounds(estimate, located, noise)) if math.isfinite(noise) else None
+            self._choose_reference(located[0])
+            found = self._settled(self._rounds(estimate, located)) if math.isfinite(self._noise) else None
         return self._verdict(found)
 
     def _locate(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray] | None:
@@ -82,8 +85,8 @@ class SelfCheck:
         draws = draws[np.isfinite(draws).all(1)]
         return (draws.mean(0), draws) if len(draws) > 1 else None
 
-    def _choose_reference(self, position: np.ndarray) -> float:
-        """Gives its noise. An unbiased estimate's logarithm is too low on average, so the highest is the best."""
+    def _choose_reference(self, position: np.ndarray) -> None:
+        """An unbiased estimate's logarithm is too low on average, so the highest is the best."""
         tried: list[tuple[float, float, Target]] = []
 
         def attempt(candidate: Target) -> None:
@@ -102,15 +105,16 @@ class SelfCheck:
         larger = unbiased_targets(self._target, MORE_PARTICLES * self._particles)
         if larger and is_noisy() and MORE_PARTICLES * self._work < BUDGET:
             attempt(larger[next(i for i, x in enumerate(self._candidates) if x is tried[0][2]) if tried else -1])
-        _, noise, self._reference = tried[0] if tried else (0.0, math.inf, self._target)
-        return noise
+        if tried:
+            self._value, self._noise, self._reference = tried[0]
 
-    def _rounds(self, estimate: Estimate, located: tuple[np.ndarray, np.ndarray], noise: float) -> Iterator[Shift]:
+    def _rounds(self, estimate: Estimate, located: tuple[np.ndarray, np.ndarray]) -> Iterator[Shift]:
         engine, target, rows = self._engine, self._target, len(self._target.data)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(self._key)))
         if engine.biased:
             return shifts.of_draws(self._exact, located[1], rng)
         objective = engine.objective(target) if isinstance(engine, Optimizer) else Hosted(target, None, smooth=False)
+        self._gap = float(self._value - objective.log_likelihoods(located[0][None])[0])
 
         def error_of(points: np.ndarray) -> Evaluate:
             approximate = objective.log_likelihoods(points)
@@ -118,7 +122,7 @@ class SelfCheck:
 
         if estimate.mode is None:
             return shifts.of_posterior(error_of, located[1], rows, rng)
-        return shifts.of_maximum(error_of, objective.values, located, target.bounded, rows, noise)
+        return shifts.of_maximum(error_of, objective.values, located, target.bounded, rows, self._noise)
 
     def _exact(self, positions: np.ndarray) -> np.ndarray:
         numbers, self._runs = self._runs + np.arange(len(positions)), self._runs + len(positions)
@@ -136,7 +140,8 @@ class SelfCheck:
         return found
 
     def _verdict(self, found: Shift | None) -> Verdict:
-        what = self._engine.name if self._engine.biased else f"the approximate likelihood of {self._target.filter.name}"  # type: ignore[union-attr]
+        through = self._target.filter and self._target.filter.name
+        what = "its posterior" if self._engine.biased else f"the approximate likelihood of {through}"
         if found is None:
             problem = f"{what} could not be checked, since no particle filter gives a likelihood near the estimate"
             return Verdict({"shift": math.nan, "shift_error": math.nan}, f"{problem}; check=False skips that")
@@ -150,6 +155,9 @@ class SelfCheck:
             off = int(np.argmax(factors))
             spread = f"the sd of {self._name(off)} is {found.spread[off]:.2g} times the exact posterior's"
             return Verdict(diagnostics, f"{what} is biased here: {spread}; use {self._advice(math.inf)}", True)
+        if self._gap > max(10.0, GAP_LIMIT * np.isfinite(np.asarray(self._target.data.y)).sum()):
+            gap = f"it is {self._gap:.0f} below the exact log likelihood, so its standard errors do not hold"
+            return Verdict(diagnostics, f"{what} is biased here: {gap}; use {self._advice(math.inf)}", True)
         if size[worst] > LIMIT or found.error.max() > VAGUE:
             problem = f"{what} may be biased here: {move}, give or take {found.error[worst]:.2f}"
             return Verdict(diagnostics, f"{problem}; to be sure, use {self._advice(size[worst])}")
@@ -167,9 +175,11 @@ class SelfCheck:
         if not self._reference.random:
             return "ss.IBIS() or ss.NUTS()"
         method, count = getattr(reference, "method", "bootstrap"), getattr(reference, "particles", 1000)
+        count = 100 * math.ceil(count * max(self._noise, 0.5) ** 2 / 50)
         exact = f'ss.AdaptiveMH(filter=ss.ParticleFilter({count}, method="{method}"))'
         exact = "ss.ImportanceWeighted()" if size < 1.5 and method == "twisted" else exact
-        if not isinstance(target.filter, QuadratureFilter) and _suits(QuadratureFilter(), target):
+        usual = target.model.choose_integrator(target.data, None)
+        if isinstance(usual, QuadratureFilter) and not isinstance(target.filter, QuadratureFilter):
             return f"filter=ss.QuadratureFilter(), or for the exact posterior {exact}"
         return exact
 
@@ -177,14 +187,6 @@ class SelfCheck:
 def _margin(found: Shift) -> np.ndarray:
     """Of error, wider for more coordinates, since the largest of their moves is judged."""
     return (0.8 + math.sqrt(2 * math.log(2 * len(found.move)))) * found.error
-
-
-def _suits(engine: Any, target: Target) -> bool:
-    try:
-        target.model.choose_integrator(target.data, engine)
-    except EngineError:
-        return False
-    return True
 
 
 def _positions(target: Target, draws: dict[str, Array]) -> Array:

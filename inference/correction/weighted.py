@@ -121,7 +121,7 @@ def _log_weights(target: Target, exact: Target, key: Array, draws: dict[str, Arr
 
 
 def _resampled(found: Estimate, log_weights: Array, key: Array) -> Estimate:
-    """Systematically, along the chains laid end to end. Copies stay side by side, and so lower the ESS as they should."""
+    """Systematically, along the chains laid end to end. Copies stay side by side, and so lower the ESS."""
     broken = jnp.isnan(log_weights)
     weights = jax.nn.softmax(jnp.where(broken, -jnp.inf, log_weights).ravel())
     total, ess = len(weights), 1 / (weights**2).sum()

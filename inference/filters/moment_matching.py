@@ -1,5 +1,6 @@
 """The filter that matches moments by quadrature over the signal."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -90,7 +91,8 @@ class QuadratureFilter(GaussianFilter):
         return belief, innovation._replace(log_likelihood=log_likelihood)
 
     def _moved(self, system: System, belief: Gaussian, step: Step) -> Gaussian:
-        return (super() if system.structure.transition.linear_gaussian else UKF())._moved(system, belief, step)
+        engine = GaussianFilter() if system.structure.transition.linear_gaussian else UKF()
+        return engine._moved(system, belief, step)
 
     def _linked_step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Any, Linked, Innovation]:
         joint, residual = self._predict_jointly(system, with_rows(belief, small.identity(len(belief.mean))), step)
@@ -185,7 +187,7 @@ def _tilt(spread: Factor, cumulants: Cumulants, log_likelihood: Callable[[Array]
     center = mode.point + or_when_differentiated(jnp.zeros(size), small.solve_cholesky(chol, slope - frozen(slope)))
 
     def at_nodes(problem: Any, center: Array, z: Array) -> Array:
-        return jax.vmap(lambda u: _log_joint(*problem, u), 1)(center[:, None] + _times(axes, z)) - peak
+        return jax.vmap(functools.partial(_log_joint, *problem), 1)(center[:, None] + _times(axes, z)) - peak
 
     reach = (1.1 + jnp.sqrt(small.total(mode.point**2)) / 7) / jnp.sqrt(small.total(axes.T**2))  # that of the prior
     z, weights = centered.rule(lambda z: at_nodes(frozen(problem), mode.point, z), reach, nodes // 2)

@@ -41,7 +41,7 @@ class Cloud(NamedTuple):
     log_weights: Array
     parents: Array
     key: Any
-    log_twist: Array | None = None
+    log_twist: Any = None
 
 
 class ParticleFilter(Filter):

@@ -93,8 +93,7 @@ class PathLaplace(Filter):
     def _approximate(self, path: Path) -> tuple[Array, Point, Guides]:
         mode, reached = path.mode(self.max_iterations, self.tolerance)
         guides = path.guides(mode)[0]
-        log_root = sum(jnp.log(jnp.diagonal(x.chol_precision, axis1=-2, axis2=-1)).sum() for x in guides)
-        return jnp.where(reached, -path.energy(mode) - log_root, jnp.nan), mode, guides
+        return jnp.where(reached, path.log_likelihood(mode, guides), jnp.nan), mode, guides
 
 
 def _links(path: Path, mode: Point, guides: Guides) -> Link:

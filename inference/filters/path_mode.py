@@ -119,23 +119,23 @@ class Path(eqx.Module):
     def move(self, x: Array, row: Row) -> tuple[Array, Array]:
         """The same for the state that follows ``x``."""
         (mean, cov), own = distributions.moments(self.system.transition(x, row.moving)), np.array(self.sources)
-        places = np.eye(len(x))[:, own]
+        places = jnp.asarray(np.eye(len(x))[:, own])
         if cov.ndim == 1:
             root = places * small.root(cov)[:, None]
         else:
-            root = small.matmul(jnp.asarray(places), factored.factorize(cov[np.ix_(own, own)]).root)
+            root = small.matmul(places, factored.factorize(cov[np.ix_(own, own)]).root)
         return jnp.where(row.observed.dt > 0, mean, x), jnp.where(row.observed.dt > 0, root, 0.0)
 
     def guides(self, point: Point, damping: Any = 0.0, exact: Any = True) -> tuple[Guides, Array]:
         """The approximation round a path, and twice the fall in energy that its Newton step promises.
 
-        Unless ``exact``, the transition's second derivatives are left out.
+        Unless ``exact``, the transition's second derivatives are left out, and a row's curvature is made positive.
         """
 
         def retreat(carry: tuple[Quadratic, Array], own: tuple[Row, Array, Array, Array]) -> tuple[Any, Guide]:
             (later, gain), (row, before, state, noise) = carry, own
             seen = newton.expand(lambda x: -self.system.log_observation(x, row.y, row.observed), state)
-            ahead = Quadratic(later.slope + seen.gradient, later.curvature + seen.hessian)
+            ahead = Quadratic(later.slope + seen.gradient, later.curvature + _positive_unless(exact, seen.hessian))
 
             def landing(x: Array) -> tuple[Array, Array]:
                 mean, root = self.move(x, row)
@@ -178,12 +178,24 @@ class Path(eqx.Module):
         seen = jax.vmap(self.system.log_observation)(point.states, self.rows.y, self.rows.observed)
         return ((point.first_noise**2).sum() + (point.noises**2).sum()) / 2 - seen.sum()
 
-    def search(self, max_iterations: int, tolerance: float) -> tuple[Point, Array]:
-        """The mode, and whether it was reached, by damped Newton steps from a filter's means. It has no derivative."""
+    def log_likelihood(self, mode: Point, guides: Guides) -> Array:
+        """Laplace's approximation."""
+        log_root = sum(jnp.log(jnp.diagonal(x.chol_precision, axis1=-2, axis2=-1)).sum() for x in guides)
+        return -self.energy(mode) - log_root
+
+    def search(self, max_iterations: int, tolerance: float) -> tuple[Point, Array, Array]:
+        """Damped Newton steps from a filter's means, with no derivative.
+
+        Returns:
+            The mode, whether it was reached, and that filter's log likelihood.
+        """
         path = frozen(self)
+        start, rough = path._filtered()
 
         def advance(search: _Search) -> _Search:
-            guides, gain = path.guides(search.point, search.damping, jnp.isfinite(search.energy))
+            guides, gain = path.guides(
+                search.point, search.damping, jnp.isfinite(search.energy) & (search.damping == 0)
+            )
             trial = path.follow(guides)
             energy = path.energy(trial)
             # Close to the mode, rounding in the energy exceeds the gain, and the step is taken on trust.
@@ -200,24 +212,34 @@ class Path(eqx.Module):
             return ~(search.gain < tolerance) & (search.iteration < max_iterations) & (search.damping < 1e12)
 
         unknown = jnp.full((), jnp.inf)
-        last = lax.while_loop(unfinished, advance, _Search(path._filtered(), unknown, jnp.zeros(()), unknown, 0))
-        return last.point, last.gain < tolerance
+        first = _Search(start, unknown, jnp.zeros(()), unknown, jnp.zeros((), int))
+        last = lax.while_loop(unfinished, advance, first)
+        return last.point, last.gain < tolerance, rough
 
     def mode(self, max_iterations: int, tolerance: float) -> tuple[Point, Array]:
-        """The same, with derivatives. They are those of one Newton step, which at the mode does not feel its start."""
-        found, reached = self.search(max_iterations, tolerance)
+        """The first two with derivatives. They are those of one Newton step, which at the mode does not feel its start."""
+        found, reached, _ = self.search(max_iterations, tolerance)
 
         def residual(point: Point) -> Point:
             return jax.tree.map(jnp.subtract, point, self.follow(self.guides(point)[0]))
 
         return lax.custom_root(residual, found, lambda _, point: point, lambda _, change: change), reached
 
-    def _filtered(self) -> Point:
+    def _filtered(self) -> tuple[Point, Array]:
         system, size = self.system, self.system.structure.initial.size
         is_simple = size <= small.UNROLLED and system.structure.transition.linear_gaussian
         engine = LaplaceFilter(tolerance=0.1) if is_simple else row_filter(system.structure)
-        means = engine.scan(system, self.data, jax.random.key(0), lambda x, _: x.mean)[2]
-        return Point(means[0], jnp.zeros(size), means, jnp.zeros((len(means), len(self.sources))))
+        _, total, means = engine.scan(system, self.data, jax.random.key(0), lambda x, _: x.mean)
+        return Point(means[0], jnp.zeros(size), means, jnp.zeros((len(means), len(self.sources)))), total
+
+
+def _positive_unless(exact: Any, hessian: Array) -> Array:
+    """Made diagonally dominant, if an entry of the diagonal or a minor of two rows shows it to be indefinite."""
+    if exact is True:
+        return hessian
+    own = small.diagonal(hessian)
+    indefinite = (own < 0).any() | (hessian**2 > 1.001 * own * own[:, None]).any()
+    return hessian + (indefinite & ~exact) * gaussian.as_matrix(jnp.abs(hessian).sum(1) - own)
 
 
 def _stage(

@@ -16,17 +16,22 @@ from statespace.numerics.trees import choose, frozen
 MOST_ITERATIONS = 100
 TOLERANCE = 1e-2
 
+FUNNEL = 0.25
+"""How far Laplace's log likelihood may fall below a filter's, for each observed value."""
+
 
 def guides(path: Path) -> Guides:
-    """Where there is no approximation, they are those of the bootstrap filter."""
-    found = frozen(path).guides(path.search(MOST_ITERATIONS, TOLERANCE)[0])[0]
+    """The bootstrap filter's, if there is no mode or it lies down a funnel that holds little probability."""
+    path = frozen(path)
+    mode, reached, rough = path.search(MOST_ITERATIONS, TOLERANCE)
+    found = path.guides(mode)[0]
+    value = path.log_likelihood(mode, found)
+    usable = reached & jnp.isfinite(value) & ~(value < rough - 20 - FUNNEL * jnp.isfinite(path.rows.y).sum())
 
     def unguided(guide: Guide) -> Guide:
         blank = jax.tree.map(jnp.zeros_like, guide)
         return blank._replace(chol_precision=blank.chol_precision + jnp.eye(guide.noise.shape[-1]))
 
-    # The first state's guide is computed last, so whatever went wrong has reached it.
-    usable = jnp.isfinite(sum(x.sum() for x in jax.tree.leaves(found[0])))
     return choose(usable, found, (unguided(found[0]), unguided(found[1])))
 
 

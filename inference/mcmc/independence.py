@@ -21,7 +21,7 @@ OFFERS = 32
 
 
 class Offers(NamedTuple):
-    """Proposals with their log densities, the t that they came from, and how many are used. None is, until ``active``."""
+    """Proposals with their log densities, the t that they came from, and how many have been used."""
 
     positions: Array
     log_densities: Array

@@ -123,8 +123,8 @@ class Fitted(Method):
         data, key = source.shown(one.drawn), source.key(one.index, FITTING)
         data = data if isinstance(data, Panel) else data.replace(latent=None)
         engine, target = self.chosen(data)
-        engine = self.engine if self.defaults == DEFAULTS else dataclasses.replace(engine, filter=target.filter)
-        return fit(self.model, data, engine, key, start=self.start, level=self.level, check=False)
+        named = self.engine if self.defaults == DEFAULTS else dataclasses.replace(engine, filter=target.filter)
+        return fit(self.model, data, named, key, start=self.start, level=self.level, check=False)
 
 
 def _observed(data: Any) -> Data:
