@@ -21,6 +21,7 @@ SPEED = {
     "sampling": ["speed", "seasonal"],
     "delayed_acceptance": ["speed"],
     "particle_filter": ["speed"],
+    "non_gaussian": ["twisted", "weighted", "volatility"],
     "scaling": ["speed"],
     "study": ["speed"],
     "study_scale": ["cores", "million"],
@@ -35,8 +36,9 @@ SPEED = {
     "emulators": ["speed", "large"],
 }
 ACCURACY = {
+    "non_gaussian": ["maxima", "coverage", "checks", "other_models"],
     "tracks": ["held_out"],
-    "density": ["held_out", "changes"],
+    "density": ["held_out", "changes", "approximation"],
     "modes": ["errors"],
     "vspline": ["errors"],
     "online": ["coverage", "errors"],

@@ -9,6 +9,7 @@ from benchmarks.table import against, show, within
 from benchmarks.timing import race
 from benchmarks.tracks import FOLDER
 from statespace.models.density import PoissonSpline, bin_frames, simulate_growth, track_density
+from statespace.models.density.curves import Densities
 from statespace.models.density.filtering import filter_frames
 from statespace.studies.papers.density import held_out_scores
 
@@ -74,3 +75,19 @@ def held_out():
     if (file := FOLDER / "distributions" / "pt_acac_insitu.csv").is_file():
         table = pd.read_csv(file)
         in_folds(file.name, table["time_s"], table["radius_nm"], table["particle"])
+
+
+def approximation(frames=280):
+    """The Laplace filter's error in the variances, by the self-check, and in the last frame's band, by particles."""
+    for particles in ((3, 8), (15, 40), (80, 120)):
+        table = simulate_growth(frames, None, particles, seed=1000)
+        found = bin_frames(table["frame"], table["radius"], normalize=True, range=(0, 2))
+        model = PoissonSpline()
+        fit = ss.fit(model, found.data)
+        both = ss.filter(model, found.data, fit), ss.smooth(model, found.data, fit, ss.ParticleFilter(2000, "twisted"))
+        ours, exact = (Densities(model, found.bins, *map(np.asarray, (x.mean[-1:], x.cov[-1:]))) for x in both)
+        sd, our_sd = (np.log(x.density / x.lower)[0] / 1.96 for x in (exact, ours))
+        offsets, line = np.abs(np.log(ours.density / exact.density))[0] / sd, f"shift {fit.diagnostics['shift']:.2f}"
+        for name, inside in (("body", exact.density[0] > 0.05 * exact.density.max()), ("all", sd > 0)):
+            line += f"; {name}: center off by {offsets[inside].max():.2f} sd, width {(our_sd / sd)[inside].min():.2f}"
+        print(f"{particles[0]} to {particles[1]} particles: {line}")

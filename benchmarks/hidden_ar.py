@@ -1,11 +1,13 @@
 """A hidden AR(1) behind observations of many kinds, and its exact likelihood by a filter on a grid."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.stats import norm
 from numpyro import distributions as dist
+from scipy import optimize
 
 import statespace as ss
 
@@ -68,16 +70,46 @@ def grid_filter(model, p, y, grids):
 
 
 class GridFilter(ss.Filter):
-    """The same on one even grid, as an engine."""
+    """The same on one grid over the stationary distribution, as an engine. No row may be missing."""
 
     exact = True
 
-    low: float
-    high: float
-    points: int = 80
+    points: int = 60
 
     def log_likelihood(self, system, data, key):
-        grids = jnp.broadcast_to(jnp.linspace(self.low, self.high, self.points), (len(data), self.points))
-        return grid_filter(system.model, system.params, data.y, grids)[0]
+        first, model, p = system.initial(), system.model, system.params
+        grid = first.mean + first.scale * jnp.linspace(-6.5, 6.5, self.points)
+        moves = model.transition(p, grid, None).log_prob(grid[:, None])
+        moves, seen = jax.nn.softmax(moves, axis=0), jnp.exp(model.observation(p, grid, None).log_prob(data.y[:, None]))
+
+        def one_row(predicted, seen):
+            total = predicted @ seen
+            return moves @ (predicted * seen / total), jnp.log(total)
+
+        return lax.scan(one_row, jax.nn.softmax(first.log_prob(grid)), seen)[1].sum()
 
     init = step = moments = None
+
+
+def distance_from_maximum(model, data, fit):
+    """The root of twice what the grid's log likelihood gains beyond a fit's estimate.
+
+    That is the length of the move in standard errors, so no one parameter moves further.
+    """
+    y, p, sd = np.asarray(data.y, float), fit.params, model.initial(fit.params).scale
+    points = int(np.clip(20 * sd / p["noise_sd"], 60, 300))
+    grids, ours = windows(model, y, p["mean"] - 8 * sd, p["mean"] + 8 * sd, points // 20 * 20), np.array([*p.values()])
+    errors = np.minimum([*fit.sd.values()], [sd, 1 - abs(p["persistence"]), p["noise_sd"]]) / 2
+
+    def objective(scores):
+        value, slope = _value_and_slope(model, ours + errors * scores, y, grids)
+        return (-float(value), -errors * np.asarray(slope)) if np.isfinite(value) else (1e12, 0 * errors)
+
+    best = optimize.minimize(objective, np.zeros(3), jac=True, options={"gtol": 2e-3})
+    return float(np.sqrt(2 * max(objective(np.zeros(3))[0] - best.fun, 0.0)))
+
+
+@eqx.filter_jit
+def _value_and_slope(model, values, y, grids):
+    names = "mean", "persistence", "noise_sd"
+    return jax.value_and_grad(lambda x: grid_filter(model, dict(zip(names, x, strict=True)), y, grids)[0])(values)

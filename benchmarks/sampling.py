@@ -43,7 +43,7 @@ def speed():
     data = two_by_two_data()
     draws, seconds = run_peer(data.y)
     draws = {name: values[None] for name, values in draws.items()}
-    rate, peer_rate = _rates(ss.fit(TwoByTwo(), data, ss.NUTS(DRAWS, WARMUP, chains=1)), draws, seconds)
+    rate, peer_rate = rates(ss.fit(TwoByTwo(), data, ss.NUTS(DRAWS, WARMUP, chains=1)), draws, seconds)
     peer = f"NumPyro's NUTS over dynamax, {peer_rate:.2g}"
     yield against("ESS a second of `NUTS`", f"{rate:.3g}", peer, rate / peer_rate, 20)
 
@@ -55,12 +55,12 @@ def seasonal():
     command = [os.environ.get("PYMC_PYTHON", sys.executable), Path(__file__).with_name("pymc_peer.py")]
     found = json.loads(subprocess.run(command, input=problem, stdout=subprocess.PIPE, text=True, check=True).stdout)
     fit = ss.fit(case.model, case.data, ss.NUTS(*settings.values()))
-    rate, peer_rate = _rates(fit, {name: np.array(x) for name, x in found["draws"].items()}, found["seconds"])
+    rate, peer_rate = rates(fit, {name: np.array(x) for name, x in found["draws"].items()}, found["seconds"])
     peer = f"pymc-extras with nutpie, {peer_rate:.2g}"
     yield against("ESS a second of `NUTS`, 13 states", f"{rate:.3g}", peer, rate / peer_rate, 5)
 
 
-def _rates(fit, draws, seconds):
+def rates(fit, draws, seconds):
     """Ours and the peer's, if the two agree."""
     ess = {name: float(mixing(values)[1]) for name, values in draws.items()}
     for name, values in draws.items():

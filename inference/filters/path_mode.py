@@ -217,7 +217,7 @@ class Path(eqx.Module):
         return last.point, last.gain < tolerance, rough
 
     def mode(self, max_iterations: int, tolerance: float) -> tuple[Point, Array]:
-        """The first two with derivatives. They are those of one Newton step, which at the mode does not feel its start."""
+        """The first two, with the derivatives of one Newton step, which at the mode does not feel its start."""
         found, reached, _ = self.search(max_iterations, tolerance)
 
         def residual(point: Point) -> Point:
@@ -227,8 +227,9 @@ class Path(eqx.Module):
 
     def _filtered(self) -> tuple[Point, Array]:
         system, size = self.system, self.system.structure.initial.size
-        is_simple = size <= small.UNROLLED and system.structure.transition.linear_gaussian
-        engine = LaplaceFilter(tolerance=0.1) if is_simple else row_filter(system.structure)
+        _, transition, observation = system.structure
+        is_cheaper = transition.linear_gaussian and (size <= small.UNROLLED or observation.size > size / 2)
+        engine = LaplaceFilter(tolerance=0.1) if is_cheaper else row_filter(system.structure)
         _, total, means = engine.scan(system, self.data, jax.random.key(0), lambda x, _: x.mean)
         return Point(means[0], jnp.zeros(size), means, jnp.zeros((len(means), len(self.sources)))), total
 

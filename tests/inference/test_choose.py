@@ -64,8 +64,8 @@ def test_linearity_is_read_from_the_program(f, expected):
     [
         (Pluggable(look=lambda x: dist.MultivariateNormal(x, scale_tril=jnp.eye(2))), "Kalman"),
         (Pluggable(look=lambda x: dist.Normal(x, 0.0)), "Kalman"),
-        (Pluggable(look=lambda x: dist.Normal(0.0, jnp.exp(x))), "LaplaceFilter"),
-        (Pluggable(look=lambda x: dist.StudentT(4, x, 1.0)), "LaplaceFilter"),
+        (Pluggable(look=lambda x: dist.Normal(0.0, jnp.exp(x))), "QuadratureFilter"),
+        (Pluggable(look=lambda x: dist.StudentT(4, x, 1.0)), "QuadratureFilter"),
         (Pluggable(look=lambda x: dist.Laplace(x, 1.0)), "ParticleFilter"),
         (Pluggable(look=lambda x: dist.Uniform(x, x + 1)), "ParticleFilter"),
         (Pluggable(move=lambda x: dist.StudentT(4, x, 1.0)), "ParticleFilter"),
@@ -98,7 +98,7 @@ LEVELS = LocalLevel(), level_data()
         (
             lambda: ss.filter(Counts(), ss.Data([1, 2]), {"sd": 1}, ss.Kalman()),
             "Kalman needs a linear-Gaussian model, but its observation is Poisson; "
-            "EKF, FastLaplaceFilter, LaplaceFilter, ParticleFilter or UKF would work.",
+            "EKF, FastLaplaceFilter, LaplaceFilter, ParticleFilter, PathLaplace, QuadratureFilter or UKF would work.",
         ),
         (
             lambda: ss.fit(Pluggable(move=lambda x: dist.Normal(x, jnp.abs(x))), DATA, ss.MAP(filter=ss.Kalman())),
@@ -106,7 +106,7 @@ LEVELS = LocalLevel(), level_data()
         ),
         (
             lambda: ss.fit(Pluggable(look=lambda x: dist.Cauchy(x, 1.0)), DATA, ss.MAP(filter=ss.EKF())),
-            "observation is Cauchy, which gives none; FastLaplaceFilter, LaplaceFilter or ParticleFilter would work",
+            "Cauchy, which gives none; FastLaplaceFilter, LaplaceFilter, ParticleFilter, PathLaplace or Quadrature",
         ),
         (
             lambda: ss.fit(*LEVELS, ss.NUTS(filter=ss.ParticleFilter())),

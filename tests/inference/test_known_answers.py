@@ -11,6 +11,7 @@ import pytest
 from numpyro import distributions as dist
 
 import statespace as ss
+from benchmarks.count_models import TrendCounts
 from tests.zoo import LocalLevel, assert_posterior, level_posterior
 
 
@@ -46,36 +47,19 @@ def test_every_sampler_gives_the_nile_posterior(nile, engine):
     assert_posterior(ss.fit(LocalLevel(), nile, engine), *level_posterior(nile.y)[:2])
 
 
-class PoissonTrend(ss.StateSpaceModel):
-    bound: float
-
-    def prior(self):
-        return {"level_sd": dist.Uniform(0.0, self.bound), "slope_sd": dist.Uniform(0.0, self.bound)}
-
-    def initial(self, p):
-        return dist.Normal(jnp.zeros(2), 0.1**0.5)
-
-    def transition(self, p, x, step):
-        return dist.Normal(jnp.array([x[0] + x[1], x[1]]), jnp.array([p["level_sd"], p["slope_sd"]]))
-
-    def observation(self, p, x, step):
-        return dist.Poisson(jnp.exp(x[0]))
-
-
 @pytest.mark.parametrize(
     "engine",
     [
+        ss.ImportanceWeighted(),
         ss.AdaptiveMH(),
-        pytest.param(
-            ss.DelayedAcceptance(2500, surrogate=ss.LaplaceFilter(), filter=ss.ParticleFilter(500)),
-            marks=pytest.mark.slow,
-        ),
+        ss.DelayedAcceptance(2500, surrogate=ss.LaplaceFilter(), filter=ss.ParticleFilter(500)),
     ],
-    ids=["Laplace", "exact"],
+    ids=lambda engine: engine.name,
 )
+@pytest.mark.slow
 def test_poisson_series(reference, engine):
     y = pd.read_csv(reference / "bssm_poisson_series.csv")["y"]
-    fit = ss.fit(PoissonTrend(float(2 * np.log(y.clip(lower=0.1)).std())), ss.Data(y), engine)
+    fit = ss.fit(TrendCounts(float(2 * np.log(y.clip(lower=0.1)).std())), ss.Data(y), engine)
     assert fit.params["level_sd"] == pytest.approx(0.093, abs=0.007)
     assert fit.params["slope_sd"] == pytest.approx(0.016, abs=0.002)
 

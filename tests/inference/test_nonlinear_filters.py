@@ -79,15 +79,14 @@ COUNTS = np.array([3, 0, np.nan, 7, 2, 11, 4, 0.0])
 
 @pytest.mark.parametrize("y", [COUNTS, np.array([3, 1e7, 0, np.nan, 1e7, 2, 0, 5])])
 def test_laplace_equals_root_finding_even_across_huge_jumps(y):
-    result = ss.filter(Counts(), ss.Data(y), {"sd": 0.5})
-    assert result.engine == "LaplaceFilter"
+    result = ss.filter(Counts(), ss.Data(y), {"sd": 0.5}, ss.LaplaceFilter())
     assert_allclose(
         [result.mean[-1, 0], result.cov[-1, 0, 0], result.log_likelihood], laplace_by_hand(y, 0.5), rtol=1e-7
     )
 
 
 def test_laplace_has_exact_first_and_second_derivatives():
-    slope = jax.grad(lambda sd: ss.log_likelihood(Counts(), ss.Data(COUNTS), {"sd": sd}))
+    slope = jax.grad(lambda sd: ss.log_likelihood(Counts(), ss.Data(COUNTS), {"sd": sd}, ss.LaplaceFilter()))
     down, here, up = (laplace_by_hand(COUNTS, 0.5 + h)[2] for h in (-1e-4, 0, 1e-4))
     assert_allclose(jax.jvp(slope, (0.5,), (1.0,)), [(up - down) / 2e-4, (up - 2 * here + down) / 1e-8], rtol=1e-5)
 
@@ -103,7 +102,7 @@ class HeavyTailed(Counts):
 
 
 def test_laplace_finds_a_mode_where_the_density_is_not_log_concave():
-    result = ss.filter(HeavyTailed(), ss.Data([1.5]), {"sd": 0.5})
+    result = ss.filter(HeavyTailed(), ss.Data([1.5]), {"sd": 0.5}, ss.LaplaceFilter())
     grid = np.linspace(0, 3, 300_001)
     mode = grid[np.argmax(stats.norm.logpdf(grid, 1) + stats.cauchy.logpdf(1.5, grid, 0.1))]
     assert result.mean[0, 0] == pytest.approx(mode, abs=1e-5)
