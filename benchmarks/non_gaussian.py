@@ -118,31 +118,44 @@ def weighted():
 
 
 def volatility():
-    """The same on 945 rows like the pound's returns. NumPyro runs a chain of 1,000 + 1,000 steps on each of two cores."""
+    """The same on 945 rows like the pound's returns. NumPyro runs 1,000 + 1,000 steps on each of two cores."""
     model = HiddenAR("volatility")
     data = simulated(model, -0.92, 0.974, 0.171, 945, 3000)[0]
 
-    def peer_model(y):
-        p = {name: numpyro.sample(name, prior) for name, prior in model.prior().items()}
-        shocks = p["noise_sd"] * numpyro.sample("shocks", dist.Normal().expand([len(y)]))
+    def over_states(p, rows):
+        path = numpyro.sample("path", dist.Normal(p["mean"], 1.0).expand([rows]).mask(False))
+        moves = model.transition(p, path[:-1], None).log_prob(path[1:])
+        numpyro.factor("moves", model.initial(p).log_prob(path[0]) + moves.sum())
+        return path
+
+    def over_shocks(p, rows):
+        shocks = p["noise_sd"] * numpyro.sample("shocks", dist.Normal().expand([rows]))
         shocks = shocks.at[0].divide(jnp.sqrt(1 - p["persistence"] ** 2))
-        path = lax.scan(lambda x, shock: (p["persistence"] * x + shock,) * 2, 0.0, shocks)[1]
-        numpyro.sample("y", model.observation(p, p["mean"] + path, None), obs=y)
+        return p["mean"] + lax.scan(lambda x, shock: (p["persistence"] * x + shock,) * 2, 0.0, shocks)[1]
 
-    def sample(key, y):
-        mcmc = MCMC(NUTS(peer_model), num_warmup=1000, num_samples=1000, progress_bar=False)
-        mcmc.run(key, y)
-        return {name: mcmc.get_samples()[name] for name in model.prior()}
+    def run_peer(path):
+        def peer_model(y):
+            p = {name: numpyro.sample(name, prior) for name, prior in model.prior().items()}
+            numpyro.sample("y", model.observation(p, path(p, len(y)), None), obs=y)
 
-    executable = jax.jit(sample).lower(jax.random.key(0), data.y).compile()
-    chains, seconds = once(lambda: on_all_cores(lambda seed: executable(jax.random.key(seed), data.y), range(2)))
-    draws = jax.tree.map(lambda *x: np.stack(x), *chains)
+        def sample(key, y):
+            mcmc = MCMC(NUTS(peer_model), num_warmup=1000, num_samples=1000, progress_bar=False)
+            mcmc.run(key, y)
+            return {name: mcmc.get_samples()[name] for name in model.prior()}
+
+        executable = jax.jit(sample).lower(jax.random.key(0), data.y).compile()
+        chains, seconds = once(lambda: on_all_cores(lambda seed: executable(jax.random.key(seed), data.y), range(2)))
+        return jax.tree.map(lambda *x: np.stack(x), *chains), seconds
+
+    peers = {"states": run_peer(over_states), "shocks": run_peer(over_shocks)}
     engines = {
         "`ImportanceWeighted` over `PathLaplace`": ss.ImportanceWeighted(filter=ss.PathLaplace()),
         "`ImportanceWeighted`": ss.ImportanceWeighted(),
         "`NUTS`": ss.NUTS(500, 500, chains=2),
     }
     for name, engine in engines.items():
-        rate, peer_rate = rates(quiet_fit(model, data, engine), draws, seconds)
-        peer = f"NumPyro's NUTS over the path's shocks, {peer_rate:.3g}"
-        yield against(f"ESS a second of {name}, volatility", f"{rate:.3g}", peer, rate / peer_rate, 10)
+        fit = quiet_fit(model, data, engine)
+        for form, found in peers.items():
+            rate, peer_rate = rates(fit, *found)
+            peer = f"NumPyro's NUTS over the {form}, {peer_rate:.3g}"
+            yield against(f"ESS a second of {name}, volatility", f"{rate:.3g}", peer, rate / peer_rate, 10)

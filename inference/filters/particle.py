@@ -17,7 +17,9 @@ from statespace.core.runtime.late import blackjax
 from statespace.inference.filters import needs, proposals, twisted
 from statespace.inference.filters.path_mode import Guide, Path
 from statespace.numerics import gaussian, small
+from statespace.numerics.batches import any_in_batch
 from statespace.numerics.splitmix import as_light
+from statespace.numerics.trees import choose
 from statespace.numerics.weights import even_weights, weighted_moments
 
 _NEEDS: dict[str, tuple[Need, ...]] = {
@@ -186,9 +188,8 @@ class ParticleFilter(Filter):
             return Cloud(particles, even_weights(self.particles) + correction, parents, cloud.key, log_twist)
 
         degenerate = 1 / (chances**2).sum() < self.resample_below * self.particles
-        return lax.cond(
-            degenerate, resampled, lambda: cloud._replace(parents=jnp.arange(self.particles, dtype=jnp.int32))
-        )
+        kept = cloud._replace(parents=jnp.arange(self.particles, dtype=jnp.int32))
+        return lax.cond(any_in_batch(degenerate), lambda: choose(degenerate, resampled(), kept), lambda: kept)
 
 
 def _weighed(cloud: Cloud, particles: Array, gains: Array) -> tuple[Cloud, Array]:
