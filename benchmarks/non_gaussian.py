@@ -156,6 +156,6 @@ def volatility():
     for name, engine in engines.items():
         fit = quiet_fit(model, data, engine)
         for form, found in peers.items():
-            rate, peer_rate = rates(fit, *found)
+            rate, peer_rate = rates(fit, *found, mixed=form == "shocks")
             peer = f"NumPyro's NUTS over the {form}, {peer_rate:.3g}"
             yield against(f"ESS a second of {name}, volatility", f"{rate:.3g}", peer, rate / peer_rate, 10)

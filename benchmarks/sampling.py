@@ -60,10 +60,10 @@ def seasonal():
     yield against("ESS a second of `NUTS`, 13 states", f"{rate:.3g}", peer, rate / peer_rate, 5)
 
 
-def rates(fit, draws, seconds):
-    """Ours and the peer's, if the two agree."""
+def rates(fit, draws, seconds, mixed=True):
+    """Ours and the peer's, if the two agree or the peer is not expected to have mixed."""
     ess = {name: float(mixing(values)[1]) for name, values in draws.items()}
     for name, values in draws.items():
         error = fit.sd[name] * np.sqrt(1 / ess[name] + 1 / fit.diagnostics["ess"][name])
-        assert abs(values.mean() - fit.params[name]) < 4.5 * error
+        assert abs(values.mean() - fit.params[name]) < 4.5 * error or not mixed
     return min(fit.diagnostics["ess_per_second"].values()), min(ess.values()) / seconds

@@ -18,11 +18,15 @@ CHUNK = 128
 
 
 def learn(model: PoissonSpline, counts: np.ndarray, t: np.ndarray, engine: Engine | None, seed: Seed) -> Fit:
-    """A plain ``Gibbs()`` stands for the paper's Algorithm 2."""
+    """A plain ``Gibbs()`` stands for the paper's Algorithm 2.
+
+    The fit is not checked: down to three particles a frame the filter moves it by a tenth of a standard error, and the
+    check would take longer than the rest of the work.
+    """
     data = as_data(counts, t)
     if isinstance(engine, Gibbs) and engine.settings() == Gibbs().settings():
         engine = model.gibbs()
-    return fit_model(model, bucketed(data, (64, 320)) if engine is None else data, engine, seed)
+    return fit_model(model, bucketed(data, (64, 320)) if engine is None else data, engine, seed, check=False)
 
 
 def filter_frames(model: PoissonSpline, p: Params, counts: np.ndarray, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import statespace as ss
 from statespace.models.emulator import Search
 from statespace.models.trajectory import OrnsteinUhlenbeck
+from tests.zoo import Counts
 
 SAVED = Path(__file__).parent / "format_1"
 MODEL, PARAMS = OrnsteinUhlenbeck(), {"mean": 3.0, "friction": 0.4, "diffusion_sd": 1.2, "noise_sd": 0.5}
@@ -65,3 +66,27 @@ def test_a_study_opens_and_is_extended(tmp_path):
 def test_chains_go_on(tmp_path):
     longer = chains(shutil.copytree(SAVED / "chains", tmp_path / "chains"), 40)
     assert_allclose(longer.draws["mean"][:, :30], ss.load(SAVED / "fit.nc").draws["mean"], rtol=0)
+
+
+# These were begun when `LaplaceFilter` was the default for counts, and must go on through it.
+COUNTS = np.array([3.0, 0, 1, 7, 2])
+
+
+def test_a_learning_stream_keeps_its_filter(tmp_path):
+    ss.resume(SAVED / "counts_stream.nc", Counts()).save(tmp_path / "again.nc")
+    stream = ss.resume(tmp_path / "again.nc", Counts())
+    stream.update(COUNTS[4])
+    assert stream.log_likelihood == pytest.approx(-11.911987716412561, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_chains_and_studies_keep_their_filter(tmp_path):
+    folder, engine = shutil.copytree(SAVED, tmp_path / "saved"), ss.AdaptiveMH(40, warmup=20, chains=1)
+    with pytest.warns(ss.ConvergenceWarning):
+        fit = ss.fit(Counts(), ss.Data(COUNTS), engine, checkpoint=folder / "counts_chains")
+    assert fit.diagnostics["filter"] == "LaplaceFilter"
+
+    options = {"truth": {"sd": 0.5}, "design": ss.Data(t=np.arange(30)), "replicates": 8, "batch_size": 4}
+    longer = ss.study(Counts(), ss.MaximumLikelihood(), **options, checkpoint=folder / "counts_study")
+    named = ss.study(Counts(), ss.MaximumLikelihood(filter=ss.LaplaceFilter()), **options)
+    assert_allclose(longer.table["sd"], named.table["sd"], atol=1e-3)
