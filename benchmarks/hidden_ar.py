@@ -74,7 +74,7 @@ class GridFilter(ss.Filter):
 
     exact = True
 
-    points: int = 60
+    points: int = 140
 
     def log_likelihood(self, system, data, key):
         first, model, p = system.initial(), system.model, system.params

@@ -23,7 +23,9 @@ from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.filters.fast_laplace import FastLaplaceFilter
 from statespace.inference.filters.laplace import LaplaceFilter
 from statespace.inference.filters.moment_matching import QuadratureFilter
+from statespace.inference.filters.particle import ParticleFilter
 from statespace.inference.filters.path_laplace import PathLaplace
+from statespace.inference.filters.regimes import RegimeFilter
 from statespace.inference.jump.engine import ReversibleJump
 from statespace.inference.kinds.pooled import as_one, check_series, pooled
 from statespace.inference.kinds.states import StateSpaceModel
@@ -120,8 +122,9 @@ def filter_of(fit: Any, model: BaseModel, data: Data) -> Any:
 
 def as_begun(engine: Engine, target: Target, defaults: int) -> Target:
     """For a saved run that goes on: the target through the filter that was the default when the run began."""
-    if defaults < 2 and engine.filter is None and isinstance(target.filter, QuadratureFilter):
-        return dataclasses.replace(target, filter=LaplaceFilter())
+    earlier: dict[type, Any] = {QuadratureFilter: LaplaceFilter, RegimeFilter: ParticleFilter}
+    if defaults < 2 and engine.filter is None and type(target.filter) in earlier:
+        return dataclasses.replace(target, filter=earlier[type(target.filter)]())
     return target
 
 

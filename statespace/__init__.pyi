@@ -28,6 +28,7 @@ from .core.method import Need as Need
 from .core.model.base import BaseModel as BaseModel
 from .core.model.base import Model as Model
 from .core.model.components import Group as Group
+from .core.model.compound import Switching as Switching
 from .core.model.initial import Diffuse as Diffuse
 from .core.model.initial import Stationary as Stationary
 from .core.model.integrator import Integrator as Integrator
@@ -50,6 +51,8 @@ from .inference.filters.laplace import LaplaceFilter as LaplaceFilter
 from .inference.filters.moment_matching import QuadratureFilter as QuadratureFilter
 from .inference.filters.particle import ParticleFilter as ParticleFilter
 from .inference.filters.path_laplace import PathLaplace as PathLaplace
+from .inference.filters.rao_blackwell import RaoBlackwellFilter as RaoBlackwellFilter
+from .inference.filters.regimes import RegimeFilter as RegimeFilter
 from .inference.filters.unscented import UKF as UKF
 from .inference.jump.bijections import ChangeKind as ChangeKind
 from .inference.jump.bijections import SplitMerge as SplitMerge

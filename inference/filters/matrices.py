@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from statespace.core.data.series import Data, Step
+from statespace.core.data.series import Data, Step, moving_rows
 from statespace.core.model import distributions
 from statespace.core.model.dependence import varying
 from statespace.core.model.sparsity import known_values
-from statespace.core.model.system import System, moving_rows
+from statespace.core.model.system import System
 from statespace.inference.filters.gaussian import Conditional, differentiate
 from statespace.numerics import gaussian, small
 from statespace.numerics.banded import Banded, Layout

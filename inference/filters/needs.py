@@ -57,3 +57,11 @@ CONSTANT_STATE_NOISE = Need(
     "a transition whose noise does not depend on the state",
     lambda s: None if s.transition.constant_noise else "this one's does",
 )
+FINITE_STATE = Need(
+    "a state that takes a few values",
+    lambda s: None if s.finite else f"its state is {s.transition.family} of shape {s.transition.shape}",
+)
+SWITCHING = Need(
+    "a state that is linear-Gaussian given a regime",
+    lambda s: s.initial.switch.fault if s.initial.switch else "its state is not an ss.Switching",
+)

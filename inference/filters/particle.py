@@ -15,8 +15,8 @@ from statespace.core.model import distributions
 from statespace.core.model.system import System
 from statespace.core.runtime.late import blackjax
 from statespace.inference.filters import needs, proposals, twisted
+from statespace.inference.filters.mixtures import mixture_innovation
 from statespace.inference.filters.path_mode import Guide, Path
-from statespace.numerics import gaussian, small
 from statespace.numerics.batches import any_in_batch
 from statespace.numerics.splitmix import as_light
 from statespace.numerics.trees import choose
@@ -228,9 +228,4 @@ def _innovation(system: System, cloud: Cloud, y: Array, step: Step, key: Array) 
     moved, _ = proposals.bootstrap(system, cloud.particles, y, step, key)
     y, step = system.as_observed(y, step)
     means, covs = jax.vmap(lambda x: distributions.moments(system.observation(x, step)))(moved)
-    weights = jnp.exp(cloud.log_weights)
-    mean, spread = weighted_moments(means, weights)
-    cov, observed = spread + gaussian.as_matrix(jnp.tensordot(weights, covs, 1)), ~jnp.isnan(y)
-    residuals, variances = gaussian.decorrelate(cov, observed, jnp.where(observed, y - mean, 0.0))
-    standardized = jnp.where(observed, small.divide(residuals, small.root(variances), variances == 0), jnp.nan)
-    return Innovation(jnp.zeros(()), y - mean, cov, standardized)
+    return mixture_innovation(y, means, covs, jnp.exp(cloud.log_weights))

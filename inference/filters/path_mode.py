@@ -5,7 +5,6 @@ all of them is one backward and one forward pass, as in differential dynamic pro
 transition that is Durbin and Koopman's iteration of the Kalman smoother.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,7 +16,7 @@ from jax import Array, lax
 from statespace.core.data.series import Data, Step
 from statespace.core.model import distributions
 from statespace.core.model.sparsity import known_values
-from statespace.core.model.system import System, moving_rows
+from statespace.core.model.system import System
 from statespace.inference.filters.laplace import LaplaceFilter
 from statespace.inference.filters.moment_matching import row_filter
 from statespace.numerics import factored, gaussian, newton, small
@@ -100,8 +99,7 @@ class Path(eqx.Module):
     @staticmethod
     def of(system: System, data: Data) -> "Path":
         y, steps = data.rows()
-        moving = jax.tree.map(lambda x: x[moving_rows(steps.dt > 0)], steps)
-        moving = dataclasses.replace(moving, dt=jnp.where(moving.dt > 0, moving.dt, 1.0))
+        moving = steps.moving()
 
         def variances(x: Array, step: Step) -> Array:
             cov = distributions.moments(system.transition(x, step))[1]

@@ -85,6 +85,9 @@ class Pooled(BaseModel):
     def unbiased_integrators(self, data: Data, integrator: Integrator | None, particles: int) -> list[Integrator]:
         return self.model.unbiased_integrators(self._longest(data), integrator, particles)
 
+    def differ_by_labels(self, data: Data, integrator: Integrator | None, chains: Params) -> bool:
+        return type(self) is Pooled and self.model.differ_by_labels(self._longest(data), integrator, chains)
+
     def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
         return len(self._packed(data).lengths) * self.model.diffuse_states(self._longest(data), integrator)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from statespace.core.data.series import Data, Step, require_time_order
@@ -20,7 +21,10 @@ from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.filters.kalman import Kalman
 from statespace.inference.filters.moment_matching import row_filter
 from statespace.inference.filters.particle import ParticleFilter
+from statespace.inference.filters.rao_blackwell import RaoBlackwellFilter
+from statespace.inference.filters.regimes import RegimeFilter, differ_by_labels, hidden_chain
 from statespace.inference.filters.unscented import UKF
+from statespace.numerics import markov
 
 
 class StateSpaceModel(StateSpace):
@@ -59,6 +63,10 @@ class StateSpaceModel(StateSpace):
         both = ParticleFilter(particles, "twisted"), ParticleFilter(particles)
         return [engine for engine in both if not engine.unmet(parts)]
 
+    def differ_by_labels(self, data: Data, integrator: Integrator | None, chains: Params) -> bool:
+        is_exact = isinstance(integrator, RegimeFilter)
+        return is_exact and differ_by_labels(np.asarray(compiled.run(_regime_probabilities, self, data, chains)))
+
     def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
         return sum(integrator.diffuse_in(structure(self, data))) if isinstance(integrator, Filter) else 0
 
@@ -89,6 +97,10 @@ class StateSpaceModel(StateSpace):
         return jax.vmap(row)(None if data.y is None else data.y.reshape(len(data), -1), steps)
 
 
+def _regime_probabilities(model: StateSpaceModel, data: Data, chains: Params) -> Array:
+    return jax.lax.map(lambda p: markov.posterior(hidden_chain(System(model, data, p), data)).states, chains)
+
+
 def _suited_filter(model: StateSpaceModel, data: Data, named: Filter | None) -> Any:
     parts = structure(model, data)
     if parts.diffuse and not parts.linear_gaussian:
@@ -105,6 +117,10 @@ def _suited_filter(model: StateSpaceModel, data: Data, named: Filter | None) -> 
 def _best_filter(parts: Structure) -> Filter:
     if parts.linear_gaussian:
         return DiffuseKalman() if parts.diffuse else Kalman()
+    if parts.finite:
+        return RegimeFilter()
+    if not RaoBlackwellFilter().unmet(parts):
+        return RaoBlackwellFilter()
     if parts.initial.gaussian and parts.transition.gaussian:
         if parts.observation.gaussian and parts.observation.constant_noise:
             return UKF()

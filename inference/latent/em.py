@@ -21,6 +21,7 @@ from statespace.core.model.latent import Latent
 from statespace.core.model.states import StateSpace
 from statespace.core.runtime import compiled
 from statespace.inference.filters.gaussian import GaussianFilter
+from statespace.inference.filters.regimes import RegimeFilter
 from statespace.inference.latent import expectations, quadrature, walk
 from statespace.inference.latent.expectations import Expected
 from statespace.inference.optimize import stencil, verdict
@@ -134,6 +135,8 @@ class EM(Engine):
                 target, lambda x: -expected(target.constrain(x)), start._replace(position=position), 20
             ).at.position
 
+        if exact and isinstance(target.filter, RegimeFilter):
+            return maximize(expectations.by_regimes(target, p), start.position), None
         if isinstance(model, StateSpace):
             expected = (
                 expectations.by_smoother(target, p) if exact else expectations.by_path_draws(target, p, self.draws, key)
@@ -199,7 +202,7 @@ def _nothing_hidden(target: Target) -> str | None:
 def _no_rule(target: Target) -> str | None:
     if isinstance(target.model, Latent):
         return quadrature.why_not(target.model, target.data)
-    return None if isinstance(target.filter, GaussianFilter) else "the filter is of another kind"
+    return None if isinstance(target.filter, GaussianFilter | RegimeFilter) else "the filter is of another kind"
 
 
 def _has_likelihood(target: Target) -> bool:

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from statespace.core.data.series import Data, Step
+from statespace.core.data.series import Data, Step, moving_rows
 from statespace.core.engine.target import Target
 from statespace.core.model import distributions
 from statespace.core.model.base import Params
-from statespace.core.model.system import System, moving_rows
+from statespace.core.model.system import System
 from statespace.inference.filters.matrices import transitions
+from statespace.inference.filters.regimes import hidden_chain
 from statespace.inference.latent import walk
 from statespace.inference.latent.quadrature import Quadrature
+from statespace.numerics import markov
 from statespace.numerics.factored import Factor, triangularize
 
 Expected = Callable[[Params], Array]
@@ -80,6 +82,18 @@ def by_path_draws(target: Target, p: Params, draws: int, key: Array) -> Expected
     beliefs = engine.beliefs(system, data, filter_key)
     paths = engine.sample_paths(system, beliefs, data.steps(), draw_key, draws)
     return lambda p: jnp.stack(jax.vmap(lambda path: _system(target, p).log_path(path, data))(paths)).sum() / draws
+
+
+def by_regimes(target: Target, p: Params) -> Expected:
+    """Baum and Welch's."""
+    found = markov.posterior(hidden_chain(_system(target, p), target.data))
+
+    def expected(p: Params) -> Array:
+        logs = hidden_chain(_system(target, p), target.data)[:3]
+        terms = zip((found.states[0], found.pairs, found.states), logs, strict=True)
+        return sum(((weights * jnp.where(weights > 0, x, 0.0)).sum() for weights, x in terms), jnp.zeros(()))
+
+    return expected
 
 
 def by_smoother(target: Target, p: Params) -> Expected:

@@ -93,7 +93,7 @@ def warn_if_degenerate(degenerate: Any, t: Array, engine: Any) -> None:
 
 
 def as_states(
-    engine: Filter, steps: Step, moments: tuple[Array, Array], total: Array, rows: Innovation, draws: Any = None
+    engine: Filter, steps: Step, moments: Any, total: Array, rows: Innovation, draws: Any = None, **details: Any
 ) -> States:
     """Of one row, or of many. An empty row that also lacks an input has no prediction."""
     cov = rows.cov
@@ -101,9 +101,8 @@ def as_states(
         if x.dtype.kind == "f":
             lacking = jnp.isnan(x).reshape(*steps.t.shape, -1).any(-1) & jnp.isnan(rows.residual).all(-1)
             cov = jnp.where(lacking[..., None, None], jnp.nan, cov)
-    return States(
-        steps.t, *moments, total, rows.log_likelihood, rows.residual, cov, rows.standardized, draws, engine.name
-    )
+    errors = rows.log_likelihood, rows.residual, cov, rows.standardized
+    return States(steps.t, *moments[:2], total, *errors, draws, engine.name, **details)
 
 
 def warn_if_lost(states: States) -> States:
@@ -122,10 +121,10 @@ def warn_if_lost(states: States) -> States:
 
 
 def _filter(model: StateSpaceModel, data: Data, p: Params, engine: Filter, key: Array) -> tuple[States, bool]:
-    _, total, (moments, rows) = engine.scan(
-        System(model, data, p), data, key, lambda belief, row: (engine.moments(belief), row)
+    _, total, (moments, details, rows) = engine.scan(
+        System(model, data, p), data, key, lambda belief, row: (engine.moments(belief), engine.details(belief), row)
     )
-    return as_states(engine, data.steps(), moments, total, rows), False
+    return as_states(engine, data.steps(), moments, total, rows, **details), False
 
 
 def _smooth(
@@ -141,7 +140,8 @@ def _smooth(
         paths = engine.sample_paths(system, beliefs, steps, draw_key, draws)
         paths = jnp.where(unknown, jnp.nan, paths) if paths.dtype.kind == "f" else paths
     degenerate = engine.degenerate(system, beliefs, steps, smooth_key) & jnp.isfinite(total)
-    return as_states(engine, steps, (mean, cov), total, rows, paths), degenerate
+    details = engine.smoothed_details(system, beliefs, steps, smooth_key)
+    return as_states(engine, steps, (mean, cov), total, rows, paths, **details), degenerate
 
 
 def _by_structure(

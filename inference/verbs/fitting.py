@@ -100,12 +100,20 @@ def quiet_fit(
         batch = jax.tree.map(lambda x: np.asarray(x)[None], found)
         timings = stopwatch.read()
         estimate = jax.tree.map(lambda x: x[0], summarize(batch, target))
-        status = Status(estimate.status)
+        status = _explained(Status(estimate.status), estimate, target)
         verdict = own_check.of(estimate) if own_check and own_check.applies and not status.failed else None
     if status == Status.NO_START:
         raise InputError(_why_no_start(target, key))
     result = _as_fit(estimate, engine, target, status, timings)
     return labeled(result if verdict is None else _judged(result, verdict), target.model, data)
+
+
+def _explained(status: Status, estimate: Estimate, target: Target) -> Status:
+    if status != Status.NOT_MIXED or estimate.components:
+        return status
+    means = {name: estimate.draws[name].mean(1) for name in target.layout.free if name in estimate.draws}
+    is_relabeled = means and target.model.differ_by_labels(target.data, target.filter, means)
+    return Status.LABELS_DIFFER if is_relabeled else status
 
 
 def _judged(result: Fit, verdict: Verdict) -> Fit:

@@ -148,7 +148,8 @@ def _advance(
     model: StateSpaceModel, first: Data, p: Params, engine: Filter, belief: Belief, y: Array, step: Step, total: Array
 ) -> tuple[Belief, States]:
     belief, innovation = engine.step(System(model, first, p), belief, y, step)
-    return belief, as_states(engine, step, engine.moments(belief), total + innovation.log_likelihood, innovation)
+    total += innovation.log_likelihood
+    return belief, as_states(engine, step, engine.moments(belief), total, innovation, **engine.details(belief))
 
 
 def _advance_packed(*arguments: Any) -> tuple[Belief, Array]:

@@ -24,6 +24,7 @@ from statespace.core.results.fit import Fit
 from statespace.core.results.summary import summarize
 from statespace.core.storage.files import DEFAULTS
 from statespace.inference.choose import as_begun, choose_engine
+from statespace.inference.mcmc.adaptive import AdaptiveMH
 from statespace.inference.verbs.fitting import fit
 from statespace.studies import rows
 from statespace.studies.batches import Width, for_all, in_chunks, take, why_untraceable
@@ -101,7 +102,8 @@ class Fitted(Method):
 
     def chosen(self, data: Any) -> tuple[Engine, Target]:
         engine, target = choose_engine(self.model, _observed(data), self.engine, level=self.level)
-        return engine, dataclasses.replace(as_begun(engine, target, self.defaults), start=self.start or {})
+        target = dataclasses.replace(as_begun(engine, target, self.defaults), start=self.start or {})
+        return AdaptiveMH() if self.engine is None and engine.unmet(target) else engine, target
 
     def under(self, defaults: int) -> "Fitted":
         return dataclasses.replace(self, defaults=defaults)

@@ -37,6 +37,19 @@ class Step(eqx.Module):
         """Of stacked steps, the one after each. The last wraps round to the first, in which no time passes."""
         return jax.tree.map(lambda column: jnp.roll(column, -1, axis=0), self)
 
+    def moving(self) -> "Step":
+        """Of stacked steps, each with a stand-in if no time passes in it: a step in which some does.
+
+        A transition over no time may give NaN, which would spoil the gradient of a sum even if it were left out of it.
+        """
+        steps = jax.tree.map(lambda column: column[moving_rows(self.dt > 0)], self)
+        return dataclasses.replace(steps, dt=jnp.where(steps.dt > 0, steps.dt, 1.0))
+
+
+def moving_rows(moved: Array) -> Array:
+    """Each row's number, or where no time passes that of a row where it does."""
+    return jnp.where(moved, jnp.arange(len(moved)), jnp.argmax(moved))
+
 
 class Data(eqx.Module):
     """A data set, or without ``y`` the design of one.

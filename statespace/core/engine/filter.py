@@ -85,6 +85,14 @@ class Filter(Integrator):
     def moments(self, belief: Belief) -> tuple[Array, Array]:
         """The state's mean and covariance."""
 
+    def details(self, belief: Belief) -> dict[str, Array]:
+        """Further fields of ``States``, such as ``probabilities``."""
+        return {}
+
+    def smoothed_details(self, system: System, beliefs: Belief, steps: Step, key: Array) -> dict[str, Array]:
+        """The same given all the data, from the stacked beliefs."""
+        return {}
+
     def sample(self, belief: Belief, key: Array, count: int) -> Array:
         """Draws of the state (draw × state)."""
         raise EngineError(f"{self.name} cannot draw states: it has no method sample.")

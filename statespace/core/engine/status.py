@@ -22,6 +22,7 @@ class Status(IntEnum):
     NO_GRADIENT = 12
     BIASED = 13
     UNEVEN_WEIGHTS = 14
+    LABELS_DIFFER = 15
 
     @property
     def failed(self) -> bool:
@@ -56,4 +57,8 @@ _MESSAGES = {
     ),
     Status.BIASED: "the approximation moves the estimate by over half a standard error",
     Status.UNEVEN_WEIGHTS: "a few draws carry all the importance weight; use more particles, or particle MCMC",
+    Status.LABELS_DIFFER: (
+        "the chains differ only by the labels of the regimes, so their means mix the regimes up; order the regimes in "
+        "the prior, or give start= so that all chains begin alike"
+    ),
 }

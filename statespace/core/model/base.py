@@ -174,6 +174,10 @@ class BaseModel(eqx.Module):
         """If ``integrator`` only approximates the likelihood: those that have no bias, the least noisy first."""
         return []
 
+    def differ_by_labels(self, data: Data, integrator: Integrator | None, chains: Params) -> bool:
+        """Whether these sets of parameters, one for each chain, are one fit under other labels of its regimes."""
+        return False
+
     def integrated_log_likelihood(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
         """The log likelihood that engines see: the integrator's, or with none that of a method ``log_likelihood``."""
         if integrator is None:

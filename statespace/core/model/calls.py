@@ -12,6 +12,7 @@ from numpyro.distributions import Distribution
 
 from statespace.core.data.series import Data
 from statespace.core.errors import ModelError, StateSpaceError
+from statespace.core.model.compound import as_one_row
 from statespace.core.model.validation import unvalidated
 
 Result = TypeVar("Result")
@@ -102,6 +103,8 @@ def distribution_from(model: Any, method: str, *arguments: Any) -> Distribution:
     where = f"{type(model).__name__}.{method}"
     with explained(where), unvalidated():
         result = _call(model, method, arguments)
+        if method == "observation" and model.sequential and isinstance(result, tuple | list) and result:
+            result = as_one_row(result, where)
     if not isinstance(result, Distribution):
         raise ModelError(f"{where} must return a NumPyro distribution, but returned {type(result).__name__}.")
     return result

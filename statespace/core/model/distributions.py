@@ -1,6 +1,7 @@
 """Reading NumPyro distributions: their moments, draws and densities, with missing values."""
 
 import copy
+import math
 from typing import Any
 
 import jax
@@ -24,6 +25,18 @@ _CERTAIN = {
     dist.MultinomialProbs: "probs",
 }
 _WRAPPERS = (dist.Independent, dist.ExpandedDistribution, dist.MaskedDistribution)
+
+
+class SideBySide(Distribution):
+    """A vector of independent ``parts``, which the functions here take one at a time."""
+
+    parts: tuple[Distribution, ...]
+
+
+def pieces(d: Distribution) -> tuple[Distribution, ...]:
+    """Its parts, or else itself."""
+    base = innermost(d)
+    return base.parts if isinstance(base, SideBySide) else (d,)
 
 
 def innermost(d: Distribution) -> Distribution:
@@ -50,7 +63,7 @@ def unmasked(d: Distribution, value: Array) -> Array:
 
 
 def name(d: Distribution) -> str:
-    return type(innermost(d)).__name__
+    return " and ".join(type(innermost(part)).__name__ for part in pieces(d))
 
 
 def is_gaussian(d: Distribution) -> bool:
@@ -89,7 +102,7 @@ def lacks_variance(d: Any) -> bool:
 
 def has_kink(d: Distribution) -> bool:
     """Whether the log density has no second derivative at its mode."""
-    return isinstance(innermost(d), _KINKED)
+    return any(isinstance(innermost(part), _KINKED) for part in pieces(d))
 
 
 def has_marginals(d: Distribution) -> bool:
@@ -201,6 +214,9 @@ def log_terms(d: Distribution, value: Array) -> Array:
     base: Any = innermost(d)
     value = unmasked(d, value)
     observed = ~jnp.isnan(value)
+    if isinstance(base, SideBySide):
+        values = jnp.split(value, np.cumsum([math.prod(part.shape()) for part in base.parts])[:-1], -1)
+        return jnp.concatenate([log_terms(part, x) for part, x in zip(base.parts, values, strict=True)], -1)
     if isinstance(base, _CORRELATED):
         each = jnp.vectorize(gaussian.log_density, signature="(n),(n),(n,n),(n)->()")
         return each(jnp.where(observed, value, 0.0), base.mean, base.covariance_matrix, observed)

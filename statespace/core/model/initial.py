@@ -46,7 +46,7 @@ class Diffuse(_Declared):
 
 
 class Stationary(_Declared):
-    """For ``initial``: states that start in the stationary distribution of a linear-Gaussian transition.
+    """For ``initial``: states that start in the stationary distribution of a linear-Gaussian transition, or a regime's.
 
     It is solved at the first row's inputs, over the first gap between the data's times. Other states that these depend
     on are held at their stationary means. If there is no solution, as under a unit root, the likelihood is NaN.

@@ -1,29 +1,42 @@
 """A state-space model as a filter sees it: at given parameters, with states as vectors."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpyro import distributions as dist
 from numpyro.distributions import Distribution
 
-from statespace.core.data.series import Data, Step
+from statespace.core.data.series import Data, Step, moving_rows
 from statespace.core.errors import InputError, ModelError
-from statespace.core.model import distributions, params
+from statespace.core.model import compound, distributions, params
 from statespace.core.model.base import Params
 from statespace.core.model.calls import distribution_from, explained
 from statespace.core.model.dependence import Dependence, dependence
-from statespace.core.model.initial import Declaration, Initial, declaration, solved
+from statespace.core.model.initial import Declaration, Initial, Stationary, declaration, solved
 from statespace.core.model.signal import Signal
 from statespace.core.model.states import StateSpace
 from statespace.core.model.validation import unvalidated
 from statespace.core.runtime import compiled
+from statespace.numerics import markov
+
+MOST_VALUES = 1024
+"""A discrete state of more values is not enumerated."""
+
+
+class Switch(NamedTuple):
+    """The shape of a state beside its regime, and why it is not linear-Gaussian given the regimes, if it is not."""
+
+    shape: tuple[int, ...]
+    fault: str | None = None
 
 
 class Part(NamedTuple):
@@ -32,6 +45,8 @@ class Part(NamedTuple):
     Attributes:
         signals: of an observation that is smooth and not linear-Gaussian: into how many groups its terms fall, and on
             how many linear combinations of the state a group depends.
+        count: of a discrete state, how many values each coordinate can take, if that is known.
+        switch: of a first state that is an ``ss.Switching``, what it is made of.
     """
 
     method: str
@@ -47,6 +62,8 @@ class Part(NamedTuple):
     masked: bool = False
     declared: Declaration | None = None
     signals: tuple[int, int] | None = None
+    count: int | None = None
+    switch: "Switch | None" = None
 
     @property
     def linear_gaussian(self) -> bool:
@@ -65,6 +82,18 @@ class Structure(NamedTuple):
     @property
     def linear_gaussian(self) -> bool:
         return all(part.linear_gaussian for part in self)
+
+    @property
+    def finite(self) -> bool:
+        """Whether the state takes few enough values for all to be tried."""
+        counts = self.initial.count, self.transition.count
+        return None not in counts and max(counts) ** self.initial.size <= MOST_VALUES  # type: ignore[type-var, operator]
+
+    @property
+    def values(self) -> np.ndarray:
+        """Those values (value × coordinate). The last coordinate runs fastest."""
+        count = max(self.initial.count or 0, self.transition.count or 0)
+        return np.indices([count] * self.initial.size).reshape(self.initial.size, -1).T
 
     @property
     def diffuse(self) -> bool:
@@ -97,6 +126,8 @@ class System(eqx.Module):
     def initial(self) -> Distribution:
         """The first state's distribution. A part that is declared diffuse has no variance here."""
         step = self.first_step
+        if step is not None and self.structure.initial.discrete:
+            return dist.Categorical(markov.stationary(self.log_moves(step)), validate_args=False)
         return solved(_initial(self.model, self.params), None if step is None else lambda x: self.transition(x, step))
 
     def log_initial(self, x: Array, *, on_support: bool = False) -> Array:
@@ -105,10 +136,20 @@ class System(eqx.Module):
         x = x if declared is None else jnp.where(np.array(declared.diffuse), jnp.nan, x)
         return distributions.log_vector(self.initial(), x, on_support=on_support)
 
-    def transition(self, x: Array, step: Step) -> Distribution:
+    def log_masses(self, d: Distribution) -> Array:
+        """For a finite state, the log probability of each of its values."""
+        values = self.structure.values
+        each = compound.log_masses(d, int(values.max()) + 1).reshape(values.shape[1], -1)
+        return each[0] if len(each) == 1 else each[np.arange(len(each)), values].sum(1)
+
+    def log_moves(self, step: Step) -> Array:
+        """Its transition matrix (from × to), as logarithms."""
+        return jax.vmap(lambda x: self.log_masses(self.transition(x, step)))(self.structure.values)
+
+    def transition(self, x: Any, step: Step) -> Distribution:
         return distribution_from(self.model, "transition", self.params, self._shaped(x), self._numbered(step))
 
-    def observation(self, x: Array, step: Step) -> Distribution:
+    def observation(self, x: Any, step: Step) -> Distribution:
         return distribution_from(self.model, "observation", self.params, self._shaped(x), self._numbered(step))
 
     def log_observation(self, x: Array, y: Array, step: Step) -> Array:
@@ -181,11 +222,19 @@ class System(eqx.Module):
 
         return jax.vmap(draw)(path, steps)
 
-    def _shaped(self, x: Array) -> Array:
-        return x.reshape(self.structure.initial.shape)
+    def _shaped(self, x: Any) -> Any:
+        return _as_written(x, self.structure.initial.shape, self.structure.initial.switch)
 
     def _numbered(self, step: Step) -> Step:
         return step if self.numbers is None else dataclasses.replace(step, index=self.numbers[step.index])
+
+
+def _as_written(x: Any, shape: tuple[int, ...], switch: Switch | None) -> Any:
+    """A state as the model takes it. One that switches may be given as a vector, or as its two parts."""
+    if switch is None:
+        return jnp.reshape(x, shape)
+    regime, rest = x if isinstance(x, tuple) else (x[0].astype(int), x[1:])
+    return regime, rest.reshape(switch.shape)
 
 
 def _initial(model: StateSpace, p: Params) -> Initial:
@@ -198,14 +247,6 @@ def _first_step(data: Data) -> Step:
     steps = data.steps()
     gap = steps.dt[jnp.argmax(steps.dt > 0)]
     return dataclasses.replace(jax.tree.map(lambda column: column[0], steps), dt=jnp.where(gap > 0, gap, 1.0))
-
-
-def moving_rows(moved: Array) -> Array:
-    """Each row's number, or where no time passes that of a row where it does.
-
-    A transition over no time may give NaN, which would spoil the gradient of a sum even if it were left out of it.
-    """
-    return jnp.where(moved, jnp.arange(len(moved)), jnp.argmax(moved))
 
 
 def structure(model: StateSpace, data: Data) -> Structure:
@@ -235,26 +276,36 @@ def _structure(model: StateSpace, data: Data) -> Structure:
     step = jax.tree.map(lambda column: column[0], data.steps())
     given = _initial(model, p)
     declared, first = declaration(given, f"{model.model_name}.initial"), solved(given, None)
+    switch = Switch(first.rest_shape) if isinstance(first, compound.Switching) else None
+
+    def at(method: str, x: Any) -> Distribution:
+        return distribution_from(model, method, p, _as_written(x, first.shape(), switch), step)
+
+    if isinstance(given, Stationary) and given.size is None:
+        with suppress(ModelError):  # a transition that cannot take an integer is no chain's
+            moved = at("transition", params.unknown(data, ()).astype(int))
+            first = moved if _is_discrete(moved) and compound.value_count(moved) else first
     x = params.unknown(data, first.shape()).astype(int if _is_discrete(first) else float)
+    switch = switch and switch._replace(fault=_why_not_linear(at, x))
     parts = Structure(
-        _describe(model, "initial", lambda x: first, x)._replace(declared=declared),
-        _describe(model, "transition", lambda x: distribution_from(model, "transition", p, x, step), x),
-        _describe(model, "observation", lambda x: distribution_from(model, "observation", p, x, step), x),
+        _describe(model, "initial", lambda x: first, x)._replace(declared=declared, switch=switch),
+        _describe(model, "transition", functools.partial(at, "transition"), x),
+        _describe(model, "observation", functools.partial(at, "observation"), x),
     )
     if parts.transition.shape != parts.initial.shape:
         raise ModelError(
             f"{model.model_name}.transition has shape {parts.transition.shape}, but initial has "
             f"{parts.initial.shape}: both describe the state."
         )
-    if declared and any(declared.stationary) and not parts.transition.linear_gaussian:
+    if declared and any(declared.stationary) and not (parts.transition.linear_gaussian or parts.finite):
         raise ModelError(f"ss.Stationary needs a linear-Gaussian transition, which that of {model.model_name} is not.")
     if data.y is not None and (data.y.ndim > 2 or math.prod(data.y.shape[1:]) != parts.observation.size):
         wanted = (len(data), *parts.observation.shape)
         raise InputError(f"y has shape {data.y.shape}, but {model.model_name}.observation needs {wanted}.")
-    if parts.observation.smooth and not (parts.observation.linear_gaussian or parts.initial.discrete):
+    if parts.observation.smooth and not (parts.observation.linear_gaussian or parts.initial.discrete or switch):
         y = params.unknown(data, parts.observation.shape)
         with suppress(NotImplementedError):  # it can be drawn from, and has no density
-            signal = _signal(lambda z: distribution_from(model, "observation", p, z.reshape(x.shape), step), y, parts)
+            signal = _signal(functools.partial(at, "observation"), y, parts)
             parts = parts._replace(observation=parts.observation._replace(signals=signal.groups.signals.shape))
     return parts
 
@@ -262,6 +313,25 @@ def _structure(model: StateSpace, data: Data) -> Structure:
 def _signal(observation: Callable[[Array], Distribution], y: Array, parts: Structure) -> Signal:
     y = y.reshape(parts.observation.shape)
     return Signal.of(lambda x: distributions.log_terms(observation(x), y), jnp.zeros(parts.initial.size))
+
+
+def _why_not_linear(at: Callable[[str, Any], Any], x: Array) -> str | None:
+    """For a state that switches, given its regime."""
+    regime, rest = x[0].astype(int), x[1:]
+
+    def depends(method: str, read: Callable[[Any], Any]) -> Dependence:
+        return dependence(lambda rest: read(at(method, (regime, rest))), rest)
+
+    if not isinstance(at("transition", x), compound.Switching):
+        raise ModelError("A model whose initial is an ss.Switching must return one from transition too.")
+    if not distributions.is_gaussian(seen := at("observation", x)):
+        return f"its observation is {distributions.name(seen)}"
+    if depends("transition", lambda d: d.log_masses):
+        return "its regime's probabilities depend on the rest of the state"
+    if depends("transition", lambda d: d.covs) or depends("observation", lambda d: distributions.moments(d)[1]):
+        return "a noise depends on the rest of the state"
+    curved = max(depends("transition", lambda d: d.means), depends("observation", lambda d: d.mean))
+    return "a mean is not linear in the rest of the state" if curved > Dependence.AFFINE else None
 
 
 def _is_discrete(d: Distribution) -> bool:
@@ -285,6 +355,9 @@ def _describe(model: StateSpace, method: str, given: Callable[[Array], Distribut
     def moment(order: int) -> Dependence:
         return dependence(lambda x: distributions.moments(given(x))[order], x) if has_moments else Dependence.OTHER
 
+    def supports(x: Array) -> Any:
+        return [part.support for part in distributions.pieces(given(x))]
+
     return Part(
         method,
         family=distributions.name(d),
@@ -295,6 +368,7 @@ def _describe(model: StateSpace, method: str, given: Callable[[Array], Distribut
         has_marginals=distributions.has_marginals(d),
         linear_mean=moment(0) <= Dependence.AFFINE,
         constant_noise=moment(1) == Dependence.NONE,
-        smooth=plain and not distributions.has_kink(d) and not dependence(lambda x: given(x).support, x),
+        smooth=plain and not distributions.has_kink(d) and not dependence(supports, x),
+        count=compound.value_count(d) if method != "observation" and _is_discrete(d) else None,
         masked=masked and plain,
     )

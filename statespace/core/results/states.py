@@ -30,6 +30,8 @@ class States(eqx.Module):
         draws: joint draws of the path (draw × time × state), if asked for.
         engine: the name of the filter.
         names, labels: the model's ``state_names``, if it has any, and the data's dates.
+        probabilities: for a model of regimes, that of each (time × regime).
+        most_probable_path: for a state of finitely many values, from ``ss.smooth``: Viterbi's path.
     """
 
     t: Array
@@ -44,6 +46,8 @@ class States(eqx.Module):
     engine: str = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True, default=())
     labels: Labels = eqx.field(static=True, default=Labels())
+    probabilities: Array | None = None
+    most_probable_path: Array | None = None
 
     @property
     def sd(self) -> Array:
@@ -51,26 +55,38 @@ class States(eqx.Module):
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
     def to_frame(self) -> Any:
-        """Each state's mean under its name, and then its standard deviation as ``name_sd``, indexed by the times."""
+        """Each state's mean under its name, and then its standard deviation as ``name_sd``, indexed by the times.
+
+        For a model of regimes, ``probability_0`` and so on follow, and then any ``most_probable`` one.
+        """
         import pandas as pd
 
         names = self._names
         values = np.hstack(
             [np.atleast_2d(self.mean), np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1)).reshape(-1, len(names))]
         )
-        return pd.DataFrame(values, self.labels.indexed(self.t), [*names, *(f"{name}_sd" for name in names)])
+        table = pd.DataFrame(values, self.labels.indexed(self.t), [*names, *(f"{name}_sd" for name in names)])
+        for stem, x in (("probability", self.probabilities), ("most_probable", self.most_probable_path)):
+            if x is not None:
+                columns = np.asarray(x).reshape(len(table), -1).T
+                table = table.assign(**dict(zip(numbered(stem, len(columns)), columns, strict=True)))
+        return table
 
     @property
     def _names(self) -> list[str]:
         return list(self.names) or numbered("state", self.mean.shape[-1])
 
     def plot(self) -> "Figure":
-        """Each coordinate of the state over time, with a band of 1.96 standard deviations."""
+        """Each coordinate of the state over time, with a band of 1.96 sd; and for a regime, its probabilities."""
         from statespace.core.results.plots import plot_bands
 
-        return plot_bands(
-            self.labels.indexed(self.t), self.mean, self.mean - 1.96 * self.sd, self.mean + 1.96 * self.sd, self._names
-        )
+        mean, reach, names = np.atleast_2d(self.mean), 1.96 * np.atleast_2d(self.sd), self._names
+        parts = [mean, mean - reach, mean + reach]
+        if self.probabilities is not None:
+            shares, rest = np.atleast_2d(self.probabilities), 1 if self.most_probable_path is None else len(names)
+            parts = [np.hstack([a, b[:, rest:]]) for a, b in zip((shares, 0 * shares, shares), parts, strict=True)]
+            names = [*(f"P(regime {number})" for number in range(shares.shape[1])), *names[rest:]]
+        return plot_bands(self.labels.indexed(self.t), parts[0], parts[1], parts[2], names)
 
 
 class Prediction(eqx.Module):
