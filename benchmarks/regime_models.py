@@ -62,8 +62,9 @@ class SwitchingMean(ss.StateSpaceModel):
 
 
 def with_lags(y, **inputs):
-    lags = np.column_stack([y[4 - lag : len(y) - lag] for lag in range(1, 5)])
-    return ss.Data(y[4:], lags=lags, **{name: x[4:] for name, x in inputs.items()})
+    """The first four values only serve as lags."""
+    lags = np.column_stack([np.roll(y, lag) for lag in range(1, 5)])
+    return ss.Data(np.where(np.arange(len(y)) < 4, np.nan, y), lags=lags, **inputs)
 
 
 class Elk(ss.StateSpaceModel):
@@ -99,7 +100,7 @@ def elk_panel(table):
     for name, own in table.groupby("ID"):
         steps = np.append(np.diff(own["Easting"] + 1j * own["Northing"]) / 1000, np.nan)
         moved = np.where(steps == 0, np.nan, steps)
-        turns = np.angle(moved / np.roll(moved, 1))
+        turns = np.angle(moved * np.roll(moved, 1).conj())
         y = np.column_stack([np.where(np.isnan(steps), np.nan, steps == 0), np.abs(moved), turns])
         tracks[name] = ss.Data(y, water=water[own.index].to_numpy())
     return ss.Panel(tracks)

@@ -38,10 +38,10 @@ class Histories(NamedTuple):
 
     @property
     def flat(self) -> tuple[Array, Gaussian, Array]:
-        """Each pair's regime, Gaussian and log weight."""
+        """Each pair's regime, Gaussian and log weight. They are in order of regime, which stratifies resampling."""
         particles, regimes = self.log_weights.shape
-        states = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), self.states)
-        return jnp.tile(jnp.arange(regimes), particles), states, self.log_weights.ravel()
+        states, log_weights = jax.tree.map(_by_regime, (self.states, self.log_weights))
+        return jnp.repeat(jnp.arange(regimes), particles), states, log_weights
 
 
 class RaoBlackwellFilter(Filter):
@@ -92,8 +92,8 @@ class RaoBlackwellFilter(Filter):
         def expected(regime: Array, state: Gaussian) -> Array:
             return tangent(lambda x: system.observation((regime, x), seen), state).mean
 
-        means, covs = jax.vmap(expected)(*ahead.flat[:2]), rows.cov.reshape(-1, len(y), len(y))
-        innovation = mixture_innovation(y, means, covs, jnp.exp(ahead.log_weights.ravel()))
+        means, covs = jax.vmap(expected)(*ahead.flat[:2]), _by_regime(rows.cov)
+        innovation = mixture_innovation(y, means, covs, jnp.exp(ahead.flat[2]))
         return ahead._replace(states=states, log_weights=log_weights), innovation._replace(log_likelihood=total)
 
     def moments(self, belief: Histories) -> tuple[Array, Array]:
@@ -122,14 +122,19 @@ class RaoBlackwellFilter(Filter):
         def retreat(later: tuple[Array, Array], row: tuple[Histories, Array, Step]) -> tuple[Any, Array]:
             belief, parents, step = row
             keys = jax.random.split(jax.random.fold_in(key, step.index + 1), count)
-            earlier = jax.vmap(lambda place, x, key: _earlier(system, belief, parents[place // regimes], x, step, key))
-            now = lax.cond(step.dt > 0, lambda: earlier(*later, keys), lambda: later)
+            earlier = jax.vmap(lambda parent, x, key: _earlier(system, belief, parent, x, step, key))
+            now = lax.cond(
+                step.dt > 0, lambda: earlier(parents[later[0] % self.particles], later[1], keys), lambda: later
+            )
             return now, now[1]
 
-        regimes = beliefs.log_weights.shape[-1]
         last = _drawn(jax.tree.map(lambda x: x[-1], beliefs), jax.random.fold_in(key, 0), count)
         rows = beliefs, jnp.roll(beliefs.parents, -1, 0), steps.following()
         return lax.scan(retreat, last, rows, reverse=True)[1].swapaxes(0, 1)
+
+
+def _by_regime(pairs: Array) -> Array:
+    return pairs.swapaxes(0, 1).reshape(-1, *pairs.shape[2:])
 
 
 def _links(system: System, regime: Array, state: Gaussian, step: Step) -> tuple[Array, Linearization]:

@@ -18,6 +18,7 @@ from statespace.cli.commands.doctor import doctor
 from statespace.cli.commands.fibers import fibers
 from statespace.cli.commands.fit import fit
 from statespace.cli.commands.flux import flux
+from statespace.cli.commands.forecast import forecast
 from statespace.cli.commands.modes import modes
 from statespace.cli.commands.particles import particles
 from statespace.cli.commands.study import reproduce, study
@@ -26,11 +27,12 @@ from statespace.cli.commands.track import track
 from statespace.core.errors import StateSpaceError
 
 BAD_INPUT = 2
-LIST_FLAGS = ("--columns", "--parameters")
+LIST_FLAGS = ("--columns", "--parameters", "--inputs")
 
 app = typer.Typer(
     add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
 )
+app.command()(forecast)
 app.command()(track)
 app.command()(density)
 app.command()(modes)

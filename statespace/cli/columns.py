@@ -44,9 +44,9 @@ def choose_columns(
     """Use the columns that are named, and find the rest. Every other column of numbers becomes an input."""
     y, series = [table.column(name) for name in y], series and table.column(series)
     time = table.column(time) if time is not None else _usual_time(table, [*y, series])
-    y = y or [_usual_y(table, time, series)]
+    y = y or [usual_y(table, time, series)]
     inputs = [name for name in table.columns if name not in (*y, time, series) and table.has_numbers(name)]
-    owners = np.zeros(len(table)) if series is None else _owners(table, series)
+    owners = np.zeros(len(table)) if series is None else owners_of(table, series)
     times = table.times(time) if time else pd.Series(owners).groupby(owners).cumcount().to_numpy()
     notes = [_choice(y, time, inputs, times)]
     groups = _rows(times, owners, in_time_order, notes)
@@ -67,7 +67,7 @@ def choose_columns(
     return Columns(data, y, time, inputs, times[rows], table.notes + notes, series)
 
 
-def _owners(table: Table, series: str) -> np.ndarray:
+def owners_of(table: Table, series: str) -> np.ndarray:
     owners = table.text(series)
     if (owners == "").any():
         raise InputError(f"Line {table.lines[owners == ''][0]} has no {quoted(series)}, so it belongs to no series.")
@@ -79,8 +79,8 @@ def _usual_time(table: Table, y: list[Any]) -> str | None:
     return next((column for column in found if column and column not in y), None)
 
 
-def _usual_y(table: Table, time: str | None, series: str | None) -> str:
-    others = [name for name in table.columns if name not in (time, series)]
+def usual_y(table: Table, *taken: str | None) -> str:
+    others = [name for name in table.columns if name not in taken]
     if (usual := table.find(*USUAL_Y)) in others:
         return str(usual)
     candidates = [name for name in others if table.has_numbers(name)] or others

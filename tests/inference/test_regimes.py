@@ -128,7 +128,7 @@ def test_the_maxima_of_hamilton_and_of_filardo():
     assert fit.log_likelihood == pytest.approx(-181.2634, abs=1e-4)
     table = pd.read_csv(folder / "results" / "mar_filardo.csv")
     data = with_lags(table["dlip"].to_numpy()[1:], leading=table["dmdlleading"].to_numpy()[:-1])
-    fit = ss.fit(SwitchingMean(driven=True), data, ss.MaximumLikelihood(starts=4))
+    fit = ss.fit(SwitchingMean(driven=True), data, ss.MaximumLikelihood())
     assert fit.log_likelihood == pytest.approx(-586.5718, abs=1e-3)
 
 

@@ -12,7 +12,9 @@ def demo(
     context: typer.Context,
     name: Annotated[
         str | None,
-        typer.Argument(metavar="[NAME]", help="trajectory, density, flux, particles, diffusion or emulator."),
+        typer.Argument(
+            metavar="[NAME]", help="timeseries, trajectory, density, flux, particles, diffusion or emulator."
+        ),
     ] = None,
     out: Annotated[Path, options.flag("DIR", "The folder for the results.")] = Path("demo"),
     seed: options.Seed = 0,

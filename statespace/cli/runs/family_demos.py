@@ -21,6 +21,12 @@ class Demo(NamedTuple):
     lines: list[str]
 
 
+def _timeseries(seed: int) -> Demo:
+    from statespace.models.timeseries import simulate_sales
+
+    return Demo({"sales.csv": simulate_sales(seed=seed)}, ["forecast sales.csv --y sales --inputs price --steps 12"])
+
+
 def _trajectory(seed: int) -> Demo:
     from statespace.models.trajectory import simulate_gps
 
@@ -77,6 +83,7 @@ def _emulator(seed: int) -> Demo:
 
 
 FAMILIES: dict[str, Callable[[int], Demo]] = {
+    "timeseries": _timeseries,
     "trajectory": _trajectory,
     "density": _density,
     "flux": _flux,
@@ -84,7 +91,7 @@ FAMILIES: dict[str, Callable[[int], Demo]] = {
     "diffusion": _diffusion,
     "emulator": _emulator,
 }
-_BY_COMMAND = {"track": "trajectory", "modes": "density", "fibers": "diffusion"}
+_BY_COMMAND = {"forecast": "timeseries", "track": "trajectory", "modes": "density", "fibers": "diffusion"}
 _BY_COMMAND |= {"calibrate": "emulator", "suggest": "emulator"}
 
 

@@ -92,12 +92,14 @@ def plot_bands(index: Any, mean: Any, lower: Any, upper: Any, names: list[Any]) 
 
 
 def on_an_axis(index: Any) -> np.ndarray:
+    """A pandas index of times, as Matplotlib takes it."""
     index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
     kind = index.dtype.kind
     return (index.tz_localize(None) if kind == "M" else index.total_seconds() if kind == "m" else index).to_numpy()
 
 
 def label_times(axis: Any, index: Any) -> None:
+    """Name an axis of those times, and give it ticks that suit them."""
     axis.set_xlabel(plain("time" if index.name in (None, "t") else str(index.name)))
     if on_an_axis(index[:1]).dtype.kind == "M":
         axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))

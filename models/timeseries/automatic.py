@@ -1,0 +1,65 @@
+"""The rule by which ``statespace forecast`` picks a trend and its seasons."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+
+from statespace.models.timeseries.components import ALL_HARMONICS, FEW_HARMONICS
+
+SIGNIFICANCE = 0.01
+GROWTH = 2.5
+"""Over twice the lag, a random walk's mean squared change grows at most twofold, and a trend's up to fourfold."""
+
+MOST_JUDGED = 50
+
+
+def choose_seasons(series: Sequence[np.ndarray], periods: Sequence[float], nested: bool) -> list[float]:
+    """Those of the periods that a third of the series, or more, show.
+
+    Args:
+        series: their values, one period of the calendar apart.
+        nested: whether the periods are the calendar's, so that several may hold. Otherwise they are guesses, of which
+            the clearest is taken.
+    """
+    judged = series[:: max(len(series) // MOST_JUDGED, 1)]
+    found = {period: np.quantile([_p_value(y, period) for y in judged], 1 / 3, method="lower") for period in periods}
+    shown = [period for period in periods if found[period] < SIGNIFICANCE / (1 if nested else len(periods))]
+    return shown if nested else sorted(shown, key=found.__getitem__)[:1]
+
+
+def has_trend(series: Sequence[np.ndarray], seasons: Sequence[float]) -> bool:
+    """Whether a third of the series, or more, move further over long lags than a random walk would."""
+    judged = series[:: max(len(series) // MOST_JUDGED, 1)]
+    return bool(np.mean([_growth(y, max(seasons, default=1.0)) > GROWTH for y in judged]) >= 1 / 3)
+
+
+def _p_value(y: np.ndarray, period: float) -> float:
+    """Of an F test of the season's harmonics, beside a line and the value before. It takes two whole cycles."""
+    if len(y) < 2 * period:
+        return 1.0
+    t = np.arange(1, len(y))
+    count = int(period // 2) if period <= ALL_HARMONICS else FEW_HARMONICS
+    waves = [wave(2 * np.pi * k * t / period) for k in range(1, count + 1) for wave in (np.cos, np.sin)]
+    columns = np.column_stack([np.ones(len(t)), t / len(t), y[:-1], y[1:], *waves])
+    columns = columns[np.isfinite(columns).all(1)]
+    if not len(columns) or not columns[:, 3].std():
+        return 1.0
+    columns[:, 2:4] = (columns[:, 2:4] - columns[:, 3].mean()) / columns[:, 3].std()
+
+    def fitted(design: np.ndarray) -> tuple[float, int]:
+        slopes, _, rank, _ = np.linalg.lstsq(design, columns[:, 3], rcond=1e-9)
+        return float(((columns[:, 3] - design @ slopes) ** 2).sum()) + 1e-12, len(design) - int(rank)
+
+    (plain, plain_left), (full, left) = fitted(columns[:, :3]), fitted(np.delete(columns, 3, 1))
+    if left < 2 or left == plain_left:
+        return 1.0
+    return float(stats.f.sf((plain - full) / (plain_left - left) / (full / left), plain_left - left, left))
+
+
+def _growth(y: np.ndarray, period: float) -> float:
+    """From a lag of whole seasons near a quarter of the series, to twice that."""
+    lag = round(period * max(len(y) // (4 * period), 1))
+    squares = [(y[k:] - y[: max(len(y) - k, 0)]) ** 2 for k in (lag, 2 * lag)]
+    near, far = (x[np.isfinite(x)] for x in squares)
+    return float(far.mean() / near.mean()) if len(far) and near.sum() else 0.0
