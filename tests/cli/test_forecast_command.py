@@ -1,0 +1,99 @@
+"""``statespace forecast``."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import statespace as ss
+from statespace.cli.app import main
+from statespace.cli.runs.forecast_table import read_series
+from statespace.io import read_table
+from statespace.models.timeseries import Regression, Seasonal, Structural, Trend, simulate_sales
+
+
+@pytest.fixture
+def forecast(tmp_path, capsys):
+    def run(table, *flags):
+        table.to_csv(tmp_path / "in.csv", index=False)
+        status = main(["forecast", str(tmp_path / "in.csv"), "--out", str(tmp_path / "out"), *flags])
+        return status, capsys.readouterr().err
+
+    return run
+
+
+@pytest.mark.filterwarnings("ignore::statespace.core.errors.BoundaryWarning")
+def test_a_forecast_with_an_input(forecast, tmp_path):
+    table = simulate_sales(72, 6).drop(30).sample(frac=1, random_state=0)
+    assert forecast(table, "--y", "sales", "--inputs", "price")[0] == 0
+    found, parts = (pd.read_csv(tmp_path / "out" / name) for name in ("forecast.csv", "components.csv"))
+    assert list(found.columns) == ["time", "mean", "lower", "upper"]
+    assert list(pd.to_datetime(found["time"])) == list(pd.date_range("2021-01-01", periods=6, freq="MS"))
+    assert len(parts) == 72
+    assert_allclose(parts[["trend", "seasonal", "price"]].sum(axis=1), parts["signal"])
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert (summary["trend"], summary["seasons"]) == ("local", [12])
+    assert summary["rolling_error"] < summary["naive_error"]
+
+    past, ahead = (table[table["sales"].isna() == flag] for flag in (False, True))
+    data, design = (
+        ss.Data.from_frame(past, "sales", "month", ["price"]),
+        ss.Data.from_frame(ahead, None, "month", ["price"]),
+    )
+    right = ss.forecast(
+        Structural(Trend(), Seasonal(12), Regression("price")), data, ss.load(tmp_path / "out" / "fit.nc"), design
+    )
+    assert_allclose(found[["mean", "lower", "upper"]], right.to_frame()[["mean", "lower", "upper"]], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_many_series_of_counts(forecast, tmp_path):
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=140)
+    rate = np.where(days.dayofweek < 5, 8.0, 2.0)
+    tables = [
+        pd.DataFrame({"shop": name, "day": days, "n": rng.poisson(k * rate)}) for name, k in (("=b", 1), ("a", 5))
+    ]
+    table = pd.concat([tables[0], tables[1][:-7], tables[0][:3].assign(shop="new")])
+    assert forecast(table, "--series", "shop", "--observation", "poisson", "--steps", "7")[0] == 0
+    found = pd.read_csv(tmp_path / "out" / "forecast.csv")
+    assert_allclose(found["mean"], np.r_[rate[:7], 5 * rate[:7]], rtol=0.35)
+    assert (found["lower"] % 1 == 0).all()
+    assert "Left out 'new'" in (tmp_path / "out" / "summary.json").read_text().replace('\\"', "'")
+
+
+@pytest.mark.parametrize(
+    ("change", "flags", "words"),
+    [
+        (lambda x: x[:5], [], "The series is too short to forecast"),
+        (lambda x: x, ["--inputs", "price", "--steps", "13"], "at 2026-01-01: add rows that give it"),
+        (lambda x: pd.concat([x, x]), [], "repeats an earlier line's time"),
+        (lambda x: x, ["--season", "monthly"], "--season takes a number"),
+        (lambda x: x, ["--trials", "price"], "--trials goes with --observation binomial"),
+    ],
+)
+def test_bad_input_gets_a_sentence(forecast, change, flags, words):
+    status, said = forecast(change(simulate_sales()), "--y", "sales", *flags)
+    assert status == 2
+    assert words in said
+
+
+@pytest.mark.parametrize(
+    ("times", "periods", "following"),
+    [
+        (pd.date_range("2020-03-31", periods=9, freq="QE"), (4,), pd.Timestamp("2022-06-30")),
+        (pd.date_range("2020-01-06", periods=9, freq="7D"), (52.18,), pd.Timestamp("2020-03-09")),
+        (pd.bdate_range("2020-01-06", periods=10), (5, 260.89), pd.Timestamp("2020-01-20")),
+        (pd.date_range("2020-01-06", periods=9, freq="h"), (24, 168, 8766), pd.Timestamp("2020-01-06 09:00")),
+        (np.round(1949 + np.arange(24) / 12, 3), (12,), 1951.0),
+        (np.arange(1990, 1999), (), 1999),
+        (np.arange(0, 45, 5), (4, 7, 12, 24), 45),
+    ],
+)
+def test_each_calendar_is_found_and_continued(tmp_path, times, periods, following):
+    pd.DataFrame({"time": times, "y": 1.5}).drop(3).to_csv(tmp_path / "in.csv", index=False)
+    found = read_series(read_table(tmp_path / "in.csv"), None, None, None, [], {}, 1)
+    series = found.series[None]
+    assert (found.clock.periods, found.clock.shown(series.t)[-1]) == (periods, following)
+    assert list(np.flatnonzero(np.isnan(series.y))) == [3, len(times)]
