@@ -56,10 +56,10 @@ def maxima():
     print(f"The check warned on {sum(flagged)} of the {len(flagged)} accurate fits.")
 
 
-def coverage(replicates=200):
+def coverage(replicates=200, kinds=("Poisson", "Bernoulli", "volatility")):
     """The share of 95% intervals that hold the truth, on the same 300 rows by the default filter and by a grid."""
     engines = {"default": ss.MaximumLikelihood(), "grid": ss.MaximumLikelihood(filter=GridFilter())}
-    for kind in ("Poisson", "Bernoulli", "volatility"):
+    for kind in kinds:
         truth, design = {"mean": -0.5, "persistence": 0.85, "noise_sd": 0.7}, ss.Data(t=np.arange(300))
         with warnings.catch_warnings(action="ignore"):
             found = ss.study(HiddenAR(kind), engines, truth=truth, design=design, replicates=replicates, seed=7)

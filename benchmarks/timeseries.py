@@ -112,21 +112,18 @@ def thousand():
 def simulated(count=200, rows=144, steps=12, seed=5000):
     """The coverage of forecasts, and each maximum beside statsmodels', both scored by our likelihood."""
     model, rng = Structural(Trend(), Seasonal(12)), np.random.default_rng(seed)
-    covered, gains = {"MaximumLikelihood": [], "Laplace": []}, []
+    covered, gains = [], []
     for _ in range(count):
         y = monthly(rng, rows + steps)
         data = ss.Data(y[:rows])
-        fits = {"MaximumLikelihood": quiet_fit(model, data, ML), "Laplace": quiet_fit(model, data, ss.Laplace(50))}
-        for name, fit in fits.items():
-            ahead = ss.forecast(model, data, fit, steps)
-            covered[name].append(np.asarray((ahead.lower < y[rows:]) & (y[rows:] < ahead.upper)))
+        fit = quiet_fit(model, data, ML)
+        ahead = ss.forecast(model, data, fit, steps)
+        covered.append(np.mean((ahead.lower < y[rows:]) & (y[rows:] < ahead.upper)))
         with warnings.catch_warnings(action="ignore"):
             peer = sm.tsa.UnobservedComponents(y[:rows], "lltrend", seasonal=12, use_exact_diffuse=True).fit(disp=0)
         theirs = dict(zip(("noise_sd", "level_sd", "slope_sd", "seasonal_sd"), np.sqrt(peer.params), strict=True))
-        gains.append(fits["MaximumLikelihood"].log_likelihood - float(ss.log_likelihood(model, data, theirs)))
-    for name, hits in covered.items():
-        print(f"{name}: 95% intervals cover {np.mean(hits):.3f} ± {np.std(np.mean(hits, 1)) / count**0.5:.3f}")
-    gains = np.array(gains)
+        gains.append(fit.log_likelihood - float(ss.log_likelihood(model, data, theirs)))
+    print(f"95% intervals cover {np.mean(covered):.3f} ± {np.std(covered) / count**0.5:.3f}")
     print(
-        f"Against statsmodels: {(gains < -0.01).sum()} lower, by at most {-gains.min():.4f}; {(gains > 0.01).sum()} higher"
+        f"Against statsmodels, the least gain is {min(gains):.4f}, and {np.sum(np.array(gains) > 0.01)} are over 0.01"
     )

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from statespace.models.timeseries.components import ALL_HARMONICS, FEW_HARMONICS
 
 SIGNIFICANCE = 0.01
-GROWTH = 2.5
-"""Over twice the lag, a random walk's mean squared change grows at most twofold, and a trend's up to fourfold."""
+PERSISTENCE = 0.5
+"""The changes of a random walk's moving average have the correlation 0.25 with the next ones, and a line's 1."""
 
 MOST_JUDGED = 50
 
@@ -29,9 +30,9 @@ def choose_seasons(series: Sequence[np.ndarray], periods: Sequence[float], neste
 
 
 def has_trend(series: Sequence[np.ndarray], seasons: Sequence[float]) -> bool:
-    """Whether a third of the series, or more, move further over long lags than a random walk would."""
+    """Whether half of the series, or more, keep their direction for longer than a random walk would."""
     judged = series[:: max(len(series) // MOST_JUDGED, 1)]
-    return bool(np.mean([_growth(y, max(seasons, default=1.0)) > GROWTH for y in judged]) >= 1 / 3)
+    return bool(np.mean([_persistence(y, max(seasons, default=1.0)) > PERSISTENCE for y in judged]) >= 0.5)
 
 
 def _p_value(y: np.ndarray, period: float) -> float:
@@ -57,9 +58,13 @@ def _p_value(y: np.ndarray, period: float) -> float:
     return float(stats.f.sf((plain - full) / (plain_left - left) / (full / left), plain_left - left, left))
 
 
-def _growth(y: np.ndarray, period: float) -> float:
-    """From a lag of whole seasons near a quarter of the series, to twice that."""
-    lag = round(period * max(len(y) // (4 * period), 1))
-    squares = [(y[k:] - y[: max(len(y) - k, 0)]) ** 2 for k in (lag, 2 * lag)]
-    near, far = (x[np.isfinite(x)] for x in squares)
-    return float(far.mean() / near.mean()) if len(far) and near.sum() else 0.0
+def _persistence(y: np.ndarray, period: float) -> float:
+    """The uncentred correlation of a moving average's change with its next, over whole seasons near an eighth of it.
+
+    In a series that is too short for that, it is the share of the mean square change that is its mean's.
+    """
+    lag, values = round(period * max(len(y) // (8 * period), 1)), pd.Series(y)
+    changes = values.rolling(lag, min_periods=(lag + 1) // 2).mean()[lag - 1 :].diff(lag)
+    if (products := changes * changes.shift(lag)).count() > lag / 2:
+        return float(products.mean() / ((changes**2).mean() or np.inf))
+    return float(values.diff(lag).mean() ** 2 / ((values.diff(lag) ** 2).mean() or np.inf))

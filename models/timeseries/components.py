@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import distributions as dist
+from numpyro import validation_enabled
 
 from statespace import Diffuse, InputError, Stationary, Step
 from statespace.extend import Params, count, require_count, walk
@@ -48,7 +49,8 @@ class Component(eqx.Module):
             given = self.initial(collections.defaultdict(lambda: unknown, p))
             found.extend(given if isinstance(given, tuple | list) else [given])
 
-        jax.eval_shape(trace, 1.0)
+        with validation_enabled(False):  # which would refuse a variance of zero
+            jax.eval_shape(trace, 1.0)
         return sum(math.prod(part.shape()) for part in found)
 
     @property

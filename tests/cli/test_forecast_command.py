@@ -8,20 +8,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statespace as ss
-from statespace.cli.app import main
 from statespace.cli.runs.forecast_table import read_series
 from statespace.io import read_table
 from statespace.models.timeseries import Regression, Seasonal, Structural, Trend, simulate_sales
 
 
 @pytest.fixture
-def forecast(tmp_path, capsys):
-    def run(table, *flags):
-        table.to_csv(tmp_path / "in.csv", index=False)
-        status = main(["forecast", str(tmp_path / "in.csv"), "--out", str(tmp_path / "out"), *flags])
-        return status, capsys.readouterr().err
+def forecast(run):
+    def on_table(table, *flags):
+        table.to_csv("in.csv", index=False)
+        return run(" ".join(["forecast in.csv --out out", *flags]))[::2]
 
-    return run
+    return on_table
 
 
 @pytest.mark.filterwarnings("ignore::statespace.core.errors.BoundaryWarning")
@@ -51,7 +49,7 @@ def test_a_forecast_with_an_input(forecast, tmp_path):
 @pytest.mark.slow
 def test_many_series_of_counts(forecast, tmp_path):
     rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=140)
-    rate = np.where(days.dayofweek < 5, 8.0, 2.0)
+    rate = np.where(days.day_of_week < 5, 8.0, 2.0)
     tables = [
         pd.DataFrame({"shop": name, "day": days, "n": rng.poisson(k * rate)}) for name, k in (("=b", 1), ("a", 5))
     ]

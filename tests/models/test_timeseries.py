@@ -10,6 +10,8 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from numpyro import distributions as dist
+from scipy import stats
+from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.tests.results import results_sarimax, results_structural
 
 import statespace as ss
@@ -92,7 +94,7 @@ def test_the_other_parts_equal_statsmodels():
     options = {"cycle": True, "stochastic_cycle": True, "damped_cycle": True, "autoregressive": 2, "exog": X}
     seasons = [{"period": 7, "harmonics": 2}]
     peer = sm.tsa.UnobservedComponents(Y, "llevel", freq_seasonal=seasons, mle_regression=False, **options)
-    start = sm.tsa.statespace.initialization.Initialization(10)
+    start = Initialization(10)
     for block, kind in (((0, 5), "diffuse"), ((5, 9), "stationary"), ((9, 10), "diffuse")):
         start.set(block, kind)
     peer.ssm.initialization, peer.loglikelihood_burn = start, 0
@@ -145,9 +147,10 @@ def test_each_observation_recovers_a_users_own_component(observation):
     truth |= {"noise_sd": 0.3, "degrees_of_freedom": 4.0} if "'" in observation else {}
     source = Structural(Level(), Decaying(), observation=observation, priors={"start_mean": 1.5, "start_sd": 0.1})
     design = ss.Data(x=np.random.default_rng(1).normal(size=500), trials=np.full(500, 12))
-    fit = ss.fit(Structural(Level(), Decaying(), observation=observation), ss.simulate(source, truth, design), ML)
-    for name, value in truth.items():
-        assert abs(fit.params[name] - value) < 3.5 * fit.sd[name], name
+    model, data = Structural(Level(), Decaying(), observation=observation), ss.simulate(source, truth, design)
+    fit = ss.fit(model, data, ML)
+    assert 0 < 2 * (fit.log_likelihood - ss.log_likelihood(model, data, truth)) < stats.chi2.ppf(0.999, len(truth))
+    assert abs(fit.params["effect"] - 0.4) < 3.5 * fit.sd["effect"] < 0.2
 
 
 @slow
