@@ -12,7 +12,7 @@ import statespace as ss
 from benchmarks.problems import PoissonLogNormal
 from statespace.core.method import with_defaults
 from statespace.inference.choose import choose_engine, choose_filter
-from statespace.models import density, diffusion, emulator, flux, particles, trajectory
+from statespace.models import density, diffusion, emulator, flux, particles, timeseries, trajectory
 from statespace.studies.papers.online import Autoregression
 from tests.studies.cases import Mean
 
@@ -80,6 +80,8 @@ def cases():
         "a `LatentModel`": Case(PoissonLogNormal(), {"mean": 1.0, "sd": 0.7}, rows(80, exposure=3.0)),
         "a `ComponentModel`": Case(Bumps(), {"noise_sd": 0.4}, ss.Data(t=np.linspace(0, 12, 150), count=np.array(2))),
         "an `UnnormalizedModel`": Case(Waits(), {"rate": 2.0}, rows(40)),
+        "`Structural`": Case(timeseries.Structural(timeseries.Level()), {"level_sd": 0.5, "noise_sd": 1.0}, rows(100)),
+        "`SARIMA`": Case(timeseries.SARIMA((0, 1, 1)), {"ma": [-0.5], "noise_sd": 1.0}, rows(100)),
         "`PoissonSpline`": Case(density.PoissonSpline(5, 4, "plain"), {"step_variance": 0.25}, rows(30, total=20.0)),
         "`TimeKDE`": Case(density.TimeKDE(capacity=64), {"window": 30.0, "bandwidth": 1.0}, rows(64)),
         "`OrnsteinUhlenbeck`": Case(

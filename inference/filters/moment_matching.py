@@ -1,6 +1,5 @@
 """The filter that matches moments by quadrature over the signal."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -187,7 +186,7 @@ def _tilt(spread: Factor, cumulants: Cumulants, log_likelihood: Callable[[Array]
     center = mode.point + or_when_differentiated(jnp.zeros(size), small.solve_cholesky(chol, slope - frozen(slope)))
 
     def at_nodes(problem: Any, center: Array, z: Array) -> Array:
-        return jax.vmap(functools.partial(_log_joint, *problem), 1)(center[:, None] + _times(axes, z)) - peak
+        return jax.vmap(lambda u: _log_joint(problem[0], problem[1], u), 1)(center[:, None] + _times(axes, z)) - peak
 
     reach = (1.1 + jnp.sqrt(small.total(mode.point**2)) / 7) / jnp.sqrt(small.total(axes.T**2))  # that of the prior
     z, weights = centered.rule(lambda z: at_nodes(frozen(problem), mode.point, z), reach, nodes // 2)

@@ -76,7 +76,7 @@ class RaoBlackwellFilter(Filter):
             key = jax.random.fold_in(belief.key, step.index)
             parents = blackjax.smc.resampling.systematic(key, jnp.exp(log_weights), self.particles).astype(jnp.int32)
             chosen = jax.tree.map(lambda x: x[parents], (regimes, states))
-            log_masses, moved = jax.vmap(lambda *own: _predicted(system, *own, step))(*chosen)
+            log_masses, moved = jax.vmap(lambda regime, state: _predicted(system, regime, state, step))(*chosen)
             return Histories(moved, even_weights(self.particles)[:, None] + log_masses, parents, belief.key)
 
         def update(regime: Array, state: Gaussian) -> tuple[Gaussian, Innovation]:

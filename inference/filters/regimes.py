@@ -84,7 +84,8 @@ class RegimeFilter(Filter):
 
 def hidden_chain(system: System, data: Data) -> Hidden:
     y, steps = data.rows()
-    return _chain(system, steps, jax.vmap(lambda y, step: _emissions(system, y, step))(y, steps))
+    by_regime = jax.vmap(jax.vmap(system.log_observation, (None, 0, 0)), (0, None, None))  # vectorised along the rows
+    return _chain(system, steps, by_regime(system.structure.values, y, steps).T)
 
 
 def differ_by_labels(probabilities: np.ndarray) -> bool:

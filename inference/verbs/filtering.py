@@ -102,7 +102,7 @@ def as_states(
             lacking = jnp.isnan(x).reshape(*steps.t.shape, -1).any(-1) & jnp.isnan(rows.residual).all(-1)
             cov = jnp.where(lacking[..., None, None], jnp.nan, cov)
     errors = rows.log_likelihood, rows.residual, cov, rows.standardized
-    return States(steps.t, *moments[:2], total, *errors, draws, engine.name, **details)
+    return States(steps.t, moments[0], moments[1], total, *errors, draws, engine.name, **details)
 
 
 def warn_if_lost(states: States) -> States:

@@ -40,8 +40,7 @@ class ARMA(Component):
 
     @property
     def size(self) -> int:
-        lags = [order * lag for order, lag in self._orders.values()]
-        return max(sum(lags[::2]), sum(lags[1::2]) + 1)
+        return max(self._degrees)
 
     def prior(self, scales: Scales) -> dict[str, Any]:
         signs = {name: -1 if name.endswith("ma") else 1 for name in self._orders}
@@ -54,7 +53,12 @@ class ARMA(Component):
         return first | {self._sd: scales.change / 1.5}
 
     def initial(self, p: Params) -> Any:
-        return Stationary(self.size)
+        if self._degrees[0]:
+            return Stationary(max(self._degrees))
+        # A moving average's states are finite sums of the past shocks, so there is nothing to solve.
+        loading = p[self._sd] * jnp.hstack([1.0, self._polynomials(p)[1]])
+        shocks = jnp.stack([jnp.pad(loading[lag:], (0, lag)) for lag in range(len(loading))])
+        return dist.MultivariateNormal(jnp.zeros(len(loading)), shocks @ shocks.T)
 
     def transition(self, p: Params, x: Array, step: Step) -> dist.Distribution:
         ar, ma = self._polynomials(p)
@@ -71,6 +75,12 @@ class ARMA(Component):
         """For each vector of coefficients, its length and the lag between its terms."""
         stem = f"{self.name}_" * bool(self.name)
         return {f"{stem}ar": (self.p, 1), f"{stem}ma": (self.q, 1)}
+
+    @property
+    def _degrees(self) -> tuple[int, int]:
+        """The states that the autoregression needs, and those that the moving average does."""
+        lags = [order * lag for order, lag in self._orders.values()]
+        return sum(lags[::2]), sum(lags[1::2]) + 1
 
     def _polynomials(self, p: Params) -> tuple[Array, Array]:
         ar, ma, *seasonal = (p[name] if order else np.zeros(0) for name, (order, _) in self._orders.items())
@@ -95,7 +105,7 @@ class _Integrated(ARMA):
 
     def initial(self, p: Params) -> Any:
         lags = len(self._differences)
-        return Stationary(self.size - lags), *([Diffuse(lags)] if lags else [])
+        return super().initial(p), *([Diffuse(lags)] if lags else [])
 
     def transition(self, p: Params, x: Array, step: Step) -> dist.Distribution:
         lags = len(self._differences)

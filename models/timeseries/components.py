@@ -42,7 +42,7 @@ class Component(eqx.Module):
     @property
     def size(self) -> int:
         """How many states it has: by default as many as ``initial`` describes."""
-        found = []
+        found: list[Any] = []
 
         def trace(unknown: Array) -> None:
             p = walk(self.prior(Scales()), lambda name, prior: jnp.full(prior.shape(), unknown), type(self).__name__)

@@ -78,7 +78,8 @@ def decompose(model: Structural, data: Data, params: Params | Fit, *, level: flo
     found = run_compiled(parts_of, model, rows, checked(model, rows, params), states.mean, states.cov)
     mean, sd, observed = map(np.asarray, found)
     names = [*model.part_names, "signal"]
-    return Decomposition(data.index, *(dict(zip(names, x.T, strict=True)) for x in (mean, sd)), observed, level)
+    means, sds = (dict(zip(names, x.T, strict=True)) for x in (mean, sd))
+    return Decomposition(data.index, means, sds, observed, level)
 
 
 def parts_of(model: Structural, data: Data, p: Params, mean: Array, cov: Array) -> tuple[Array, Array, Array]:

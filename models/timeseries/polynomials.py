@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution, biject_to, constraints, transfor
 class _Stable(constraints.Constraint):
     """The coefficients c for which 1 − sign × (c₁B + c₂B² + …) has no root on or inside the unit circle."""
 
-    event_dim = 1  # type: ignore[assignment]
+    event_dim = 1
 
     def __init__(self, sign: int) -> None:
         self.sign = sign
@@ -35,7 +35,7 @@ class _OntoStable(transforms.Transform):
         self.direction = sign
 
     @property
-    def codomain(self) -> Any:  # type: ignore[override]
+    def codomain(self) -> Any:
         return _Stable(self.direction)
 
     def __call__(self, x: Any) -> Array:

@@ -142,11 +142,11 @@ def _by_scaling(chain: Hidden) -> Posterior:
         stepped = small.matvec((moves if own is None else row[0]).T, before)
         joint = jnp.where(row[1], stepped, before) * row[2]
         total = joint.sum()
-        now = jnp.where(total == 0, before, joint / total)
+        now = jnp.where(total == 0, before, joint * (1 / total))
         return now, (now, total)
 
     def retreat(later: Array, row: tuple[Any, Array, Array, Array]) -> tuple[Array, Array]:
-        ahead = later * row[2] / row[3]
+        ahead = later * (row[2] * (1 / row[3]))
         return jnp.where(row[1], small.matvec(moves if own is None else row[0], ahead), ahead), later
 
     ones = jnp.ones(len(chain.first))

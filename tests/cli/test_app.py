@@ -69,7 +69,7 @@ def test_each_family_has_a_demo(run, family):
 
 
 def test_an_unknown_demo_is_refused(refusal):
-    assert "choose trajectory, density" in refusal("demo weather")
+    assert "choose timeseries, trajectory" in refusal("demo weather")
 
 
 def test_the_doctor_says_whether_loops_are_fast(run, monkeypatch):

@@ -1,5 +1,6 @@
 """The work of ``statespace forecast``."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -11,9 +12,9 @@ from statespace.cli.job import Job
 from statespace.cli.runs import forecast_report
 from statespace.cli.runs.forecast_table import Found, Series
 from statespace.core.errors import InputError, listing
-from statespace.extend import quiet_fit, require_level
+from statespace.extend import on_all_cores, quiet_fit, require_level
 from statespace.io.source import counted, quoted
-from statespace.models.timeseries import Level, Regression, Seasonal, Structural, Trend, automatic
+from statespace.models.timeseries import Component, Level, Regression, Seasonal, Structural, Trend, automatic
 from statespace.models.timeseries.observations import family_name
 from statespace.models.timeseries.outlook import least_rows, outlook, rolling_errors
 
@@ -37,16 +38,22 @@ def run_forecast(job: Job, name: str, found: Found, choices: Choices) -> tuple[s
     job.notes += found.notes
     level, (model, seasons) = require_level(choices.level), _model(found, choices)
     series = _long_enough(found, model, job.notes)
-    lengths, results = _lengths(series), {}
-    for number, (label, own) in enumerate(series.items(), 1):
-        job.say(f"Fitting series {number} of {len(series)}" if found.by else "Fitting the model")
-        data = _as_data(own, lengths[label])
+    lengths, (first, *others), numbers = _lengths(series), series, itertools.count(1)
+
+    def one(label: Any) -> forecast_report.Result:
+        job.say(f"Fitting series {next(numbers)} of {len(series)}" if found.by else "Fitting the model")
+        own, data = series[label], _as_data(series[label], lengths[label])
         try:
-            fit = quiet_fit(model, data, ss.MaximumLikelihood(), choices.seed, check=number == 1)
+            fit = quiet_fit(model, data, ss.MaximumLikelihood(), choices.seed, check=label == first)
         except InputError as error:
             raise InputError(f"In the series {quoted(label)}: {error}" if found.by else str(error)) from None
-        ahead = outlook(model, data, fit, np.arange(own.known, len(own.t)), level, choices.seed)
-        results[label] = forecast_report.Result(own, fit, ahead)
+        return forecast_report.Result(
+            own, fit, outlook(model, data, fit, np.arange(own.known, len(own.t)), level, choices.seed)
+        )
+
+    results = {first: one(first)}
+    on_all_cores(lambda label: results.update({label: one(label)}), others)
+    results = {label: results[label] for label in series}
     job.notes += _doubts(results, found)
 
     job.say("Scoring rolling forecasts")
@@ -82,7 +89,7 @@ def _model(found: Found, choices: Choices) -> tuple[Structural, list[float]]:
     trend = (choices.trend or ("local" if automatic.has_trend(values, seasons) else "none")).lower()
     if trend not in ("local", "damped", "none", "level"):
         raise InputError(f"--trend takes local, damped or none, not {choices.trend!r}.")
-    parts = [Trend(trend) if trend in ("local", "damped") else Level()]
+    parts: list[Component] = [Trend(trend) if trend in ("local", "damped") else Level()]
     for period in seasons:  # a longer season must not hold a shorter one's harmonics too
         shared = [int(period / x) - 1 for x in seasons if x < period and (period / x).is_integer()]
         harmonics = min(shared) if shared and (period <= 24 or min(shared) < 6) else None

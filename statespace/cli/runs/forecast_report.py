@@ -41,7 +41,7 @@ def describe(
     report.table(forecasts.assign(time=forecasts["time"].astype(str)))
     report.heading("The parts" + f" of {label}" * bool(found.by))
     parts, known = first.outlook.parts, first.series.known
-    cut = {name: {k: x[:known] for k, x in getattr(parts, name).items()} for name in ("mean", "sd")}
+    cut: Any = {name: {k: x[:known] for k, x in getattr(parts, name).items()} for name in ("mean", "sd")}
     parts = dataclasses.replace(
         parts, index=found.clock.shown(first.series.t[:known]), observed=parts.observed[:known], **cut
     )

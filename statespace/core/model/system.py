@@ -45,7 +45,7 @@ class Part(NamedTuple):
     Attributes:
         signals: of an observation that is smooth and not linear-Gaussian: into how many groups its terms fall, and on
             how many linear combinations of the state a group depends.
-        count: of a discrete state, how many values each coordinate can take, if that is known.
+        levels: of a discrete state, how many values each coordinate can take, if that is known.
         switch: of a first state that is an ``ss.Switching``, what it is made of.
     """
 
@@ -62,7 +62,7 @@ class Part(NamedTuple):
     masked: bool = False
     declared: Declaration | None = None
     signals: tuple[int, int] | None = None
-    count: int | None = None
+    levels: int | None = None
     switch: "Switch | None" = None
 
     @property
@@ -86,13 +86,13 @@ class Structure(NamedTuple):
     @property
     def finite(self) -> bool:
         """Whether the state takes few enough values for all to be tried."""
-        counts = self.initial.count, self.transition.count
+        counts = self.initial.levels, self.transition.levels
         return None not in counts and max(counts) ** self.initial.size <= MOST_VALUES  # type: ignore[type-var, operator]
 
     @property
-    def values(self) -> np.ndarray:
+    def values(self) -> Any:
         """Those values (value × coordinate). The last coordinate runs fastest."""
-        count = max(self.initial.count or 0, self.transition.count or 0)
+        count = max(self.initial.levels or 0, self.transition.levels or 0)
         return np.indices([count] * self.initial.size).reshape(self.initial.size, -1).T
 
     @property
@@ -369,6 +369,6 @@ def _describe(model: StateSpace, method: str, given: Callable[[Array], Distribut
         linear_mean=moment(0) <= Dependence.AFFINE,
         constant_noise=moment(1) == Dependence.NONE,
         smooth=plain and not distributions.has_kink(d) and not dependence(supports, x),
-        count=compound.value_count(d) if method != "observation" and _is_discrete(d) else None,
+        levels=compound.value_count(d) if method != "observation" and _is_discrete(d) else None,
         masked=masked and plain,
     )
