@@ -1,6 +1,6 @@
 """The exact filter for a state that takes finitely many values."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jax import Array
 from statespace.core.data.series import Data, Step
 from statespace.core.engine.filter import Filter, Innovation
 from statespace.core.model import distributions
-from statespace.core.model.dependence import needed
 from statespace.core.model.system import System
 from statespace.inference.filters import needs
 from statespace.inference.filters.mixtures import mixture_innovation
@@ -104,7 +103,8 @@ def _emissions(system: System, y: Array, step: Step) -> Array:
 def _chain(system: System, steps: Step, emissions: Array) -> Hidden:
     """A transition that does not read its step is computed once."""
     moving = steps.moving()
-    first: Any = jax.tree.map(lambda column: column[0], moving)
-    varies = any(jax.tree.leaves(needed(system.log_moves, first)))
-    moves = jax.vmap(system.log_moves)(moving) if varies else system.log_moves(first)
+    if system.structure.transition.steady:
+        moves = system.log_moves(jax.tree.map(lambda column: column[0], moving))
+    else:
+        moves = jax.vmap(system.log_moves)(moving)
     return Hidden(system.log_masses(system.initial()), moves, emissions, steps.dt > 0)

@@ -58,6 +58,7 @@ def predict(
                 screen(model, rows)
             return _answer(predictive.AtInputs(model, data, design), params, key, draws, level, labels)
         merged, places = _merge(data.bare(), design)
+        model.check_design(merged)
         padded, own = pad(merged), _numbers(model, data, design)
         numbers = np.full(len(padded), len(data) - 1)
         numbers[np.delete(np.arange(len(merged)), places)], numbers[places] = np.arange(len(data)), own
@@ -95,6 +96,7 @@ def forecast(
         require_time_order(design)
         _require_after(design, last, "the data's last time: use ss.predict for times among the data")
         design = design.replace(y=None, inputs=_matching_inputs(data, design))
+        model.check_design(design.replace(t=np.append(last, design.t)))  # the first step is from the data's last time
         padded, own = pad(data.bare()), _numbers(model, data, design)
         _screen(model, padded, design, np.diff(design.t, prepend=last), own)
         numbers = np.append(np.arange(len(padded)).clip(max=len(data) - 1), own)

@@ -176,6 +176,7 @@ def test_nothing_depends_on_the_units():
         (lambda: ss.fit(Structural(Level(), Regression("x")), ss.Data(Y)), "needs the input 'x'"),
         (lambda: ss.fit(Structural(Level(), observation="poisson"), ss.Data(Y)), "is a count, but y holds"),
         (lambda: ss.fit(SARIMA(), ss.Data([1, 2, 3], [0, 1, 5])), "one unit of t apart, but two lie 4 apart"),
+        (lambda: ss.forecast(SARIMA(), ss.Data(Y), {}, ss.Data(t=[65])), "one unit of t apart, but two lie 6 apart"),
     ],
 )
 def test_bad_input_is_named(make, words):

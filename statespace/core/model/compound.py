@@ -92,7 +92,8 @@ def log_masses(d: Distribution, count: int) -> Array:
     if isinstance(base, dist.CategoricalProbs | dist.BernoulliProbs):
         masses = base.probs if isinstance(base, dist.CategoricalProbs) else jnp.stack([1 - base.probs, base.probs], -1)
         logs = jnp.where(masses == 0, -jnp.inf, jnp.log(jnp.where(masses == 0, 1.0, masses)))
-        logs = jnp.where(jnp.abs(masses.sum(-1, keepdims=True) - 1) < 1e-6, logs, jnp.nan)
+        total = masses.sum(-1, keepdims=True)  # the probabilities may have been rounded
+        logs = jnp.where(jnp.abs(total - 1) < 0.02, logs - jnp.log(total), jnp.nan)
     elif isinstance(base, dist.CategoricalLogits):
         logs = jax.nn.log_softmax(base.logits)
     else:

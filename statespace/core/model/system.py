@@ -20,7 +20,7 @@ from statespace.core.errors import InputError, ModelError
 from statespace.core.model import compound, distributions, params
 from statespace.core.model.base import Params
 from statespace.core.model.calls import distribution_from, explained
-from statespace.core.model.dependence import Dependence, dependence
+from statespace.core.model.dependence import Dependence, dependence, needed
 from statespace.core.model.initial import Declaration, Initial, Stationary, declaration, solved
 from statespace.core.model.signal import Signal
 from statespace.core.model.states import StateSpace
@@ -29,7 +29,8 @@ from statespace.core.runtime import compiled
 from statespace.numerics import markov
 
 MOST_VALUES = 1024
-"""A discrete state of more values is not enumerated."""
+MOST_CHANGING_VALUES = 64
+"""A discrete state of more values is not enumerated; the second if each row has a transition matrix of its own."""
 
 
 class Switch(NamedTuple):
@@ -46,6 +47,7 @@ class Part(NamedTuple):
         signals: of an observation that is smooth and not linear-Gaussian: into how many groups its terms fall, and on
             how many linear combinations of the state a group depends.
         levels: of a discrete state, how many values each coordinate can take, if that is known.
+        steady: of such a state's transition, whether it is the same at every step.
         switch: of a first state that is an ``ss.Switching``, what it is made of.
     """
 
@@ -63,7 +65,8 @@ class Part(NamedTuple):
     declared: Declaration | None = None
     signals: tuple[int, int] | None = None
     levels: int | None = None
-    switch: "Switch | None" = None
+    steady: bool = False
+    switch: Switch | None = None
 
     @property
     def linear_gaussian(self) -> bool:
@@ -86,8 +89,10 @@ class Structure(NamedTuple):
     @property
     def finite(self) -> bool:
         """Whether the state takes few enough values for all to be tried."""
-        counts = self.initial.levels, self.transition.levels
-        return None not in counts and max(counts) ** self.initial.size <= MOST_VALUES  # type: ignore[type-var, operator]
+        if self.initial.levels is None or self.transition.levels is None:
+            return False
+        count = max(self.initial.levels, self.transition.levels) ** self.initial.size
+        return bool(count <= (MOST_VALUES if self.transition.steady else MOST_CHANGING_VALUES))
 
     @property
     def values(self) -> Any:
@@ -292,6 +297,9 @@ def _structure(model: StateSpace, data: Data) -> Structure:
         _describe(model, "transition", functools.partial(at, "transition"), x),
         _describe(model, "observation", functools.partial(at, "observation"), x),
     )
+    if parts.transition.levels:
+        read = needed(lambda step: distribution_from(model, "transition", p, x, step), step)
+        parts = parts._replace(transition=parts.transition._replace(steady=not any(jax.tree.leaves(read))))
     if parts.transition.shape != parts.initial.shape:
         raise ModelError(
             f"{model.model_name}.transition has shape {parts.transition.shape}, but initial has "
