@@ -104,7 +104,7 @@ def twisted():
 
 
 def weighted():
-    """The worst parameter's ESS on 200 counts. Particle MCMC is `AdaptiveMH` over 300 bootstrap particles (sd 1)."""
+    """The worst ESS on 200 counts. Particle MCMC is `AdaptiveMH` over 300 bootstrap particles (sd 0.8)."""
     model = HiddenAR("Poisson")
     data, p = simulated(model, 0.5, 0.9, 0.4, 200, 3000)
     filter = ss.ParticleFilter(300)

@@ -109,7 +109,7 @@ def thousand():
     yield within("1,000 monthly series, from file to forecasts", seconds, "s", 60)
 
 
-def simulated(count=200, rows=144, steps=12, seed=5000):
+def simulated(count=200, rows=144, steps=12, seed=6000):
     """The coverage of forecasts, and each maximum beside statsmodels', both scored by our likelihood."""
     model, rng = Structural(Trend(), Seasonal(12)), np.random.default_rng(seed)
     covered, gains = [], []

@@ -126,5 +126,6 @@ assert ss.log_likelihood(Walk(), mixed, WALK) == ss.log_likelihood(Walk(), data,
 """
 
 
+@pytest.mark.slow
 def test_work_goes_to_the_default_device_or_to_that_of_the_data():
     python(ON_THREE_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=3")

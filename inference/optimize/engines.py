@@ -36,6 +36,7 @@ class Optimizer(Engine):
             parameters: each step costs about half their number squared in evaluations.
         starts: how many places to climb a little way from, before going on from the best. They are found in the prior,
             or by the model's method ``starts(data, count)``, which returns parameters with a first axis that long.
+            A model whose likelihood often has several peaks asks for more by its ``fewest_starts``.
     """
 
     optimizes = True
@@ -81,20 +82,24 @@ class Optimizer(Engine):
         penalty = None if type(self).log_penalty is MaximumLikelihood.log_penalty else self.log_penalty
         return Hosted(target, penalty, smooth=not self._by_differences(target))
 
+    def _starts(self, target: Target) -> int:
+        return 1 if target.start else max(self.starts, target.model.fewest_starts)
+
     def _by_differences(self, target: Target) -> bool:
         return self.differences or (target.model.costly_derivatives and target.size <= stencil.FEW_PARAMETERS)
 
     def _candidates(self, target: Target, key: Array) -> tuple[Candidates, Array]:
         """For each place to climb from, the positions among which it is chosen, and their priors beyond the penalty."""
-        if self.starts == 1 or target.start:
+        with explained(f"{target.model.model_name}.starts"):
+            is_asked = self._starts(target) > 1 and target.model.defines("starts")
+            given = target.model.starts(target.data, self._starts(target)) if is_asked else {}
+        if self._starts(target) == 1:
             found = jax.tree.map(lambda x: x[None], candidates(target, key))
-        elif target.model.defines("starts"):
-            with explained(f"{target.model.model_name}.starts"):
-                given = target.model.starts(target.data, self.starts)
+        elif given:
             best = lax.map(lambda p: find_start(dataclasses.replace(target, start=p), key, judged=False), given)
             found = Candidates(best.position[:, None], best.scale)
         else:
-            found = lax.map(lambda key: candidates(target, key), jax.random.split(as_light(key), self.starts))
+            found = lax.map(lambda key: candidates(target, key), jax.random.split(as_light(key), self._starts(target)))
         return found, jax.vmap(jax.vmap(lambda x: target.log_prior(x) - self.log_penalty(target, x)))(found.positions)
 
     def _optimize(self, target: Target, objective: Objective, found: tuple[Candidates, Any]) -> tuple[Minimum, Any]:
@@ -108,7 +113,7 @@ class Optimizer(Engine):
             start = chosen(own) if len(own[1]) > 1 else own[0].best(own[1], driver.xp)
             return scout(objective, start, bounded, len(target.data) ** -0.5)
 
-        if self.starts == 1 or target.start:
+        if self._starts(target) == 1:
             start = chosen(jax.tree.map(lambda x: x[0], found))
         else:
             ends = driver.map(scouted, found)

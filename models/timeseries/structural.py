@@ -79,6 +79,26 @@ class Structural(StateSpaceModel):
         defaults = self._entries(scales).keys() - self.priors.keys() if type(self).prior is Structural.prior else ()
         return {name: x for name, x in values.items() if name in defaults}
 
+    @property
+    def fewest_starts(self) -> int:
+        """A wandering level and a wandering slope can explain the same data, and often each has a peak of its own."""
+        is_plain = type(self).prior is Structural.prior and not self.priors.keys() & {"level_sd", "slope_sd"}
+        return 2 if is_plain and any(isinstance(part, Trend) for part in self.components) else 1
+
+    def starts(self, data: Data, count: int) -> Params:
+        """The first two favour the level and the slope. The others scale sds and lags' coefficients at random."""
+        values, rng = self.start(data), np.random.default_rng(0)
+        leading = {"level_sd": [1.0, 0.1], "slope_sd": [0.05, 2.0]} if self.fewest_starts > 1 else {}
+
+        def spread(name: str, value: Any) -> Array:
+            if jnp.ndim(value):
+                return value * np.r_[1.0, rng.uniform(-7, 7, count - 1)][:, None]
+            if not name.endswith("_sd"):
+                return jnp.full(count, value)
+            return value * np.r_[leading.get(name, [1.0, 1.0]), rng.lognormal(0, 1.5, count)][:count]
+
+        return {name: spread(name, value) for name, value in values.items()}
+
     def initial(self, p: Params) -> Any:
         parts = []
         for component in self.components:

@@ -49,7 +49,7 @@ def assert_one_sentence(call, words):
         (lambda: ss.filter(MODEL, DATA, LEVEL | {"noise_sd": np.nan}), "outside the support"),
         (lambda: ss.simulate(MODEL, LEVEL, ss.Data()), "at least one time"),
         (lambda: ss.NUTS(draws=0), "NUTS's draws must be a whole number of at least 4"),
-        (lambda: ss.ParticleFilter(method="best"), "bootstrap, auxiliary or guided"),
+        (lambda: ss.ParticleFilter(method="best"), "bootstrap, auxiliary, guided or twisted"),
         (lambda: ss.DelayedAcceptance(surrogate=ss.EKF), "A surrogate is a filter"),
         (
             lambda: ss.fit(Counts(), ss.Data([1, -2]), ss.AdaptiveMH()),

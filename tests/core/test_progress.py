@@ -31,8 +31,12 @@ def interrupted(**options):
         patch.setattr(progress.Reporter, "advance", watch)
         patch.setattr(progress, "PATIENCE", 0.0)
         patch.setattr(progress, "REFRESH", 0.01)
-        with pytest.raises(KeyboardInterrupt):
-            ss.fit(LocalLevel(), level_data(), ENGINE, **options)
+        handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+        try:
+            with pytest.raises(KeyboardInterrupt):
+                ss.fit(LocalLevel(), level_data(), ENGINE, **options)
+        finally:
+            signal.signal(signal.SIGINT, handler)
     for thread in set(threading.enumerate()) - before:
         thread.join(60)
     return set(threading.enumerate()) - before

@@ -171,11 +171,10 @@ class Switching(ss.StateSpaceModel):
         return dist.Poisson(jnp.array([1.0, 6.0])[x])
 
 
-def test_a_discrete_state_gets_the_particle_filter():
+def test_the_particle_filter_takes_a_discrete_state():
     densities = [np.ones(2) if np.isnan(c) else stats.poisson.pmf(c, [1, 6]) for c in COUNTS]
     exact = forward_algorithm(np.array([0.3, 0.7]), np.array([[0.9, 0.1], [0.4, 0.6]]), densities)
-    runs = repeated(ss.smooth, Switching(), ss.Data(COUNTS), {}, None)
-    assert runs.engine == "ParticleFilter"
+    runs = repeated(ss.smooth, Switching(), ss.Data(COUNTS), {}, ss.ParticleFilter())
     assert_mean(np.exp(runs.log_likelihood - exact), 1.0)
 
 

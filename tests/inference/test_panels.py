@@ -127,7 +127,7 @@ def test_shared_parameters_have_the_pooled_estimate():
     assert_allclose(list(ss.fit(Mean(), GROUPED, BEST).params.values()), [Y.mean(), Y.std()], rtol=1e-4)
 
 
-@pytest.mark.parametrize("own", [False, True], ids=["default", "own"])
+@pytest.mark.parametrize("own", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["default", "own"])
 def test_random_intercepts_equal_a_mixed_model(own):
     population = {
         "mu": dist.Normal(0, 5.0),

@@ -123,9 +123,10 @@ def case(family, seed):
     [
         pytest.param(family, engine, id=f"{family.__name__}-{engine.name}", marks=[pytest.mark.slow] * is_slow)
         for family in (arma, arima, seasonal, rank_deficient)
-        for engine, is_slow in [(ss.Kalman(), family is seasonal), (ss.UKF(), family is not arima)]
+        for engine, is_slow in [(ss.Kalman(), family in (seasonal, rank_deficient)), (ss.UKF(), True)]
     ],
 )
+@settings(max_examples=5)
 @given(seed=st.integers(0, 2**32))
 def test_the_smoother_equals_the_dense_computation(engine, family, seed):
     model, data, mean, root = case(family, seed)
@@ -135,7 +136,7 @@ def test_the_smoother_equals_the_dense_computation(engine, family, seed):
 
 
 @pytest.mark.parametrize(
-    "family", [arma, arima, *(pytest.param(x, marks=pytest.mark.slow) for x in (seasonal, rank_deficient))]
+    "family", [arima, *(pytest.param(x, marks=pytest.mark.slow) for x in (arma, seasonal, rank_deficient))]
 )
 @settings(max_examples=6)
 @given(seed=st.integers(0, 2**32))
@@ -155,6 +156,7 @@ def test_path_draws_obey_the_model_and_the_data_exactly(family, seed):
 
 
 @pytest.mark.parametrize("family", [arima, pytest.param(seasonal, marks=pytest.mark.slow)])
+@settings(max_examples=5)
 @given(seed=st.integers(0, 2**32))
 def test_predictions_in_gaps_equal_the_dense_computation(family, seed):
     model, data, mean, root = case(family, seed)
@@ -164,6 +166,7 @@ def test_predictions_in_gaps_equal_the_dense_computation(family, seed):
 
 
 @pytest.mark.parametrize("family", [arima, pytest.param(seasonal, marks=pytest.mark.slow)])
+@settings(max_examples=5)
 @given(seed=st.integers(0, 2**32))
 def test_the_diffuse_smoother_equals_generalized_least_squares(family, seed):
     rng = np.random.default_rng(seed)

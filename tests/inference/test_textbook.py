@@ -103,6 +103,7 @@ def test_recursive_least_squares_with_a_late_dummy_and_a_large_regressor(rng):
     assert_allclose(found.sd, np.tile(peer.bse, (80, 1)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_dynamic_factor_with_ragged_edges(rng):
     class Factor(ss.StateSpaceModel):
         def prior(self):

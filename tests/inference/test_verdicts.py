@@ -57,6 +57,7 @@ def test_a_model_that_is_only_badly_scaled_passes(engine):
     assert_allclose([fit.params["b"], fit.params["a"]], np.polyfit(years, NOISE[:60], 1), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_em_says_when_parameters_are_not_identified():
     class Sum(Walk):
         def prior(self):

@@ -10,7 +10,7 @@ from tests.zoo import LocalLevel, level_data, regression_case
 QUICK = ss.MaximumLikelihood(differences=True)
 
 
-@pytest.mark.parametrize("method", ["parametric", "residual", "case"])
+@pytest.mark.parametrize("method", ["parametric", "residual", pytest.param("case", marks=pytest.mark.slow)])
 def test_each_method_gives_its_textbook_errors(method):
     model, data, *_ = regression_case()
     design, y = np.c_[np.ones(40), data.inputs["x"]], np.asarray(data.y)

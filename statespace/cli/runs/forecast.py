@@ -44,7 +44,7 @@ def run_forecast(job: Job, name: str, found: Found, choices: Choices) -> tuple[s
         job.say(f"Fitting series {next(numbers)} of {len(series)}" if found.by else "Fitting the model")
         own, data = series[label], _as_data(series[label], lengths[label])
         try:
-            fit = quiet_fit(model, data, ss.MaximumLikelihood(), choices.seed, check=label == first)
+            fit = quiet_fit(model, data, ss.MaximumLikelihood(tolerance=1e-3), choices.seed, check=label == first)
         except InputError as error:
             raise InputError(f"In the series {quoted(label)}: {error}" if found.by else str(error)) from None
         return forecast_report.Result(

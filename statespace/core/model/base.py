@@ -64,6 +64,11 @@ class BaseModel(eqx.Module):
     costly_derivatives: ClassVar[bool] = False
     """Whether the likelihood holds a search of its own, so that an optimiser does better by differences."""
 
+    @property
+    def fewest_starts(self) -> int:
+        """How many places an optimiser is to climb from, if it is given no starting values."""
+        return 1
+
     def __init_subclass__(cls, **options: Any) -> None:
         """An optional method that is only declared does not hide one that a later base class writes."""
         super().__init_subclass__(**options)
