@@ -107,4 +107,4 @@ def test_a_filter(name, filter):
     (model, truth, _), data = cases()[name][:3], data_of(name)
     filter = ss.ParticleFilter(10_000) if filter.random else filter
     ours, right = (ss.filter(model, data, truth, engine) for engine in (filter, None))
-    assert np.sqrt(np.mean(((ours.mean - right.mean) / right.sd)[20:] ** 2)) < 0.5
+    assert np.sqrt(np.mean(((ours.mean - right.mean) / (right.sd + 1e-6))[20:] ** 2)) < 0.5

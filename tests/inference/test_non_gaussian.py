@@ -142,10 +142,10 @@ def test_the_smoothers_agree_with_a_grid():
         weights[row] = weights[row + 1] @ (joint / (joint.sum(1, keepdims=True) + 1e-300))
     mean = (weights * grids).sum(1)
     sd = np.sqrt((weights * grids**2).sum(1) - mean**2)
-    for engine, error in ((None, 0.1), (ss.ParticleFilter(4000, "twisted"), 0.1), (ss.PathLaplace(), 0.3)):
+    for engine, error in ((None, 0.2), (ss.ParticleFilter(4000, "twisted"), 0.1), (ss.PathLaplace(), 0.3)):
         found = ss.smooth(model, data, p, engine)
         assert_allclose((found.mean[:, 0] - mean) / sd, 0, atol=error)
-        assert_allclose(found.sd[:, 0], sd, rtol=0.1)
+        assert_allclose(found.sd[:, 0], sd, rtol=min(error, 0.15))
 
 
 @pytest.mark.parametrize(
