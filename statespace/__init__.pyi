@@ -29,10 +29,12 @@ from .core.model.base import BaseModel as BaseModel
 from .core.model.base import Model as Model
 from .core.model.components import Group as Group
 from .core.model.compound import Switching as Switching
+from .core.model.initial import Before as Before
 from .core.model.initial import Diffuse as Diffuse
 from .core.model.initial import Stationary as Stationary
 from .core.model.integrator import Integrator as Integrator
 from .core.model.numpyro_model import from_numpyro as from_numpyro
+from .core.model.simulator import Simulator as Simulator
 from .core.model.system import System as System
 from .core.results.comparison import compare as compare
 from .core.results.fit import Fit as Fit

@@ -22,6 +22,7 @@ from statespace.core.runtime.threads import on_all_cores
 from statespace.inference.correction.unbiased import unbiased_targets
 from statespace.inference.mcmc.independence import IndependenceMH
 from statespace.inference.mcmc.nuts import NUTS
+from statespace.numerics.resampling import systematic
 
 FEW_PARAMETERS = 6
 BATCH = 32
@@ -125,8 +126,7 @@ def _resampled(found: Estimate, log_weights: Array, key: Array) -> Estimate:
     broken = jnp.isnan(log_weights)
     weights = jax.nn.softmax(jnp.where(broken, -jnp.inf, log_weights).ravel())
     total, ess = len(weights), 1 / (weights**2).sum()
-    marks = (jnp.arange(total) + jax.random.uniform(jax.random.fold_in(key, 0))) / total
-    picked = jnp.searchsorted(jnp.cumsum(weights), marks).clip(max=total - 1)
+    picked = systematic(jax.random.fold_in(key, 0), weights)
     draws = {name: x.reshape(total, *x.shape[2:])[picked].reshape(x.shape) for name, x in found.draws.items()}
     status = jnp.select(
         [found.status != Status.OK, broken.any(), ~(ess > min(LEAST_ESS, total / 4))],

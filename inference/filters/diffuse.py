@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from statespace.core.data.series import Data, Step
 from statespace.core.engine.filter import Innovation
-from statespace.core.model.system import Structure, System
+from statespace.core.model.structure import Structure
+from statespace.core.model.system import System
 from statespace.inference.filters import covariance_form, needs
 from statespace.inference.filters.gaussian import Linked, differentiate, with_rows
 from statespace.inference.filters.kalman import LinearFilter

@@ -6,7 +6,8 @@ from jax import Array, lax
 from statespace.core.data.series import Data, Step
 from statespace.core.engine.filter import Filter
 from statespace.core.model.integrator import Integrator
-from statespace.core.model.system import Structure, System
+from statespace.core.model.structure import Structure
+from statespace.core.model.system import System
 from statespace.inference.filters import covariance_form, needs, structured
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.numerics import small

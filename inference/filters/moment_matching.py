@@ -14,7 +14,8 @@ from statespace.core.engine.filter import Innovation
 from statespace.core.method import count
 from statespace.core.model import distributions
 from statespace.core.model.signal import Signal
-from statespace.core.model.system import Structure, System
+from statespace.core.model.structure import Structure
+from statespace.core.model.system import System
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import GaussianFilter, Linked, with_rows
 from statespace.inference.filters.laplace import LaplaceFilter, find_mode

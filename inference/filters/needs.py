@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from statespace.core.method import Need
-from statespace.core.model.system import Part, Structure
+from statespace.core.model.structure import Part, Structure
 
 MOST_SIGNALS = 3
 
@@ -32,6 +32,13 @@ LINEAR_GAUSSIAN = Need("a linear-Gaussian model", lambda s: _not_gaussian(s) or 
 GAUSSIAN_STATE = Need("a Gaussian initial state and transition", lambda s: _not_gaussian(s[:2]))
 STATE_MOMENTS = Need("the mean and variance of the model's state", lambda s: _no_moments(s[:2]))
 OBSERVATION_MOMENTS = Need("the mean and variance of the model's observation", lambda s: _no_moments(s[2:]))
+STATE_DENSITY = Need(
+    "the density of the model's state",
+    lambda s: next((f"its {part.method} is {part.family}" for part in s[:2] if not part.has_density), None),
+)
+TRANSITION_DENSITY = Need(
+    "the density of the model's transition", lambda s: None if s.transition.has_density else "it is a Simulator"
+)
 CONTINUOUS_STATE = Need(
     "a model with a continuous state",
     lambda s: f"its state is {s.initial.family}" if s.initial.discrete else None,

@@ -13,11 +13,12 @@ from statespace.core.errors import InputError, listing
 from statespace.core.method import Need, count
 from statespace.core.model import distributions
 from statespace.core.model.system import System
-from statespace.core.runtime.late import blackjax
+from statespace.core.runtime.inline import vectorized
 from statespace.inference.filters import needs, proposals, twisted
 from statespace.inference.filters.mixtures import mixture_innovation
 from statespace.inference.filters.path_mode import Guide, Path
 from statespace.numerics.batches import any_in_batch
+from statespace.numerics.resampling import systematic
 from statespace.numerics.splitmix import as_light
 from statespace.numerics.trees import choose
 from statespace.numerics.weights import even_weights, weighted_moments
@@ -37,6 +38,7 @@ class Cloud(NamedTuple):
 
     Attributes:
         log_twist: the part of each log weight that stands for the rows still to come.
+        lost: how many particles have been lost so far, since the model gave them NaN.
     """
 
     particles: Array
@@ -44,13 +46,17 @@ class Cloud(NamedTuple):
     parents: Array
     key: Any
     log_twist: Any = None
+    lost: Any = None
 
 
 class ParticleFilter(Filter):
     """Sequential Monte Carlo, for any state-space model. Its likelihood is random, and unbiased.
 
+    A particle to which the model gives NaN, as its state or its density, is lost: it counts as impossible.
+
     Attributes:
-        particles: how many to carry.
+        particles: how many to carry. For particle MCMC, ``"auto"`` has ``ss.fit`` take as many as give the log
+            likelihood a variance of about one, in the middle of the posterior.
         method: ``"bootstrap"`` moves them by the transition (Gordon, Salmond and Smith, 1993). ``"auxiliary"``
             resamples with the next observation in view (Pitt and Shephard, 1999). ``"guided"`` moves each by a
             Gaussian fitted to that observation, which is best when the noise is small. ``"twisted"`` moves and
@@ -67,7 +73,8 @@ class ParticleFilter(Filter):
     resample_below: float = 0.5
 
     def __check_init__(self) -> None:
-        self.require_count("particles", 2)
+        if not self.is_automatic:
+            self.require_count("particles", 2)
         self.require_between("resample_below", 0.0, 1.0)
         if self.method not in _NEEDS:
             raise InputError(f"ParticleFilter's method is {listing(_NEEDS, 'or')}, not {self.method!r}.")
@@ -78,6 +85,15 @@ class ParticleFilter(Filter):
     @property
     def looks_ahead(self) -> bool:
         return self.method == "twisted"
+
+    @property
+    def is_automatic(self) -> bool:
+        return isinstance(self.particles, str) and self.particles == "auto"
+
+    @property
+    def counts_losses(self) -> bool:
+        """Whether its likelihood is that of ``scan``, whose last cloud has the count."""
+        return not self.looks_ahead and type(self).__module__.startswith("statespace.")
 
     def log_likelihood(self, system: System, data: Data, key: Array) -> Array:
         return self._twisted(system, data, key)[0] if self.looks_ahead else super().log_likelihood(system, data, key)
@@ -94,17 +110,29 @@ class ParticleFilter(Filter):
 
     def init(self, system: System, key: Array) -> Cloud:
         first_key, key = jax.random.split(key)
-        particles = jax.vmap(system.draw_initial)(jax.random.split(first_key, self.particles))
-        return Cloud(particles, even_weights(self.particles), jnp.arange(self.particles, dtype=jnp.int32), key)
+        count = self._count
+        particles = vectorized(system.draw_initial)(jax.random.split(as_light(first_key), count))
+        return Cloud(particles, even_weights(count), jnp.arange(count, dtype=jnp.int32), key, lost=jnp.zeros((), int))
 
     def step(self, system: System, belief: Cloud, y: Array, step: Step) -> tuple[Cloud, Innovation]:
-        resample_key, move_key, check_key = jax.random.split(jax.random.fold_in(belief.key, step.index), 3)
+        resample_key, move_key, check_key = jax.random.split(jax.random.fold_in(as_light(belief.key), step.index), 3)
         log_chances = belief.log_weights
         if self.method == "auxiliary":
             log_chances = proposals.look_ahead(system, belief.particles, belief.log_weights, y, step)
-        cloud = self._resample(belief, log_chances, resample_key)
-        cloud, log_likelihood = _weighed(cloud, *self._propose(system, cloud.particles, y, step, move_key))
-        return cloud, _innovation(system, belief, y, step, check_key)._replace(log_likelihood=log_likelihood)
+        before = self._resample(belief, log_chances, resample_key)
+        particles, gains = self._propose(system, before.particles, y, step, move_key)
+        cloud, log_likelihood = weighed_without_the_lost(before, particles, gains)
+        if self.method == "bootstrap":
+            predicted = before._replace(particles=jnp.where(step.dt > 0, particles, before.particles))
+        else:
+            predicted = belief._replace(particles=proposals.moved(system, belief.particles, step, check_key))
+        return cloud, _innovation(system, predicted, y, step)._replace(log_likelihood=log_likelihood)
+
+    def details(self, belief: Cloud) -> dict[str, Array]:
+        return {} if belief.lost is None else {"lost_particles": belief.lost}
+
+    def smoothed_details(self, system: System, beliefs: Cloud, steps: Step, key: Array) -> dict[str, Array]:
+        return self.details(beliefs)
 
     def moments(self, belief: Cloud) -> tuple[Array, Array]:
         return weighted_moments(belief.particles, jnp.exp(belief.log_weights))
@@ -121,28 +149,25 @@ class ParticleFilter(Filter):
 
         The cost is linear in the particles, and a transition that has no density keeps the parents.
         """
-
-        def retreat(later: tuple[Array, Array], row: tuple[Cloud, Step]) -> tuple[tuple[Array, Array], Array]:
-            (states, chosen), (cloud, step) = later, row
-            step_key = jax.random.fold_in(key, step.index + 1)
-            chosen = lax.cond(
-                step.dt > 0, lambda: _rechoose(system, cloud, chosen, states, step, step_key), lambda: chosen
-            )
-            return (cloud.particles[chosen], cloud.parents[chosen]), cloud.particles[chosen]
-
-        last = jax.tree.map(lambda x: x[-1], beliefs)
-        chosen = _pick(last, jax.random.fold_in(key, 0), count)
-        rows = beliefs, steps.following()
-        return lax.scan(retreat, (last.particles[chosen], chosen), rows, reverse=True)[1].swapaxes(0, 1)
+        return _backward(system, beliefs, steps, key, count)[0]
 
     def degenerate(self, system: System, beliefs: Cloud, steps: Step, key: Array) -> Array:
         """Paths come in no order, so the share that equal their neighbour is one over their effective number."""
-        if system.structure.initial.discrete:
+        is_simulated = not system.structure.transition.has_density
+        if system.structure.initial.discrete and not is_simulated:
             return super().degenerate(system, beliefs, steps, key)
-        paths = self.sample_paths(system, beliefs, steps, key, CHECKED_PATHS)
-        alike = (paths == jnp.roll(paths, 1, 0)).mean(0) > 0.5
+        paths, ancestors = _backward(system, beliefs, steps, key, CHECKED_PATHS)
         spread = jnp.ptp(beliefs.particles, axis=1) > 1e-9 * jnp.abs(beliefs.particles).max(1)
+        if is_simulated:
+            return ((ancestors == jnp.roll(ancestors, 1, 0)).mean(0) > 0.5) & spread.any(1)
+        alike = (paths == jnp.roll(paths, 1, 0)).mean(0) > 0.5
         return (alike & (spread.cumsum(0) > 0) & (paths != jnp.round(paths)).any(0)).any(1)
+
+    @property
+    def _count(self) -> int:
+        if self.is_automatic:
+            raise InputError('Only ss.fit chooses a number for particles="auto": give one, or pass the fit itself.')
+        return self.particles
 
     def _propose(self, system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
         if self.method in ("guided", "twisted"):
@@ -172,7 +197,7 @@ class ParticleFilter(Filter):
             cloud = cloud._replace(log_twist=log_twist)
             return cloud, (term, cloud)
 
-        particles, gains, log_twist = twisted.start(path, first, self.particles, first_key)
+        particles, gains, log_twist = twisted.start(path, first, self._count, first_key)
         even = Cloud(particles, even_weights(self.particles), jnp.arange(self.particles, dtype=jnp.int32), None)
         cloud, term = _weighed(even, particles, gains + log_twist)
         terms, clouds = lax.scan(one_row, cloud._replace(log_twist=log_twist), (guides, path.rows))[1]
@@ -182,10 +207,12 @@ class ParticleFilter(Filter):
         chances = jnp.exp(log_chances)
 
         def resampled() -> Cloud:
-            parents = blackjax.smc.resampling.systematic(key, chances, self.particles).astype(jnp.int32)
+            parents = systematic(key, chances)
             correction = (cloud.log_weights - log_chances)[parents] if self.method == "auxiliary" else 0.0
             particles, log_twist = jax.tree.map(lambda x: x[parents], (cloud.particles, cloud.log_twist))
-            return Cloud(particles, even_weights(self.particles) + correction, parents, cloud.key, log_twist)
+            return Cloud(
+                particles, even_weights(self.particles) + correction, parents, cloud.key, log_twist, cloud.lost
+            )
 
         degenerate = 1 / (chances**2).sum() < self.resample_below * self.particles
         kept = cloud._replace(parents=jnp.arange(self.particles, dtype=jnp.int32))
@@ -199,6 +226,39 @@ def _weighed(cloud: Cloud, particles: Array, gains: Array) -> tuple[Cloud, Array
     # If no particle survives, the log likelihood says so, and the resampler must still get valid weights.
     log_weights = jnp.where(jnp.isfinite(total), log_weights - total, even_weights(len(gains)))
     return cloud._replace(particles=particles, log_weights=log_weights), total
+
+
+def weighed_without_the_lost(cloud: Cloud, particles: Array, gains: Array) -> tuple[Cloud, Array]:
+    """The same. A lost particle gets no weight, and another's state. If all are lost, the log likelihood is NaN."""
+
+    def cleared() -> tuple[Array, Array, Any]:
+        broken = jnp.isnan(gains) | ~jnp.isfinite(particles).all(1)
+        alive = cloud.log_weights > -jnp.inf
+        nothing = jnp.where((alive & ~broken).any(), -jnp.inf, jnp.nan)
+        states = jnp.where(broken[:, None], particles[jnp.argmin(broken)], particles)
+        lost = None if cloud.lost is None else cloud.lost + (alive & broken).sum()
+        return states, jnp.where(broken, nothing, gains), lost
+
+    is_spoiled = jnp.isnan(gains.sum()) | ~jnp.isfinite(particles.ravel().sum())
+    particles, gains, lost = lax.cond(any_in_batch(is_spoiled), cleared, lambda: (particles, gains, cloud.lost))
+    return _weighed(cloud._replace(lost=lost), particles, gains)
+
+
+def _backward(system: System, beliefs: Cloud, steps: Step, key: Array, count: int) -> tuple[Array, Array]:
+    """Paths (draw × time × state), and which of each cloud's particles they pass through."""
+
+    def retreat(later: tuple[Array, Array], row: tuple[Cloud, Step]) -> tuple[tuple[Array, Array], Any]:
+        (states, chosen), (cloud, step) = later, row
+        step_key = jax.random.fold_in(key, step.index + 1)
+        if system.structure.transition.has_density:
+            offer = functools.partial(_rechoose, system, cloud, chosen, states, step, step_key)
+            chosen = lax.cond(step.dt > 0, offer, lambda: later[1])
+        return (cloud.particles[chosen], cloud.parents[chosen]), (cloud.particles[chosen], chosen)
+
+    last = jax.tree.map(lambda x: x[-1], beliefs)
+    chosen = _pick(last, jax.random.fold_in(key, 0), count)
+    paths, places = lax.scan(retreat, (last.particles[chosen], chosen), (beliefs, steps.following()), reverse=True)[1]
+    return paths.swapaxes(0, 1), places.T
 
 
 def _pick(cloud: Cloud, key: Array, count: int) -> Array:
@@ -221,11 +281,12 @@ def _rechoose(system: System, cloud: Cloud, chosen: Array, later: Array, step: S
     return lax.scan(move, chosen, jax.random.split(key, BACKWARD_MOVES))[0]
 
 
-def _innovation(system: System, cloud: Cloud, y: Array, step: Step, key: Array) -> Innovation:
-    """Compare ``y`` with a bootstrap move of the cloud. The compiler drops this when only the likelihood is used."""
+def _innovation(system: System, predicted: Cloud, y: Array, step: Step) -> Innovation:
+    """Compare ``y`` with the cloud as the transition moved it. The compiler drops this if it is not used."""
     if not system.structure.observation.has_moments:
         return Innovation.blank(y)
-    moved, _ = proposals.bootstrap(system, cloud.particles, y, step, key)
     y, step = system.as_observed(y, step)
-    means, covs = jax.vmap(lambda x: distributions.moments(system.observation(x, step)))(moved)
-    return mixture_innovation(y, means, covs, jnp.exp(cloud.log_weights))
+    means, covs = jax.vmap(lambda x: distributions.moments(system.observation(x, step)))(predicted.particles)
+    sound = jnp.isfinite(means).all(1) & ~jnp.isnan(covs).reshape(len(covs), -1).any(1)
+    means, covs = (jnp.where(sound, x.T, 0.0).T for x in (means, covs))
+    return mixture_innovation(y, means, covs, jax.nn.softmax(jnp.where(sound, predicted.log_weights, -jnp.inf)))

@@ -1,7 +1,5 @@
 """How a particle filter moves its particles. Each function returns them with their gains in log weight."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,7 +7,7 @@ from jax import Array, lax
 from statespace.core.data.series import Step
 from statespace.core.model import distributions
 from statespace.core.model.system import System
-from statespace.core.runtime.inline import products_written_out
+from statespace.core.runtime.inline import normal, vectorized
 from statespace.inference.filters.gaussian import linear_update, tangent
 from statespace.inference.filters.laplace import find_mode
 from statespace.numerics import small
@@ -19,16 +17,22 @@ from statespace.numerics.gaussian import Gaussian
 
 def bootstrap(system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
     """Move by the transition alone."""
+    particles = moved(system, particles, step, key)
+    return particles, vectorized(lambda x: system.log_observation(x, y, step))(particles)
 
-    def move(x: Array, noise: Array) -> Array:
+
+def moved(system: System, particles: Array, step: Step, key: Array) -> Array:
+    """A draw of each particle's next state."""
+
+    def from_noise(x: Array, noise: Array) -> Array:
         return distributions.from_noise(system.transition(x, step), noise)
 
-    if system.structure.transition.gaussian:  # one key for all the noise halves the random numbers drawn
-        noise = jax.random.normal(key, particles.shape)
-        moved = lax.cond(step.dt > 0, lambda: _each(move)(particles, noise), lambda: particles)
-    else:
-        moved = jax.vmap(lambda x, key: system.move(x, step, key))(particles, jax.random.split(key, len(particles)))
-    return moved, _each(lambda x: system.log_observation(x, y, step))(moved)
+    def gaussian() -> Array:  # one key for all the noise halves the random numbers drawn
+        return vectorized(from_noise)(particles, normal(key, (particles.size,)).reshape(particles.shape))
+
+    if system.structure.transition.gaussian:
+        return lax.cond(step.dt > 0, gaussian, lambda: particles)
+    return vectorized(lambda x, key: system.move(x, step, key))(particles, jax.random.split(key, len(particles)))
 
 
 def guided(system: System, particles: Array, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
@@ -47,12 +51,12 @@ def guided(system: System, particles: Array, y: Array, step: Step, key: Array) -
         log_ratio = small.total((noise**2 - u**2) / 2 - jnp.log(jnp.diagonal(chol_precision)))
         return prior.at(u), system.log_observation(prior.at(u), y, step) + log_ratio
 
-    return jax.vmap(move)(particles, jax.random.normal(key, particles.shape))
+    return jax.vmap(move)(particles, normal(key, particles.shape))
 
 
 def can_guide_first(system: System) -> bool:
     initial, _, observation = system.structure
-    return initial.gaussian and (observation.smooth or observation.linear_gaussian)
+    return initial.gaussian and initial.family != "Delta" and (observation.smooth or observation.linear_gaussian)
 
 
 def first(system: System, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
@@ -78,7 +82,7 @@ def look_ahead(system: System, particles: Array, log_weights: Array, y: Array, s
     Half of each chance stays the particle's own weight. That bounds the correction that follows, whose
     variance would otherwise be infinite whenever the observation is sharper than the transition.
     """
-    fit = _each(lambda x: system.log_observation(_ahead(system, x, step).mean, y, step))(particles)
+    fit = vectorized(lambda x: system.log_observation(_ahead(system, x, step).mean, y, step))(particles)
     favored = jax.nn.log_softmax(log_weights + fit)
     return jnp.where(jnp.isnan(favored).any(), log_weights, jnp.logaddexp(favored, log_weights) - jnp.log(2.0))
 
@@ -94,10 +98,6 @@ def _round_mode(system: System, prior: Gaussian, y: Array, step: Step) -> tuple[
     mode = find_mode(prior, lambda x: system.log_observation(x, y, step), tolerance=1e-4)
     found = mode.reached & jnp.isfinite(mode.log_evidence)
     return jnp.where(found, mode.point, 0.0), jnp.where(found, mode.chol_precision, jnp.eye(len(prior.mean)))
-
-
-def _each(function: Callable[..., Array]) -> Callable[..., Array]:
-    return jax.vmap(products_written_out(function))
 
 
 def _ahead(system: System, x: Array, step: Step) -> Gaussian:

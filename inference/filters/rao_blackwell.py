@@ -10,13 +10,13 @@ from statespace.core.data.series import Step
 from statespace.core.engine.filter import Filter, Innovation
 from statespace.core.method import count
 from statespace.core.model.system import System
-from statespace.core.runtime.late import blackjax
 from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import linear_update, tangent
 from statespace.inference.filters.mixtures import mixture_innovation
 from statespace.numerics import factored, gaussian, small
 from statespace.numerics.factored import Factor
 from statespace.numerics.gaussian import Gaussian, Linearization
+from statespace.numerics.resampling import systematic
 from statespace.numerics.trees import choose
 from statespace.numerics.weights import even_weights, weighted_moments
 
@@ -74,7 +74,7 @@ class RaoBlackwellFilter(Filter):
         def move() -> Histories:
             regimes, states, log_weights = belief.flat
             key = jax.random.fold_in(belief.key, step.index)
-            parents = blackjax.smc.resampling.systematic(key, jnp.exp(log_weights), self.particles).astype(jnp.int32)
+            parents = systematic(key, jnp.exp(log_weights), self.particles)
             chosen = jax.tree.map(lambda x: x[parents], (regimes, states))
             log_masses, moved = jax.vmap(lambda regime, state: _predicted(system, regime, state, step))(*chosen)
             return Histories(moved, even_weights(self.particles)[:, None] + log_masses, parents, belief.key)

@@ -15,7 +15,8 @@ from jax import Array, lax
 from statespace.core.data.series import Data
 from statespace.core.model.base import Params
 from statespace.core.model.integrator import Integrator
-from statespace.core.model.system import Structure, System
+from statespace.core.model.structure import Structure
+from statespace.core.model.system import System
 from statespace.core.runtime.compiled import is_traced
 from statespace.inference.filters import matrices
 from statespace.inference.filters.collapse import collapsed

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from statespace.core.runtime.inline import products_written_out
+from statespace.core.runtime.inline import vectorized
 from statespace.inference.filters.path_mode import Guide, Guides, Path, Row
 from statespace.numerics import small
 from statespace.numerics.trees import choose, frozen
@@ -45,7 +45,7 @@ def move(path: Path, guide: Guide, row: Row, particles: Array, key: Array) -> tu
         x, log_ratio, log_twist = _draw(*path.move(x, row), guide, noise)
         return x, log_ratio + path.system.log_observation(x, row.y, row.observed), log_twist
 
-    return jax.vmap(products_written_out(one))(particles, _antithetic(key, len(particles), len(guide.noise)))
+    return vectorized(one)(particles, _antithetic(key, len(particles), len(guide.noise)))
 
 
 def _draw(mean: Array, root: Array, guide: Guide, standard: Array) -> tuple[Array, Array, Array]:

@@ -97,6 +97,16 @@ class Pooled(BaseModel):
 
         return self._by_series(one, p, data).sum()
 
+    def counting_losses(self, p: Params, data: Data, integrator: Any, key: Array) -> tuple[Array, Any]:
+        def one(p: Params, series: Data, number: Array) -> Any:
+            value, lost = self.model.counting_losses(p, series, integrator, jax.random.fold_in(key, number))
+            return jnp.where(jnp.isnan(series.y).all(), 0.0, value), jnp.asarray(lost)
+
+        if type(self).integrated_log_likelihood is not Pooled.integrated_log_likelihood:
+            return super().counting_losses(p, data, integrator, key)
+        values, lost = self._by_series(one, p, data)
+        return values.sum(), lost.sum()
+
     def draw_data(self, p: Params, design: Data, key: Array) -> tuple[Array, Any]:
         def one(p: Params, series: Data, number: Array) -> Any:
             y, latent = self.model.draw_data(p, series, jax.random.fold_in(key, number))

@@ -15,7 +15,8 @@ from statespace.core.model import distributions
 from statespace.core.model.base import Params
 from statespace.core.model.integrator import Integrator
 from statespace.core.model.states import StateSpace
-from statespace.core.model.system import Structure, System, require_whole_rows, structure
+from statespace.core.model.structure import Structure, require_start_before_data, require_whole_rows, structure
+from statespace.core.model.system import System
 from statespace.core.runtime import compiled
 from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.filters.kalman import Kalman
@@ -32,7 +33,8 @@ class StateSpaceModel(StateSpace):
 
     Write ``prior``, ``initial``, ``transition`` and ``observation``. Rows with the same time observe the same
     state, so ``transition`` only ever moves the state over a positive ``step.dt``. An attribute ``state_names`` names
-    the state's coordinates in frames and plots.
+    the state's coordinates in frames and plots. An attribute ``accumulators`` names, or numbers, those that restart
+    from zero after each row, such as a total of new cases.
     """
 
     sequential = True
@@ -41,9 +43,11 @@ class StateSpaceModel(StateSpace):
         super().check(data)
         require_time_order(data)
         require_whole_rows(self, data)
+        require_start_before_data(self, data)
 
     def check_design(self, design: Data) -> None:
         require_time_order(design)
+        require_start_before_data(self, design)
 
     def choose_integrator(self, data: Data, named: Any) -> Filter:
         """The named filter if it fits; else the model's own; else the best that applies."""
@@ -53,8 +57,13 @@ class StateSpaceModel(StateSpace):
         return chosen if named is None else named
 
     def shortcut(self, data: Data, integrator: Integrator | None) -> Integrator | None:
-        is_plain = type(self).integrated_log_likelihood is StateSpace.integrated_log_likelihood
-        return integrator.shortcut(structure(self, data), data) if integrator and is_plain else None
+        return integrator.shortcut(structure(self, data), data) if integrator and _is_plain(self) else None
+
+    def counting_losses(self, p: Params, data: Data, integrator: Any, key: Array) -> tuple[Array, Any]:
+        if not (_is_plain(self) and isinstance(integrator, ParticleFilter) and integrator.counts_losses):
+            return super().counting_losses(p, data, integrator, key)
+        last, log_likelihood, _ = integrator.scan(System(self, data, p), data, key)
+        return log_likelihood, last.lost
 
     def unbiased_integrators(self, data: Data, integrator: Integrator | None, particles: int) -> list[Integrator]:
         parts = structure(self, data)
@@ -84,7 +93,7 @@ class StateSpaceModel(StateSpace):
     def trial_values(self, p: Params, data: Data, steps: Step | None) -> Any:
         system, own = System(self, data, p), data.steps()
         x = distributions.any_value(system.initial()).ravel()
-        x = x.astype(int if system.structure.initial.discrete else float)
+        x = x.astype(system.structure.dtype)
 
         def row(y: Array | None, step: Step) -> Any:
             move = [jnp.where(step.dt > 0, leaf, 0) for leaf in distributions.arguments(system.transition(x, step))]
@@ -95,6 +104,11 @@ class StateSpaceModel(StateSpace):
 
         steps = own if steps is None else Step(steps.t, steps.dt, steps.index, own.inputs)
         return jax.vmap(row)(None if data.y is None else data.y.reshape(len(data), -1), steps)
+
+
+def _is_plain(model: StateSpaceModel) -> bool:
+    """Whether its likelihood is its filter's."""
+    return type(model).integrated_log_likelihood is StateSpace.integrated_log_likelihood
 
 
 def _regime_probabilities(model: StateSpaceModel, data: Data, chains: Params) -> Array:

@@ -20,7 +20,7 @@ from statespace.core.errors import ModelError, listing
 from statespace.core.method import Need
 from statespace.core.model.calls import explained
 from statespace.core.model.params import completed
-from statespace.core.model.system import structure
+from statespace.core.model.structure import structure
 from statespace.inference.filters import needs
 from statespace.inference.sequential import swarm
 from statespace.inference.sequential.swarm import PROPER_PRIOR, Swarm, SwarmLearner

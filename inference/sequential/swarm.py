@@ -12,11 +12,12 @@ from statespace.core.engine.sampler import Info
 from statespace.core.engine.target import Target
 from statespace.core.method import Need, count
 from statespace.core.model.system import System
-from statespace.core.runtime.late import blackjax
+from statespace.core.runtime.inline import vectorized
 from statespace.inference.filters import proposals
 from statespace.inference.filters.kalman import EKF
 from statespace.numerics import factored, small
 from statespace.numerics.gaussian import Gaussian
+from statespace.numerics.resampling import systematic
 from statespace.numerics.trees import choose
 from statespace.numerics.weights import even_weights, weighted_moments
 
@@ -86,7 +87,7 @@ def weighed(state: Swarm, gains: Array) -> tuple[Array, Info]:
 
 
 def resample(particles: Tree, log_weights: Array, key: Array) -> Tree:
-    parents = blackjax.smc.resampling.systematic(key, jnp.exp(log_weights), len(log_weights))
+    parents = systematic(key, jnp.exp(log_weights))
     return jax.tree.map(lambda x: x[parents], particles)
 
 
@@ -130,4 +131,6 @@ def propagate(target: Target, state: Swarm, y: Array, step: Step, key: Array) ->
             return from_transition()
         return lax.cond(step.index == 0, lambda: proposals.first(system, y, step, key), from_transition)
 
-    return jax.vmap(one)(state.positions, state.states, jax.random.split(key, len(state.positions)))
+    states, gains = vectorized(one)(state.positions, state.states, jax.random.split(key, len(state.positions)))
+    broken = ~jnp.isfinite(states).all(1)
+    return jnp.where(broken[:, None], jnp.nan_to_num(state.states), states), jnp.where(broken, jnp.nan, gains)

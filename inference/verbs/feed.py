@@ -10,7 +10,7 @@ from jax import Array
 from statespace.core.data.arrays import as_array, next_time
 from statespace.core.data.series import Data, Step
 from statespace.core.errors import InputError
-from statespace.core.model.system import require_whole_rows, structure
+from statespace.core.model.structure import require_start_before_data, require_whole_rows, structure
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.core.storage.files import DEFAULTS, PathLike
 from statespace.inference.choose import require_state_space
@@ -51,7 +51,7 @@ class Feed(ABC):
             "params": self._given,
             "belief": netcdf.named_leaves(self._belief),
             "random": netcdf.named_leaves(self._key),
-            "first_row": {"y": self._first.y[0]},
+            "first_row": {"y": self._first.y[0], "t": self._first.t[0]},
             "first_inputs": {name: value[0] for name, value in self._first.inputs.items()},
         }
         netcdf.write(path, "stream", record, groups)
@@ -61,8 +61,10 @@ class Feed(ABC):
 
         self._key = netcdf.fill_leaves(self._key, groups["random"], path)
         self._defaults = record.get("defaults", 1)
-        self._meet(groups["first_row"]["y"], groups.get("first_inputs", {}))
-        self._belief = netcdf.fill_leaves(self._belief, groups["belief"], path)
+        self._meet(groups["first_row"]["y"], float(groups["first_row"].get("t", 0.0)), groups.get("first_inputs", {}))
+        # A particle filter's file may be from before lost particles were counted.
+        uncounted = {name: np.zeros((), int) for name in netcdf.named_leaves(self._belief) if name == "lost"}
+        self._belief = netcdf.fill_leaves(self._belief, uncounted | groups["belief"], path)
         self.count, self.t, self.log_likelihood = record["count"], record["t"], record["log_likelihood"]
 
     @abstractmethod
@@ -74,7 +76,7 @@ class Feed(ABC):
         y, time = as_array(y, "y", float), next_time(t, self.t, self.count == 0)
         inputs = {name: as_array(value, f"The input {name!r}") for name, value in inputs.items()}
         if self.count == 0:
-            self._meet(y, inputs)
+            self._meet(y, time, inputs)
         if y.size != self._size:
             raise InputError(f"y has shape {y.shape}, but the first row's had {self._first.y.shape[1:]}.")
         if np.count_nonzero(np.isinf(y)):
@@ -90,8 +92,9 @@ class Feed(ABC):
             screen(self.model, row, Step(columns[0], columns[1], columns[2], {}))
         return np.concatenate([clock, y, *map(inputs.pop, self._reals)], axis=None), inputs
 
-    def _meet(self, y: np.ndarray, inputs: dict[str, np.ndarray]) -> None:
-        first = Data(y[None], **{name: value[None] for name, value in inputs.items()})
+    def _meet(self, y: np.ndarray, time: float, inputs: dict[str, np.ndarray]) -> None:
+        first = Data(y[None], np.array([time]), **{name: value[None] for name, value in inputs.items()})
+        require_start_before_data(self.model, first)
         self._reals = _reals(first)
         self._begin(first)
         self._first, self._whole_rows = first, not structure(self.model, first).observation.has_marginals

@@ -60,6 +60,7 @@ def _states(verb: str, run: Any, model: BaseModel, data: Any, params: Any, named
         states, degenerate = (quick, False) if quick else compiled.run(run, model, rows, p, engine, key, *more)
         states = states if len(rows) == len(data) else _first_rows(states, len(data))
         warn_if_degenerate(degenerate, rows.t, engine)
+        warn_of_lost_particles(states.lost_particles, states.log_likelihood, model)
         named_states = {"names": state_names(model, states), "labels": data.labels}
         is_plain = (states.names, states.labels) == tuple(named_states.values())
         return warn_if_lost(states if is_plain else dataclasses.replace(states, **named_states))
@@ -86,9 +87,21 @@ def warn_if_degenerate(degenerate: Any, t: Array, engine: Any) -> None:
     if not compiled.is_traced((degenerate, t)) and np.any(np.asarray(degenerate)):
         warn(
             f"The paths of {engine.name} have collapsed onto one or two values at t = "
-            f"{np.asarray(t)[np.argmax(np.asarray(degenerate))]:g}, as happens when part of the state has no noise, so "
-            "the spread there is too small: use a Gaussian filter, or more particles.",
+            f"{np.asarray(t)[np.argmax(np.asarray(degenerate))]:g}, as happens when part of the state has no noise or "
+            "is only simulated, so the spread there is too small: use more particles, or a Gaussian filter.",
             ConvergenceWarning,
+        )
+
+
+def warn_of_lost_particles(counts: Any, log_likelihood: Any, model: BaseModel) -> None:
+    """``counts`` are the totals so far. If all were lost, the log likelihood says so."""
+    if counts is None or compiled.is_traced((counts, log_likelihood)) or np.isnan(log_likelihood):
+        return
+    if lost := int(np.max(np.asarray(counts))):
+        warn(
+            f"{model.model_name} gave NaN or an infinite state for {lost:,} particles, which were lost: the result is "
+            "that of a model in which such paths are impossible.",
+            RuntimeWarning,
         )
 
 

@@ -14,7 +14,7 @@ from statespace.core.engine.learner import Learner, Mixture, row_key
 from statespace.core.engine.target import Target
 from statespace.core.errors import ConvergenceWarning, InputError
 from statespace.core.model.base import Params
-from statespace.core.model.system import structure
+from statespace.core.model.structure import structure
 from statespace.core.runtime import compiled
 from statespace.inference.choose import as_begun, choose_engine
 from statespace.inference.filters.covariance_form import predict

@@ -16,13 +16,14 @@ from statespace.core.data.series import Data
 from statespace.core.engine import target
 from statespace.core.model.base import BaseModel, Params
 from statespace.core.model.integrator import Integrator
-from statespace.core.model.params import checked, inside_support
+from statespace.core.model.params import checked, completed, inside_support
 from statespace.core.results.fit import Fit
 from statespace.core.runtime import compiled, devices, xla
 from statespace.core.runtime.inner import inner
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.inference.choose import choose_filter, require_fit_inputs
 from statespace.inference.evidence.power import PowerPosterior
+from statespace.inference.verbs.filtering import warn_of_lost_particles
 from statespace.inference.verbs.screening import screen
 
 MOST_REMEMBERED = 16
@@ -48,7 +49,7 @@ def log_likelihood(
     whole = whole.for_values(params)
     chosen, values = choose_filter(whole, rows, engine, params), checked(whole, rows, params)
     if chosen and chosen.random:
-        return compiled.run(target.log_likelihood, whole, rows, values, chosen, as_key(seed))
+        return log_likelihood_and_losses(whole, rows, values, chosen, as_key(seed))[0]
     if compiled.is_traced((whole, rows, chosen)) or not all(map(compiled.has_value, values.values())):
         return compiled.run(target.log_likelihood, whole, rows, values, chosen, None)
     function = _Likelihood(whole, rows, chosen, values)
@@ -58,6 +59,17 @@ def log_likelihood(
         owner = weakref.ref(data, lambda _: _remembered.pop(key, None))
         _remembered[key] = _Remembered(compiled.Held(model, data, engine), function, (owner, engine))
     return function(values)
+
+
+def log_likelihood_and_losses(model: BaseModel, data: Data, p: Params, chosen: Any, key: Array) -> tuple[Array, Any]:
+    """A random filter's estimate, and how many particles it lost. It warns of any."""
+    value, lost = compiled.run(_counting_losses, model, data, p, chosen, key)
+    warn_of_lost_particles(lost, value, model)
+    return value, lost
+
+
+def _counting_losses(model: BaseModel, data: Data, p: Params, chosen: Any, key: Array) -> tuple[Array, Any]:
+    return model.counting_losses(completed(model, data, p), data, chosen, key)
 
 
 class _Likelihood:

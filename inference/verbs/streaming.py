@@ -26,7 +26,7 @@ from statespace.core.storage.files import PathLike
 from statespace.inference.choose import choose_filter, require_state_space
 from statespace.inference.kinds.states import StateSpaceModel
 from statespace.inference.verbs.feed import CLOCK, Feed, unpacked
-from statespace.inference.verbs.filtering import as_states, state_names, warn_if_lost
+from statespace.inference.verbs.filtering import as_states, state_names, warn_if_lost, warn_of_lost_particles
 from statespace.inference.verbs.learning import LearningStream
 
 
@@ -35,6 +35,8 @@ class Stream(Feed):
 
     If no ``engine`` was named, it is chosen at the first row.
     """
+
+    _has_lost = False
 
     @property
     def params(self) -> Params:
@@ -56,6 +58,9 @@ class Stream(Feed):
         was_finite = math.isfinite(self.log_likelihood)
         states = self._form.unflatten(np.asarray(packed).view(self._record).item())
         self.count, self.t, self.log_likelihood = self.count + 1, row.item(0), states.log_likelihood
+        if states.lost_particles and not self._has_lost:
+            self._has_lost = True
+            warn_of_lost_particles(states.lost_particles, states.log_likelihood, self.model)
         return warn_if_lost(states) if was_finite and not math.isfinite(self.log_likelihood) else states
 
     def _begin(self, first: Data) -> None:

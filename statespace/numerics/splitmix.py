@@ -5,13 +5,16 @@ SplitMix64 (Steele, Lea and Flood, 2014), a few multiplications that fuse with w
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
+
+Drawn = TypeVar("Drawn")
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FOR_SPLIT, _FOR_FOLD = np.uint64(0x243F6A8885A308D3), np.uint64(0x13198A2E03707344)
@@ -49,6 +52,14 @@ _SPLITMIX = define_prng_impl(
 def light_key(key: Array) -> Array:
     """A key of this generator, seeded from any other. All of ``jax.random`` takes it, but for ``poisson``."""
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_SPLITMIX)
+
+
+def with_any_key(draw: Callable[[Array], Drawn], key: Array) -> Drawn:
+    """``draw(key)``; or, if it needs JAX's own generator, as ``poisson`` does, with the same words as a key of that."""
+    try:
+        return draw(key)
+    except NotImplementedError:
+        return draw(jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl="threefry2x32"))
 
 
 def as_light(key: Array) -> Array:

@@ -13,7 +13,8 @@ from statespace.core.errors import EngineError
 from statespace.core.model.base import Params
 from statespace.core.model.integrator import Integrator
 from statespace.core.model.states import StateSpace
-from statespace.core.model.system import Structure, System
+from statespace.core.model.structure import Structure
+from statespace.core.model.system import System
 from statespace.numerics.batches import any_in_batch
 
 PADDED_STRETCHES = 20

@@ -15,7 +15,7 @@ from statespace.core.engine.target import Target
 from statespace.core.method import Need
 from statespace.core.model.base import Params
 from statespace.core.model.states import StateSpace
-from statespace.core.model.system import structure
+from statespace.core.model.structure import structure
 from statespace.numerics.weights import weighted_moments
 
 DRAWS = 2000

@@ -189,6 +189,10 @@ class BaseModel(eqx.Module):
             return number_from(self, "log_likelihood", p, data)
         return integrator.integrate(self, data, p, key)
 
+    def counting_losses(self, p: Params, data: Data, integrator: Any, key: Array) -> tuple[Array, Any]:
+        """That log likelihood, and how many particles a particle filter lost to NaN on the way."""
+        return self.integrated_log_likelihood(p, data, integrator, key), 0
+
     def diffuse_states(self, data: Data, integrator: Integrator | None) -> int:
         """How many hidden values have a flat prior, each of which leaves the likelihood with an arbitrary factor."""
         return 0

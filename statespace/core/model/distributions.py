@@ -11,9 +11,11 @@ from jax import Array
 from numpyro import distributions as dist
 from numpyro.distributions import Distribution
 
+from statespace.core.model.simulator import Simulator
 from statespace.core.runtime.compiled import is_traced
 from statespace.numerics import gaussian
 from statespace.numerics.factored import Factor, factorize
+from statespace.numerics.splitmix import with_any_key
 
 _CORRELATED = (dist.MultivariateNormal, dist.LowRankMultivariateNormal)
 _GAUSSIAN = (dist.Normal, dist.Delta, *_CORRELATED)
@@ -116,7 +118,7 @@ def moments(d: Distribution) -> tuple[Array, Array]:
     Raises ``NotImplementedError`` for a distribution that does not state them.
     """
     base: Any = innermost(d)
-    if not has_marginals(d) or isinstance(base, dist.Cauchy | dist.HalfCauchy):
+    if not has_marginals(d) or isinstance(base, dist.Cauchy | dist.HalfCauchy | Simulator):
         raise NotImplementedError(name(d))
 
     def vector(value: Any) -> Array:
@@ -131,8 +133,14 @@ def moments(d: Distribution) -> tuple[Array, Array]:
 
 
 def arguments(d: Distribution) -> list[Array]:
-    """The arrays that define it."""
+    """The arrays that define it; of a simulator, a draw."""
+    if not has_density(d):
+        return [sample(d, jax.random.key(0))]
     return list(moments(d)) if is_gaussian(d) else jax.tree.leaves(d)
+
+
+def has_density(d: Distribution) -> bool:
+    return not isinstance(innermost(d), Simulator)
 
 
 def has_moments(d: Distribution) -> bool:
@@ -157,7 +165,9 @@ def from_noise(d: Distribution, noise: Array) -> Array:
 
 def sample(d: Distribution, key: Array) -> Array:
     """One draw, as a vector. A singular Gaussian is fine."""
-    return as_gaussian(d).sample(key) if isinstance(innermost(d), _CORRELATED) else jnp.ravel(d.sample(key))
+    if isinstance(innermost(d), _CORRELATED):
+        return as_gaussian(d).sample(key)
+    return jnp.ravel(with_any_key(d.sample, key))
 
 
 def or_nan(d: Distribution, drawn: Array) -> Array:
@@ -185,6 +195,8 @@ def _is_broken(d: Any) -> Any:
 
 def any_value(d: Distribution) -> Array:
     """Some point of the support."""
+    if not has_density(d):
+        return d.sample(jax.random.key(0))
     value = _any_value(d, jnp.zeros(d.shape()))
     return value.astype(int) if _takes_integers(innermost(d)) else value
 
@@ -247,6 +259,8 @@ def log_vector(d: Distribution, value: Array, *, on_support: bool = False) -> Ar
 
 def _log_prob(d: Any, value: Array) -> Array:
     """With finite derivatives where a count is certain to be zero, as at no exposure or at an empty site."""
+    if type(d) is dist.NegativeBinomialProbs:
+        return jnp.where((d.probs == 0) | (d.total_count == 0), jnp.where(value == 0, 0.0, -jnp.inf), d.log_prob(value))
     if (name := _CERTAIN.get(type(d))) is None or not is_traced(getattr(d, name)):
         return d.log_prob(value)
     argument, safe = getattr(d, name), copy.copy(d)
@@ -257,7 +271,8 @@ def _log_prob(d: Any, value: Array) -> Array:
     if name == "probs":  # NumPyro keeps these finite, which lets a search leave a probability that has underflowed
         at_zero = jnp.where(d.support(value), value * np.log(np.finfo(float).tiny), -jnp.inf)
     else:
-        at_zero = jnp.where(value == 0, 0.0, -jnp.inf)
+        at_zero = jnp.where(argument < 0, jnp.nan, jnp.where(value == 0, 0.0, -jnp.inf))
+        certain = argument <= 0  # at a negative rate NumPyro gives a zero a probability above one
     setattr(safe, name, jnp.where(certain, 0.5, argument))
     return jnp.where(certain, at_zero, safe.log_prob(value))
 

@@ -1,4 +1,4 @@
-"""The first state of a state-space model: known, diffuse or stationary, or in parts of those kinds."""
+"""The first state of a state-space model: known, diffuse, stationary, in parts of those kinds, or before the data."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,9 +15,11 @@ from numpyro.distributions import Distribution
 from statespace.core.errors import ModelError
 from statespace.core.method import require_count
 from statespace.core.model import distributions
+from statespace.core.model.simulator import Simulator
 from statespace.core.model.validation import unvalidated
 from statespace.numerics import gaussian, small
 from statespace.numerics.batches import any_in_batch
+from statespace.numerics.trees import choose
 
 DOUBLINGS = 56
 """The sums reach 2⁵⁶ steps back, which is enough for any root that a float can tell from one."""
@@ -56,7 +58,58 @@ class Stationary(_Declared):
     """
 
 
-Initial: TypeAlias = Distribution | Diffuse | Stationary | Sequence[Distribution | Diffuse | Stationary]
+class Before(eqx.Module):
+    """For ``initial``: a state at a time before the first row, from which ``transition`` carries it to that row.
+
+    The state at the first row stays Gaussian if the transition is Gaussian, and is either linear or starts from a
+    ``Delta``. Otherwise it can only be simulated.
+
+    Attributes:
+        state: its distribution then, or an ``ss.Simulator``.
+        t: that time, which may be a parameter.
+        by: instead of ``t``, how long that is before the first row, as suits the series of a panel.
+    """
+
+    state: Distribution
+    t: Any = eqx.field(default=None, kw_only=True)
+    by: Any = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.state, Distribution):
+            raise ModelError(f"ss.Before takes a distribution or an ss.Simulator, not {type(self.state).__name__}.")
+        if (self.t is None) == (self.by is None):
+            raise ModelError("ss.Before needs one of t=, the first state's time, and by=, its lead on the first row.")
+
+    def lead(self, first_time: Any) -> Any:
+        return self.by if self.t is None else first_time - self.t
+
+    def stays_gaussian(self, moves_linearly: bool, moves_normally: bool) -> bool:
+        is_known = isinstance(distributions.innermost(self.state), dist.Delta)
+        return distributions.is_gaussian(self.state) and (moves_linearly or (moves_normally and is_known))
+
+    def carried(self, transition: Callable[[Array], Distribution], lead: Array) -> Distribution:
+        """The state at the first row, if it stays Gaussian. ``transition`` takes a vector over the lead."""
+        mean, cov = distributions.moments(self.state)
+        moved, linear, noise = jax.linearize(lambda x: distributions.moments(transition(x)), mean, has_aux=True)
+        later = gaussian.as_matrix(noise)
+        if not isinstance(distributions.innermost(self.state), dist.Delta):
+            slopes = jnp.asarray(jax.vmap(linear, out_axes=1)(np.eye(len(mean))))
+            later += slopes @ gaussian.as_matrix(cov) @ slopes.T
+        moments = choose(lead > 0, (moved, later), (jnp.where(lead == 0, mean, jnp.nan), gaussian.as_matrix(cov)))
+        return _normal(*moments, self.state.shape())
+
+    def simulated(self, move: Callable[[Array, Array], Array], lead: Array, dtype: type) -> Simulator:
+        """The same, if it does not. ``move`` takes a vector and a key."""
+
+        def draw(key: Array) -> Array:
+            first_key, move_key = jax.random.split(key)
+            x = move(distributions.sample(self.state, first_key).astype(dtype), move_key).reshape(self.state.shape())
+            return jnp.where(lead >= 0, x, jnp.nan) if dtype is float else x
+
+        return Simulator(draw)
+
+
+Initial: TypeAlias = Distribution | Before | Diffuse | Stationary | Sequence[Distribution | Diffuse | Stationary]
 
 
 class Declaration(NamedTuple):
@@ -68,7 +121,7 @@ class Declaration(NamedTuple):
 
 def declaration(given: Initial, where: str) -> Declaration | None:
     """What ``initial`` returned, checked; ``None`` if that is a plain distribution."""
-    if isinstance(given, Distribution):
+    if isinstance(given, Distribution | Before):
         return None
     parts = _parts(given)
     for part in parts or [given]:
@@ -85,8 +138,8 @@ def declaration(given: Initial, where: str) -> Declaration | None:
 
 def solved(given: Initial, transition: Callable[[Array], Distribution] | None) -> Distribution:
     """The first state's distribution, in which a diffuse part has no variance. ``transition`` takes the state."""
-    if isinstance(given, Distribution):
-        return given
+    if isinstance(given, Distribution | Before):
+        return given.state if isinstance(given, Before) else given
     parts = _parts(given)
     means, covs = zip(*map(_moments, parts), strict=True)
     mean, cov = jnp.concatenate(means), jax.scipy.linalg.block_diag(*map(gaussian.as_matrix, covs))
@@ -95,6 +148,10 @@ def solved(given: Initial, transition: Callable[[Array], Distribution] | None) -
     if len(own) and transition is not None:
         level, spread = _stationary(lambda x: transition(x.reshape(shape)), len(mean), own)
         mean, cov = mean.at[own].set(level), cov.at[np.ix_(own, own)].set(spread)
+    return _normal(mean, cov, shape)
+
+
+def _normal(mean: Array, cov: Array, shape: tuple[int, ...]) -> Distribution:
     with unvalidated():
         if len(mean) == 1:
             return dist.Normal(mean.reshape(shape), small.root(cov.reshape(shape)))

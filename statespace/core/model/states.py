@@ -21,11 +21,17 @@ class StateSpace(BaseModel):
         def state_names(self) -> tuple[str, ...]: ...
 
     def initial(self, p: Params) -> Initial:
-        """The state at the first row: a distribution, ``ss.Diffuse()``, ``ss.Stationary()``, or a tuple of these."""
+        """The state at the first row: a distribution, ``ss.Diffuse()``, ``ss.Stationary()``, or a tuple of these.
+
+        It may also be an ``ss.Simulator``; and ``ss.Before`` puts it at an earlier time.
+        """
         raise self._lacks("initial(p)")
 
     def transition(self, p: Params, x: Array, step: Step) -> Distribution:
-        """The state at ``step.t``, given that it was ``x`` a time ``step.dt`` earlier."""
+        """The state at ``step.t``, given that it was ``x`` a time ``step.dt`` earlier.
+
+        It is a distribution, or an ``ss.Simulator`` if it can only be drawn.
+        """
         raise self._lacks("transition(p, x, step)")
 
     def observation(self, p: Params, x: Array, step: Step) -> Distribution:

@@ -32,6 +32,7 @@ class States(eqx.Module):
         names, labels: the model's ``state_names``, if it has any, and the data's dates.
         probabilities: for a model of regimes, that of each (time × regime).
         most_probable_path: for a state of finitely many values, from ``ss.smooth``: Viterbi's path.
+        lost_particles: from a particle filter, how many it has lost up to each row, since the model gave them NaN.
     """
 
     t: Array
@@ -48,6 +49,7 @@ class States(eqx.Module):
     labels: Labels = eqx.field(static=True, default=Labels())
     probabilities: Array | None = None
     most_probable_path: Array | None = None
+    lost_particles: Array | None = None
 
     @property
     def sd(self) -> Array:

@@ -1,5 +1,6 @@
-"""Writing out the small matrix products, or the calls, in a function that someone else wrote."""
+"""Rewriting a function that someone else wrote, so that XLA makes quicker loops of it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,19 +9,33 @@ import jax.extend.core
 import jax.numpy as jnp
 from jax import Array
 
-from statespace.numerics import small
+from statespace.numerics import elementary, small
 
 Result = TypeVar("Result")
 
 
-def products_written_out(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The same function of arrays, with each small ``@`` as multiplications and additions.
+_ELEMENTARY: dict[str, Callable[..., Array]] = {
+    "log": elementary.log,
+    "log1p": elementary.log1p,
+    "pow": elementary.power,
+    "lgamma": elementary.lgamma,
+    "erf_inv": elementary.erf_inv,
+}
+_BODIES = {"jit": ("jaxpr",), "scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr"), "cond": ("branches",)}
 
-    Mapped over particles, ``matrix @ x`` would be a call to a threaded matrix library, which costs several times
-    the arithmetic.
+
+def vectorized(function: Callable[..., Result]) -> Callable[..., Result]:
+    """As ``jax.vmap``, for a function of one particle's arrays, in plain arithmetic that vectorises over particles.
+
+    Otherwise a small ``matrix @ x`` is a call to a threaded matrix library, and a logarithm or a normal draw a call
+    to the C library for each particle. Either costs several times the arithmetic.
     """
+    return jax.vmap(_rewritten(function, _in_plain_arithmetic))
 
-    return _rewritten(function, lambda equation: _Product(equation) if _is_small(equation) else None)
+
+def normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """``jax.random.normal``, in the same plain arithmetic."""
+    return _rewritten(lambda key: jax.random.normal(key, shape), _in_plain_arithmetic)(key)
 
 
 def without_calls(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -28,50 +43,75 @@ def without_calls(function: Callable[..., Result]) -> Callable[..., Result]:
     return _rewritten(function, _inlined)
 
 
-def _rewritten(function: Callable[..., Result], stand_in: Callable[[Any], Any]) -> Callable[..., Result]:
-    def rewritten(*arguments: Array) -> Result:
+Rule = Callable[[Any], Any]
+"""Takes an equation of a program, and gives the one to evaluate in its place."""
+
+
+def _rewritten(function: Callable[..., Result], rule: Rule) -> Callable[..., Result]:
+    def rewritten(*arguments: Any) -> Result:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, stand_in, arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, rule, *jax.tree.leaves(arguments)))
 
     return rewritten
 
 
-def _evaluate(closed: Any, stand_in: Callable[[Any], Any], arguments: Any) -> list[Array]:
-    equations = [e.replace(primitive=new, params={}) if (new := stand_in(e)) else e for e in closed.jaxpr.eqns]
-    return jax.core.eval_jaxpr(closed.jaxpr.replace(eqns=equations), closed.consts, *arguments)
+def _evaluate(closed: Any, rule: Rule, *arguments: Any) -> list[Array]:
+    program = closed.jaxpr.replace(eqns=[rule(equation) for equation in closed.jaxpr.eqns])
+    return jax.core.eval_jaxpr(program, closed.consts, *arguments)
+
+
+class _StandIn(jax.extend.core.Primitive):
+    """A function, in the place of one equation's primitive while the program is evaluated."""
+
+    def __init__(self, equation: Any, function: Callable[..., Any]) -> None:
+        super().__init__("stand_in")
+        self.multiple_results, self.function = equation.primitive.multiple_results, function
+
+    def bind(self, *arguments: Array) -> Any:
+        return self.function(*arguments)
+
+
+def _replaced(equation: Any, function: Callable[..., Any]) -> Any:
+    return equation.replace(primitive=_StandIn(equation, function), params={})
 
 
 def _inlined(equation: Any) -> Any:
-    return _Call(equation.params["jaxpr"]) if equation.primitive.name in ("jit", "pjit") else None
+    if equation.primitive.name != "jit":
+        return equation
+    return _replaced(equation, functools.partial(_evaluate, equation.params["jaxpr"], _inlined))
 
 
-class _Call(jax.extend.core.Primitive):
-    """Stands in for one call while the program is evaluated."""
+def _in_plain_arithmetic(equation: Any) -> Any:
+    name = equation.primitive.name
+    if _is_small_product(equation):
+        return _replaced(equation, functools.partial(_product, *equation.params["dimension_numbers"][0]))
+    if name in _ELEMENTARY and _is_scalar_on_this_device(equation):
+        return _replaced(equation, lambda *operands: _ELEMENTARY[name](*jnp.broadcast_arrays(*operands)))
+    if name == "custom_jvp_call":  # xlogy, logaddexp and the like
+        return equation.replace(params=equation.params | {"call_jaxpr": _plain_body(equation.params["call_jaxpr"])})
+    bodies = {field: _plain_body(equation.params[field]) for field in _BODIES.get(name, ())}
+    return equation.replace(params=equation.params | bodies) if bodies else equation
 
-    multiple_results = True
 
-    def __init__(self, closed: Any) -> None:
-        super().__init__("inlined_call")
-        self.closed = closed
-
-    def bind(self, *arguments: Array) -> list[Array]:
-        return _evaluate(self.closed, _inlined, arguments)
+def _plain_body(closed: Any) -> Any:
+    if isinstance(closed, tuple):
+        return tuple(map(_plain_body, closed))
+    return jax.make_jaxpr(functools.partial(_evaluate, closed, _in_plain_arithmetic))(*closed.in_avals)
 
 
-def _is_small(equation: Any) -> bool:
+def _is_scalar_on_this_device(equation: Any) -> bool:
+    return jax.default_backend() == "cpu" and all(x.aval.dtype == jnp.float64 for x in equation.invars)
+
+
+def _is_small_product(equation: Any) -> bool:
     if equation.primitive.name != "dot_general":
         return False
     (contracted, _), (batched, _) = equation.params["dimension_numbers"]
+    if {x.aval.dtype for x in equation.invars} != {equation.outvars[0].aval.dtype}:
+        return False
     return not batched and len(contracted) == 1 and 0 < equation.invars[0].aval.shape[contracted[0]] <= small.SMALL
 
 
-class _Product(jax.extend.core.Primitive):
-    """Stands in for one ``dot_general`` while the program is evaluated."""
-
-    def __init__(self, equation: Any) -> None:
-        super().__init__("small_product")
-        (self.left_axis,), (self.right_axis,) = equation.params["dimension_numbers"][0]
-
-    def bind(self, left: Array, right: Array) -> Array:
-        left, right = jnp.moveaxis(left, self.left_axis, -1), jnp.moveaxis(right, self.right_axis, -1)
-        return small.total(jnp.expand_dims(left, range(left.ndim - 1, left.ndim + right.ndim - 2)) * right)
+def _product(left_axes: Any, right_axes: Any, left: Array, right: Array) -> Array:
+    left, right = jnp.moveaxis(left, left_axes[0], -1), jnp.moveaxis(right, right_axes[0], -1)
+    return small.total(jnp.expand_dims(left, range(left.ndim - 1, left.ndim + right.ndim - 2)) * right)

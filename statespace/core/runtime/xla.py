@@ -13,9 +13,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LIGHT: set[Any] = set()
 
-_WANTED: dict[str, str | bool] = {
+_WANTED: dict[str, str | int] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # handing small products to a library breaks up the loop's kernel
     "xla_cpu_use_fusion_emitters": False,  # they take a third longer to compile, for code that is no faster
+    "xla_cpu_prefer_vector_width": 512,  # where a processor has such vectors, they halve a particle filter's time
 }
 
 

@@ -1,0 +1,109 @@
+"""Whole numbers of individuals that flow between compartments."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+import statespace as ss
+from statespace.extend import listing
+from statespace.models.mechanistic.euler import substeps
+from statespace.numerics.binomial import binomial, poisson
+
+Flow = tuple[str | None, str | None]
+
+
+def euler_multinomial(key: Array, count: Any, rates: Any, dt: Any) -> Array:
+    """How many of ``count`` individuals leave by each of some competing routes in a time ``dt``.
+
+    Each leaves with probability ``1 - exp(-sum(rates) * dt)``, by a route that is picked in proportion to its rate.
+
+    Args:
+        count: a whole number; or an array of them, with which each route's rate broadcasts.
+        rates: for each individual and unit of time: one number, or a sequence or a first axis of one for each route.
+
+    Returns:
+        The numbers as floats, along a first axis if there are several routes. They are NaN if a rate is negative.
+    """
+    is_single = not isinstance(rates, Sequence) and jnp.ndim(rates) == 0
+    own = [jnp.asarray(rate, float) for rate in ([rates] if is_single else rates)]
+    own = [jnp.where(rate >= 0, rate, jnp.nan) for rate in own]
+    left = binomial(jax.random.fold_in(key, 0), count, -jnp.expm1(-sum(own) * dt))
+    taken = []
+    for route, rate in enumerate(own[:-1], 1):
+        share = jnp.where(rate == 0, 0.0, jnp.minimum(rate / (rate + sum(own[route:])), 1.0))
+        taken.append(binomial(jax.random.fold_in(key, route), left, share))
+        left = left - taken[-1]
+    return left if is_single else jnp.stack([*taken, left])
+
+
+def compartments(
+    rates: Callable[[dict[str, Array], Array], Mapping[Flow, Any]],
+    x: Array,
+    step: ss.Step,
+    dt: float,
+    *,
+    names: Sequence[str],
+    totals: Mapping[str, Flow | Sequence[Flow]] | None = None,
+) -> ss.Simulator:
+    """A transition by Euler-multinomial flows between compartments, as in an SIR model (Bretó et al., 2009).
+
+    Args:
+        rates: takes the state as a dict by name, and the time. It gives each flow's rate by ``(from, to)``, for each
+            individual in ``from``. ``(from, None)`` is a death. ``(None, to)`` is a birth, at that rate in all.
+        x, step, dt: as for :func:`substeps`. Rates are held through a substep, so keep ``dt`` well under the shortest
+            mean stay, which otherwise lengthens by about ``dt / 2``.
+        names: those of the state's coordinates, as a rule the model's ``state_names``.
+        totals: coordinates that add up a flow, or a list of flows, such as ``{"cases": ("S", "I")}``. Name them in
+            the model's ``accumulators`` if they restart at each row.
+
+    Returns:
+        An ``ss.Simulator``.
+    """
+    if jnp.shape(x) != (len(names),):
+        raise ss.ModelError(f"compartments has {len(names)} names for a state of shape {jnp.shape(x)}.")
+    counted = {name: _as_flows(flows) for name, flows in (totals or {}).items()}
+
+    def advance(x: Array, t: Array, h: Array, key: Array) -> list[Array]:
+        state = dict(zip(names, jnp.unstack(x), strict=True))
+        given = rates(dict(state), t)
+        _check(given, names, counted)
+        moved = _moved(given, state, h, key)
+        for (source, destination), number in moved.items():
+            state |= {} if source is None else {source: state[source] - number}
+            state |= {} if destination is None else {destination: state[destination] + number}
+        state |= {name: state[name] + sum(moved[flow] for flow in flows) for name, flows in counted.items()}
+        return list(state.values())
+
+    return substeps(advance, x, step, dt)
+
+
+def _as_flows(given: Any) -> list[Flow]:
+    return [tuple(flow) for flow in (given if isinstance(given[0], tuple | list) else [given])]
+
+
+def _moved(rates: Mapping[Flow, Any], state: dict[str, Array], h: Array, key: Array) -> dict[Flow, Array]:
+    moved = {}
+    for number, source in enumerate(dict.fromkeys(flow[0] for flow in rates)):
+        flows, own_key = [flow for flow in rates if flow[0] == source], jax.random.fold_in(key, number)
+        own = [rates[flow] for flow in flows]
+        if source is None:
+            drawn = poisson(own_key, jnp.asarray(own, float) * h)
+        else:
+            drawn = euler_multinomial(own_key, state[source], own, h)
+        moved.update(zip(flows, jnp.unstack(drawn), strict=True))
+    return moved
+
+
+def _check(rates: Any, names: Sequence[str], counted: dict[str, list[Flow]]) -> None:
+    if not isinstance(rates, Mapping) or not all(isinstance(flow, tuple) and len(flow) == 2 for flow in rates):
+        raise ss.ModelError('The rates of compartments must be a dict by pairs of names, as in {("S", "I"): rate}.')
+    used = [*counted, *(end for flow in rates for end in flow if end is not None)]
+    if strange := [name for name in used if name not in names]:
+        raise ss.ModelError(f"There is no compartment {strange[0]!r}: the names are {listing(names)}.")
+    if absent := [flow for flows in counted.values() for flow in flows if flow not in rates]:
+        raise ss.ModelError(f"A total counts the flow {absent[0]}, which has no rate.")
+    if wide := [flow for flow, rate in rates.items() if jnp.ndim(rate)]:
+        raise ss.ModelError(f"The rate of {wide[0]} must be one number, but has shape {jnp.shape(rates[wide[0]])}.")
