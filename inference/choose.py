@@ -26,6 +26,8 @@ from statespace.inference.filters.moment_matching import QuadratureFilter
 from statespace.inference.filters.particle import ParticleFilter
 from statespace.inference.filters.path_laplace import PathLaplace
 from statespace.inference.filters.regimes import RegimeFilter
+from statespace.inference.filters.sequential_mcmc import MCMCFilter
+from statespace.inference.iterated.engine import IteratedFiltering
 from statespace.inference.jump.engine import ReversibleJump
 from statespace.inference.kinds.pooled import as_one, check_series, pooled
 from statespace.inference.kinds.states import StateSpaceModel
@@ -42,6 +44,8 @@ from statespace.inference.optimize.tune import Tune
 from statespace.inference.sequential.ensemble import EnsembleKalman
 from statespace.inference.sequential.ibis import IBIS
 from statespace.inference.sequential.liu_west import LiuWest
+from statespace.inference.sequential.online_em import OnlineEM
+from statespace.inference.sequential.practical import PracticalFilter
 from statespace.inference.sequential.sliding import SlidingWindow
 from statespace.inference.sequential.sufficient import ParticleLearning, Storvik
 from statespace.inference.verbs.screening import screen
@@ -58,12 +62,16 @@ __all__ = [
     "FastLaplaceFilter",
     "Gibbs",
     "ImportanceWeighted",
+    "IteratedFiltering",
     "Laplace",
     "LiuWest",
+    "MCMCFilter",
     "MaximumLikelihood",
+    "OnlineEM",
     "ParticleLearning",
     "PathLaplace",
     "PowerPosterior",
+    "PracticalFilter",
     "ReversibleJump",
     "SelfTuningMH",
     "SlidingWindow",
@@ -153,4 +161,4 @@ def choose_engine(
     engine = engine or (AdaptiveMH() if target.random else NUTS())
     if problem := engine.unmet(target):
         raise refuse(problem, Engine, target, model.default_engine())
-    return engine, target
+    return engine, target if engine.filter else dataclasses.replace(target, filter=engine.own_filter(target))

@@ -55,7 +55,9 @@ from .inference.filters.particle import ParticleFilter as ParticleFilter
 from .inference.filters.path_laplace import PathLaplace as PathLaplace
 from .inference.filters.rao_blackwell import RaoBlackwellFilter as RaoBlackwellFilter
 from .inference.filters.regimes import RegimeFilter as RegimeFilter
+from .inference.filters.sequential_mcmc import MCMCFilter as MCMCFilter
 from .inference.filters.unscented import UKF as UKF
+from .inference.iterated.engine import IteratedFiltering as IteratedFiltering
 from .inference.jump.bijections import ChangeKind as ChangeKind
 from .inference.jump.bijections import SplitMerge as SplitMerge
 from .inference.jump.engine import ReversibleJump as ReversibleJump
@@ -82,6 +84,7 @@ from .inference.mcmc.gibbs import Gibbs as Gibbs
 from .inference.mcmc.gibbs import WalkBlock as WalkBlock
 from .inference.mcmc.independence import IndependenceMH as IndependenceMH
 from .inference.mcmc.nuts import NUTS as NUTS
+from .inference.mcmc.particle_gibbs import ParticleGibbsBlock as ParticleGibbsBlock
 from .inference.mcmc.self_tuning import SelfTuningMH as SelfTuningMH
 from .inference.optimize.engines import MAP as MAP
 from .inference.optimize.engines import Laplace as Laplace
@@ -90,6 +93,8 @@ from .inference.optimize.tune import Tune as Tune
 from .inference.sequential.ensemble import EnsembleKalman as EnsembleKalman
 from .inference.sequential.ibis import IBIS as IBIS
 from .inference.sequential.liu_west import LiuWest as LiuWest
+from .inference.sequential.online_em import OnlineEM as OnlineEM
+from .inference.sequential.practical import PracticalFilter as PracticalFilter
 from .inference.sequential.sliding import SlidingWindow as SlidingWindow
 from .inference.sequential.sufficient import ParticleLearning as ParticleLearning
 from .inference.sequential.sufficient import Storvik as Storvik

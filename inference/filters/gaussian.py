@@ -107,13 +107,17 @@ class GaussianFilter(Filter):
     def history(self, system: System, data: Data, key: Array) -> tuple[Any, Array, Innovation]:
         if not self.carries_noise:
             return super().history(system, data, key)
+        beliefs, rows = self.linked(system, self.init(system, key), data.rows())
+        return beliefs, rows.log_likelihood.sum(), rows
+
+    def linked(self, system: System, first: Any, rows: tuple[Array, Step]) -> tuple[Linked, Innovation]:
+        """The stacked beliefs, as the smoother takes them, and the innovations, onward from a belief."""
 
         def one_row(belief: Any, row: tuple[Array, Step]) -> tuple[Any, tuple[Linked, Innovation]]:
             belief, linked, innovation = self._linked_step(system, belief, *row)
             return belief, (linked, innovation)
 
-        beliefs, rows = lax.scan(jax.checkpoint(one_row, prevent_cse=False), self.init(system, key), data.rows())[1]
-        return beliefs, rows.log_likelihood.sum(), rows
+        return lax.scan(jax.checkpoint(one_row, prevent_cse=False), first, rows)[1]
 
     def smooth(self, system: System, beliefs: Any, steps: Step, key: Array) -> tuple[Array, Array]:
         return self.smooth_pairs(system, beliefs, steps)[:2]

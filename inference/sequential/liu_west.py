@@ -48,7 +48,7 @@ class LiuWest(SwarmLearner):
         # Each jitter forgets a little, so there is none while the weights are still even enough.
         worn = swarm.relative_ess(state.log_weights) < 0.7
         state, first = lax.cond(worn, rejuvenate, lambda: (state, jnp.zeros(())))
-        states, gains = swarm.propagate(target, state, y, step, move_key)
+        states, gains = swarm.propagate(target.system, state, y, step, move_key)
         log_weights, info = swarm.weighed(state, gains)
         return Swarm(state.positions, states, log_weights), info | {"log_likelihood": first + info["log_likelihood"]}
 

@@ -1,5 +1,6 @@
 """What the engines that carry many parameter values share."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -114,11 +115,13 @@ def look(system: System, x: Array, y: Array, step: Step) -> tuple[Gaussian, Arra
     return belief, innovation.log_likelihood
 
 
-def propagate(target: Target, state: Swarm, y: Array, step: Step, key: Array) -> tuple[Array, Array]:
+def propagate(
+    system_at: Callable[[Array], System], state: Swarm, y: Array, step: Step, key: Array
+) -> tuple[Array, Array]:
     """New states and their gains in log weight: by the optimal proposal if it is exact, else by the bootstrap."""
 
     def one(position: Array, x: Array, key: Array) -> tuple[Array, Array]:
-        system = target.system(position)
+        system = system_at(position)
         if is_adapted(system):
             belief, gain = look(system, x, y, step)
             return belief.sample(key), gain

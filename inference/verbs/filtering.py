@@ -97,7 +97,7 @@ def warn_of_lost_particles(counts: Any, log_likelihood: Any, model: BaseModel) -
     """``counts`` are the totals so far. If all were lost, the log likelihood says so."""
     if counts is None or compiled.is_traced((counts, log_likelihood)) or np.isnan(log_likelihood):
         return
-    if lost := int(np.max(np.asarray(counts))):
+    if lost := int(np.ceil(np.max(np.asarray(counts)))):
         warn(
             f"{model.model_name} gave NaN or an infinite state for {lost:,} particles, which were lost: the result is "
             "that of a model in which such paths are impossible.",

@@ -25,6 +25,10 @@ from statespace.core.runtime.seeds import Seed, as_key
 from statespace.core.storage.files import PathLike
 from statespace.inference.choose import choose_engine, require_fit_inputs
 from statespace.inference.correction.self_check import SelfCheck, Verdict
+from statespace.inference.filters.particle import ParticleFilter
+from statespace.inference.mcmc.particle_count import with_chosen_particles
+from statespace.inference.verbs.filtering import warn_of_lost_particles
+from statespace.inference.verbs.likelihood import counting_losses
 from statespace.inference.verbs.screening import without_idle_gaps
 
 
@@ -59,6 +63,7 @@ def fit(
         message = f"{result.engine} on {result.model}: {result.diagnostics['message']}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     warn_if_on_bound(result)
+    warn_of_lost_particles(result.diagnostics.get("lost_particles"), 0.0, model)
     return result
 
 
@@ -90,6 +95,9 @@ def quiet_fit(
     key = as_key(seed)
     stopwatch = compiled.Stopwatch()
     with watching(f"{engine.name} on {target.model.model_name}", progress):
+        facts: dict[str, Any] = {}
+        if isinstance(target.filter, ParticleFilter) and target.filter.is_automatic:
+            target, facts = with_chosen_particles(target, key)
         engine.check(target, key)
         if checkpoint is not None:
             from statespace.inference.mcmc import resumable  # late, since it imports xarray
@@ -104,8 +112,18 @@ def quiet_fit(
         verdict = own_check.of(estimate) if own_check and own_check.applies and not status.failed else None
     if status == Status.NO_START:
         raise InputError(_why_no_start(target, key))
-    result = _as_fit(estimate, engine, target, status, timings)
+    result = _as_fit(estimate, engine, target, status, timings | facts | _losses(estimate, engine, target, key))
     return labeled(result if verdict is None else _judged(result, verdict), target.model, data)
+
+
+def _losses(estimate: Estimate, engine: Engine, target: Target, key: jax.Array) -> dict[str, Any]:
+    """How many particles a run of the filter loses at the estimate."""
+    if not (isinstance(target.filter, ParticleFilter) and engine.trusts_filter) or Status(estimate.status).failed:
+        return {}
+    if "lost_particles" in estimate.diagnostics:
+        return {}
+    p = {name: estimate.params[name] for name in target.layout.free}
+    return {"lost_particles": int(compiled.run(counting_losses, target.model, target.data, p, target.filter, key)[1])}
 
 
 def _explained(status: Status, estimate: Estimate, target: Target) -> Status:
@@ -125,7 +143,7 @@ def _judged(result: Fit, verdict: Verdict) -> Fit:
     return dataclasses.replace(result, diagnostics=facts)
 
 
-def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, timings: dict[str, float]) -> Fit:
+def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, timings: dict[str, Any]) -> Fit:
     def ordered(values: Params) -> Params:
         return {name: np.asarray(values[name])[()] for name in [*target.layout.shapes, *values] if name in values}
 

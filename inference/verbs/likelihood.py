@@ -49,7 +49,9 @@ def log_likelihood(
     whole = whole.for_values(params)
     chosen, values = choose_filter(whole, rows, engine, params), checked(whole, rows, params)
     if chosen and chosen.random:
-        return log_likelihood_and_losses(whole, rows, values, chosen, as_key(seed))[0]
+        value, lost = compiled.run(counting_losses, whole, rows, values, chosen, as_key(seed))
+        warn_of_lost_particles(lost, value, model)
+        return value
     if compiled.is_traced((whole, rows, chosen)) or not all(map(compiled.has_value, values.values())):
         return compiled.run(target.log_likelihood, whole, rows, values, chosen, None)
     function = _Likelihood(whole, rows, chosen, values)
@@ -61,14 +63,8 @@ def log_likelihood(
     return function(values)
 
 
-def log_likelihood_and_losses(model: BaseModel, data: Data, p: Params, chosen: Any, key: Array) -> tuple[Array, Any]:
-    """A random filter's estimate, and how many particles it lost. It warns of any."""
-    value, lost = compiled.run(_counting_losses, model, data, p, chosen, key)
-    warn_of_lost_particles(lost, value, model)
-    return value, lost
-
-
-def _counting_losses(model: BaseModel, data: Data, p: Params, chosen: Any, key: Array) -> tuple[Array, Any]:
+def counting_losses(model: BaseModel, data: Data, p: Params, chosen: Any, key: Array) -> tuple[Array, Any]:
+    """A random filter's estimate, and how many particles it lost."""
     return model.counting_losses(completed(model, data, p), data, chosen, key)
 
 

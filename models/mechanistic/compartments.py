@@ -3,14 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 import statespace as ss
 from statespace.extend import listing
 from statespace.models.mechanistic.euler import substeps
-from statespace.numerics.binomial import binomial, poisson
+from statespace.numerics.binomial import POISSON_TRIALS, in_turn
 
 Flow = tuple[str | None, str | None]
 
@@ -28,15 +27,23 @@ def euler_multinomial(key: Array, count: Any, rates: Any, dt: Any) -> Array:
         The numbers as floats, along a first axis if there are several routes. They are NaN if a rate is negative.
     """
     is_single = not isinstance(rates, Sequence) and jnp.ndim(rates) == 0
-    own = [jnp.asarray(rate, float) for rate in ([rates] if is_single else rates)]
-    own = [jnp.where(rate >= 0, rate, jnp.nan) for rate in own]
-    left = binomial(jax.random.fold_in(key, 0), count, -jnp.expm1(-sum(own) * dt))
-    taken = []
-    for route, rate in enumerate(own[:-1], 1):
-        share = jnp.where(rate == 0, 0.0, jnp.minimum(rate / (rate + sum(own[route:])), 1.0))
-        taken.append(binomial(jax.random.fold_in(key, route), left, share))
-        left = left - taken[-1]
-    return left if is_single else jnp.stack([*taken, left])
+    count, *own = jnp.broadcast_arrays(*(jnp.asarray(x, float) for x in (count, *([rates] if is_single else rates))))
+    begins = [route == 0 for route in range(len(own))]
+    taken = in_turn(key, jnp.stack([count] * len(own)), jnp.stack(_chances(own, dt)), begins)
+    return taken[0] if is_single else taken
+
+
+def _chances(rates: list[Array], dt: Array) -> list[Array]:
+    """That of each route, for those who have taken none of the earlier ones."""
+    rates = [jnp.where(rate >= 0, rate, jnp.nan) for rate in rates]
+    total = sum(rates)
+    if len(rates) == 1:
+        return [-jnp.expm1(-total * dt)]
+    leaving = [jnp.where(rate == 0, 0.0, -jnp.expm1(-total * dt) * rate / total) for rate in rates]
+    rest = [jnp.exp(-total * dt) + sum(leaving[route:]) for route in range(len(rates))]
+    return [
+        jnp.where(part == 0, 0.0, jnp.minimum(part / whole, 1.0)) for part, whole in zip(leaving, rest, strict=True)
+    ]
 
 
 def compartments(
@@ -85,16 +92,15 @@ def _as_flows(given: Any) -> list[Flow]:
 
 
 def _moved(rates: Mapping[Flow, Any], state: dict[str, Array], h: Array, key: Array) -> dict[Flow, Array]:
-    moved = {}
-    for number, source in enumerate(dict.fromkeys(flow[0] for flow in rates)):
-        flows, own_key = [flow for flow in rates if flow[0] == source], jax.random.fold_in(key, number)
-        own = [rates[flow] for flow in flows]
-        if source is None:
-            drawn = poisson(own_key, jnp.asarray(own, float) * h)
-        else:
-            drawn = euler_multinomial(own_key, state[source], own, h)
-        moved.update(zip(flows, jnp.unstack(drawn), strict=True))
-    return moved
+    order, counts, chances, begins = [], [], [], []
+    for source in dict.fromkeys(flow[0] for flow in rates):
+        flows = [flow for flow in rates if flow[0] == source]
+        own = [jnp.asarray(rates[flow], float) for flow in flows]
+        order += flows
+        counts += [POISSON_TRIALS if source is None else state[source]] * len(flows)
+        chances += [rate * h / POISSON_TRIALS for rate in own] if source is None else _chances(own, h)
+        begins += [source is None or route == 0 for route in range(len(flows))]
+    return dict(zip(order, jnp.unstack(in_turn(key, jnp.array(counts), jnp.array(chances), begins)), strict=True))
 
 
 def _check(rates: Any, names: Sequence[str], counted: dict[str, list[Flow]]) -> None:

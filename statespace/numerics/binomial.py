@@ -1,10 +1,11 @@
-"""Exact binomial and Poisson draws, for many particles at once.
+"""Exact binomial draws, for many particles at once.
 
 Under ``vmap``, JAX's own samplers run both of their methods for every draw, and split a key in each turn of their
 loops. Here a method runs only if some draw needs it.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,13 @@ from jax import Array, lax
 from statespace.numerics.batches import any_in_batch
 from statespace.numerics.elementary import stirling_error
 
-FEW = 40.0
+FEW = 80.0
 """Below this mean, the distribution function is searched from zero."""
 
-_TERMS, _MOST_TERMS = 8, 160
-_TRIALS = 2.0**52
+POISSON_TRIALS = 2.0**52
+"""A double cannot tell a binomial of so many trials from a Poisson."""
+
+_TERMS, _MOST_TERMS = 8, 240
 _SMALL_ERRORS = {x: math.lgamma(x) - (x - 0.5) * math.log(x) + x - math.log(2 * math.pi) / 2 for x in range(1, 8)}
 
 
@@ -32,9 +35,16 @@ def binomial(key: Array, count: Array, chance: Array) -> Array:
     return jnp.where(valid, jnp.where(chance > 0.5, n - found, found), jnp.nan)
 
 
-def poisson(key: Array, mean: Array) -> Array:
-    """As a binomial of so many trials that a double cannot tell the two apart."""
-    return binomial(key, jnp.asarray(_TRIALS), mean / _TRIALS)
+def in_turn(key: Array, counts: Array, chances: Array, begins: Sequence[bool]) -> Array:
+    """Binomials along the first axis, in one loop. One that does not begin anew draws from what the last left over."""
+
+    def draw(left: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        key, count, chance, is_new = row
+        left = jnp.where(is_new, count, left)
+        taken = binomial(key, left, chance)
+        return left - taken, taken
+
+    return lax.scan(draw, counts[0], (jax.random.split(key, len(counts)), counts, chances, jnp.array(begins)))[1]
 
 
 def _by_inversion(key: Array, n: Array, p: Array) -> Array:

@@ -17,6 +17,13 @@ def systematic(key: Array, weights: Array, count: int | None = None) -> Array:
     return running_sum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop", indices_are_sorted=True))
 
 
+def multinomial(key: Array, weights: Array, count: int) -> Array:
+    """Independent draws of an index."""
+    totals = running_sum(weights)
+    marks = totals[-1] * (1 - jax.random.uniform(key, (count,)))
+    return jnp.searchsorted(totals, marks, method="compare_all" if len(weights) <= 64 else "scan").astype(jnp.int32)
+
+
 def running_sum(terms: Array) -> Array:
     """As ``jnp.cumsum``, which on a CPU takes several times as long as a plain loop."""
 

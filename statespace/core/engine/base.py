@@ -70,6 +70,10 @@ class Engine(Method):
         """Whether its result rests on the filter's likelihood, so that a fit checks an approximate one."""
         return True
 
+    def own_filter(self, target: Target) -> Integrator | None:
+        """The filter if none is named. The target has the model's choice."""
+        return target.filter
+
     def unmet(self, subject: Any) -> str | None:
         return self.describe_lack(self.first_need, subject) or super().unmet(subject)
 

@@ -23,6 +23,7 @@ class Status(IntEnum):
     BIASED = 13
     UNEVEN_WEIGHTS = 14
     LABELS_DIFFER = 15
+    NOISY = 16
 
     @property
     def failed(self) -> bool:
@@ -57,6 +58,7 @@ _MESSAGES = {
     ),
     Status.BIASED: "the approximation moves the estimate by over half a standard error",
     Status.UNEVEN_WEIGHTS: "a few draws carry all the importance weight; use more particles, or particle MCMC",
+    Status.NOISY: "the estimates of the likelihood are too noisy to find its maximum by; use more particles",
     Status.LABELS_DIFFER: (
         "the chains differ only by the labels of the regimes, so their means mix the regimes up; order the regimes in "
         "the prior, or give start= so that all chains begin alike"

@@ -44,7 +44,7 @@ class StateSpace(BaseModel):
 
     @optional
     def transition_statistics(self, before: Array, x: Array, step: Step) -> dict[str, Any]:
-        """For ``Storvik`` and ``ParticleLearning``: one move's terms of the sufficient statistics."""
+        """For ``Storvik`` and the like: one move's terms of the sufficient statistics."""
         raise NotImplementedError
 
     @optional

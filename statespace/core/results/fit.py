@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS = ("params", "sd", "lower", "upper")
+_ERRORS = ("mcse", "ess", "ess_per_second", "r_hat")
 _RECORD = ("model", "engine", "settings", "level", "log_likelihood", "log_evidence")
 
 
@@ -74,11 +75,11 @@ class Fit:
         return Status.OK if self.diagnostics.get("converged") else Status.NOT_CONVERGED
 
     def summary(self) -> "pd.DataFrame":
-        """A row for each scalar: estimate, sd, lower and upper, and for MCMC mcse, ess, ess_per_second and r_hat."""
+        """A row for each scalar: estimate, sd, lower, upper, any mcse, and for MCMC ess, ess_per_second and r_hat."""
         import pandas as pd
 
         columns = {"estimate": self.params, "sd": self.sd, "lower": self.lower, "upper": self.upper}
-        columns |= {key: self.diagnostics[key] for key in ("ess", "ess_per_second", "r_hat") if key in self.diagnostics}
+        columns |= {key: self.diagnostics[key] for key in _ERRORS if key in self.diagnostics}
         table = pd.DataFrame(
             {key: np.concatenate([np.ravel(values[name]) for name in self.params]) for key, values in columns.items()},
             index=pd.Index(labels({name: np.shape(x) for name, x in self.params.items()}, self.axes), name="parameter"),
@@ -88,7 +89,7 @@ class Fit:
         return table
 
     def plot(self, names: list[str] | None = None) -> "Figure":
-        """Densities and traces of the draws, or else estimates with their intervals; at most twelve scalars."""
+        """Densities and traces of the draws, a search's traces, or else the intervals; at most twelve scalars."""
         from statespace.core.results.plots import plot_fit
 
         return plot_fit(self, names)

@@ -49,6 +49,9 @@ def plot_fit(fit: Any, names: list[str] | None) -> Figure:
         for (left, right), index in zip(axes, shown, strict=True):
             _draw_chains(left, right, draws[..., index], plain(table.index[index]))
         axes[-1, 1].set_xlabel("draw")
+    elif "traces" in fit.diagnostics:
+        figure, axes = panel_grid(1 + len(shown))
+        _draw_searches(axes, fit, table, shown)
     else:
         figure, axes = panels(len(shown), height=0.6)
         for axis, index in zip(axes[:, 0], shown, strict=True):
@@ -68,6 +71,23 @@ def _draw_chains(left: Any, right: Any, chains: np.ndarray, label: str) -> None:
     left.set(xlabel=label, ylabel="density", yticks=[])
     left.locator_params(axis="x", nbins=4)
     right.set_ylabel(label)
+
+
+def _draw_searches(axes: list[Any], fit: Any, table: Any, shown: list[int]) -> None:
+    """Each start's trace, over the interval. The first few iterations may lie off the scale."""
+    traces = np.concatenate([x.reshape(*x.shape[:2], -1) for x in fit.diagnostics["traces"].values()], -1)
+    curves = [fit.diagnostics["log_likelihood_traces"], *(traces[..., index] for index in shown)]
+    rows = [None, *(table.iloc[index] for index in shown)]
+    for axis, own, row in zip(axes, curves, rows, strict=True):
+        axis.plot(np.arange(1, own.shape[1] + 1), own.T, linewidth=0.8)
+        marks = [fit.log_likelihood] if row is None else row[["estimate", "lower", "upper"]].tolist()
+        axis.axhline(marks[0], color="black", linewidth=0.8)
+        later = np.append(own[:, own.shape[1] // 6 :], marks)
+        if len(later := later[np.isfinite(later)]) and (margin := np.ptp(later) / 10):
+            axis.set_ylim(later.min() - margin, later.max() + margin)
+        if row is not None:
+            axis.axhspan(*np.clip(marks[1:], *axis.get_ylim()), color="0.9", zorder=0)
+        axis.set(xlabel="iteration", ylabel="log likelihood" if row is None else plain(row.name))
 
 
 def _draw_interval(axis: Any, row: Any) -> None:
