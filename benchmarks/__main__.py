@@ -21,6 +21,7 @@ SPEED = {
     "sampling": ["speed", "seasonal"],
     "delayed_acceptance": ["speed"],
     "particle_filter": ["speed"],
+    "mechanistic": ["cholera"],
     "non_gaussian": ["twisted", "weighted", "volatility"],
     "timeseries": ["airline", "daily", "regimes", "thousand"],
     "scaling": ["speed"],
@@ -39,6 +40,7 @@ SPEED = {
 ACCURACY = {
     "non_gaussian": ["maxima", "coverage", "checks", "other_models"],
     "timeseries": ["simulated"],
+    "mechanistic": ["linear", "outbreak", "ricker"],
     "tracks": ["held_out"],
     "density": ["held_out", "changes", "approximation"],
     "modes": ["errors"],
@@ -89,11 +91,12 @@ def main():
     parser.add_argument("--particles-python", default=sys.executable, help="a Python that has the particles package")
     parser.add_argument("--pymc-python", default=sys.executable, help="a Python that has pymc-extras and nutpie")
     parser.add_argument("--statsforecast-python", default=sys.executable, help="a Python that has statsforecast")
+    parser.add_argument("--pypomp-python", default=sys.executable, help="a Python that has pypomp")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in groups]:
         parser.error(f"there is no benchmark {unknown[0]}")
     os.environ |= {"PARTICLES_PYTHON": arguments.particles_python, "PYMC_PYTHON": arguments.pymc_python}
-    os.environ["STATSFORECAST_PYTHON"] = arguments.statsforecast_python
+    os.environ |= {"STATSFORECAST_PYTHON": arguments.statsforecast_python, "PYPOMP_PYTHON": arguments.pypomp_python}
     os.environ["JAX_COMPILATION_CACHE_DIR"] = ""
     methods, failed = {name: function(name).__doc__ for name in groups["speed"]} if arguments.write else {}, False
     for name in [name for asked in arguments.names for name in groups[asked]] or everything:

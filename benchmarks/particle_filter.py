@@ -34,4 +34,4 @@ def speed():
     assert abs(our_values.mean() - their_values.mean()) < 5 * error
     ours, theirs = (show(times.min() / len(data) * 1e6, "µs") for times in (our_times, their_times))
     ratio = their_times.min() / our_times.min()
-    yield against("a bootstrap filter of 1,000 particles, a step", ours, f"the `particles` package, {theirs}", ratio, 3)
+    yield against("a bootstrap filter of 1,000 particles, a step", ours, f"the `particles` package, {theirs}", ratio, 8)

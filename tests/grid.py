@@ -9,6 +9,7 @@ import numpy as np
 from numpyro import distributions as dist
 
 import statespace as ss
+from benchmarks.mechanistic_models import Simulated
 from benchmarks.problems import PoissonLogNormal
 from statespace.core.method import with_defaults
 from statespace.inference.choose import choose_engine, choose_filter
@@ -77,6 +78,7 @@ def cases():
     return {
         "a `Model`": Case(Mean(), {"mean": 0.7}, rows(30)),
         "a `StateSpaceModel`": Case(Autoregression(), {"phi": 0.7}, rows(100)),
+        "a `Simulator`": Case(Simulated(Autoregression()), {"phi": 0.7}, rows(100)),
         "a `LatentModel`": Case(PoissonLogNormal(), {"mean": 1.0, "sd": 0.7}, rows(80, exposure=3.0)),
         "a `ComponentModel`": Case(Bumps(), {"noise_sd": 0.4}, ss.Data(t=np.linspace(0, 12, 150), count=np.array(2))),
         "an `UnnormalizedModel`": Case(Waits(), {"rate": 2.0}, rows(40)),

@@ -11,15 +11,26 @@ import pytest
 from scipy import stats
 
 import statespace as ss
+from benchmarks.mechanistic_models import Simulated
 from statespace.inference.choose import choose_filter
 from tests.grid import cases, engines, refusal
 
 pytestmark = pytest.mark.slow
 
-CLIMBERS = {"MaximumLikelihood": 0.05, "BestBreaks": 0.05, "EM": 1.0}
+CLIMBERS = {"MaximumLikelihood": 0.05, "BestBreaks": 0.05, "EM": 1.0, "IteratedFiltering": 0.3}
 """How far below the best of the reference's log likelihoods each may end."""
 
-APPROXIMATE = ("MAP", "Laplace", "Tune", "SelectTerms", "LiuWest", "EnsembleKalman", "SlidingWindow")
+APPROXIMATE = (
+    "MAP",
+    "Laplace",
+    "Tune",
+    "SelectTerms",
+    "LiuWest",
+    "EnsembleKalman",
+    "SlidingWindow",
+    "PracticalFilter",
+    "OnlineEM",
+)
 SMALLER = {"TemperedSMC": {"particles": 200, "chains": 4}, "PowerPosterior": {"draws": 400, "warmup": 400, "chains": 4}}
 UNIDENTIFIED = ("axes",)  # a fiber's sign
 
@@ -29,10 +40,15 @@ def data_of(name):
     return cases()[name].data
 
 
+def exact_twin(model):
+    return model.model if isinstance(model, Simulated) else model
+
+
 @functools.cache
 def reference(name, walkers=40, steps=1500):
     """Posterior draws by differential evolution (ter Braak, 2006) in plain NumPy, and their best log likelihood."""
     (model, truth, _), data, random = cases()[name][:3], data_of(name), np.random.default_rng(0)
+    model = exact_twin(model)
     target = ss.Target(model, data, choose_filter(model, data, None))
     density = jax.jit(jax.vmap(lambda x: (target.log_prior(x), target.log_likelihood(x))))
     inside = {key: 0.999 * np.asarray(value) for key, value in truth.items()}
@@ -84,7 +100,10 @@ def test_a_fit(name, engine):
             0.5, abs=0.1
         )
     elif engine.name in CLIMBERS:
-        assert ss.log_likelihood(model, data, fit) > reference(name)[1] - CLIMBERS[engine.name], said
+        assert (
+            ss.log_likelihood(exact_twin(model), data, fit.params if engine.name == "IteratedFiltering" else fit)
+            > reference(name)[1] - CLIMBERS[engine.name]
+        ), said
     else:
         draws, rough = reference(name)[0], engine.name in APPROXIMATE
         for key in truth.keys() - UNIDENTIFIED:
@@ -105,6 +124,6 @@ def test_a_filter(name, filter):
     if refused(name, filter):
         return
     (model, truth, _), data = cases()[name][:3], data_of(name)
-    filter = ss.ParticleFilter(10_000) if filter.random else filter
+    filter = dataclasses.replace(filter, particles=10_000) if filter.random else filter
     ours, right = (ss.filter(model, data, truth, engine) for engine in (filter, None))
     assert np.sqrt(np.mean(((ours.mean - right.mean) / (right.sd + 1e-6))[20:] ** 2)) < 0.5

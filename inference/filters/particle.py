@@ -1,7 +1,7 @@
 """Particle filters, and smoothing by backward simulation."""
 
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ class ParticleFilter(Filter):
         resample_below: resample, systematically, when the effective share of the particles falls below this.
     """
 
-    needs = ()
+    needs: ClassVar[tuple[Need, ...]] = ()
     random = True
 
     particles: int = count(1000)

@@ -30,7 +30,7 @@ from statespace.numerics.driver import COMPILED, HOST, Driver
 
 JUDGING_RUNS, FINAL_RUNS = 4, 24
 MOST_AVERAGED = 6
-NOISIEST = 3.0
+NOISIEST = 2.5
 """The largest standard deviation of a log likelihood, after averaging, that passes."""
 
 
@@ -68,19 +68,21 @@ class IteratedFiltering(Engine):
 
     Attributes:
         particles: in each filter.
-        iterations: the passes through the data from each start.
+        iterations: the passes through the data from each start; by default 20, and 5 more for each parameter.
         starts: how many searches to run. They begin in the prior, or near any starting values.
     """
 
     needs = (Need("a state-space model with a proper first state, and shared parameters", _lacks_shared_states),)
 
     particles: int = count(1000)
-    iterations: int = count(30)
+    iterations: int | None = count(None)
     starts: int = count(6)
 
     def __check_init__(self) -> None:
-        for setting, least in (("particles", 50), ("iterations", 2), ("starts", 1)):
-            self.require_count(setting, least)
+        self.require_count("particles", 50)
+        self.require_count("starts")
+        if self.iterations is not None:
+            self.require_count("iterations", 2)
 
     def own_filter(self, target: Target) -> Any:
         """The estimate is refined through an exact filter, if there is one."""
@@ -103,7 +105,7 @@ class IteratedFiltering(Engine):
             raise
 
     def _fit(self, target: Target, key: Array, driver: Driver, count_one: Callable[[], None]) -> Estimate:
-        run, xp = compiled.run, driver.xp
+        run, xp, iterations = compiled.run, driver.xp, self.iterations or 20 + 5 * target.size
         search_key, judge_key, surface_key, top_key, profile_key = run(_keys, key)
 
         def searched(number: Array) -> Search:
@@ -111,8 +113,8 @@ class IteratedFiltering(Engine):
                 count_one()
                 return run(_iterate, target, state, search_key, number)
 
-            first = run(_begin, target, self.particles, self.iterations, search_key, number)
-            return driver.while_loop(lambda state: state.iteration < self.iterations, advance, first)
+            first = run(_begin, target, self.particles, iterations, search_key, number)
+            return driver.while_loop(lambda state: state.iteration < iterations, advance, first)
 
         def estimated(positions: Any, averaged: Any, key: Array, round: Any = 0) -> tuple[Array, Array]:
             def one(row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -131,7 +133,7 @@ class IteratedFiltering(Engine):
         def reach(state: Profile) -> Profile:
             positions = run(profile.design, target, peak, state)
             values = estimated(positions, standings.averaged, profile_key, state.round)[0]
-            return run(profile.update, target, peak, state, values, tops[0].mean())
+            return run(profile.update, target, peak, state, values, tops[0])
 
         searches = driver.map(searched, xp.arange(self.starts))
         ends = xp.tile(searches.means[:, -1], (JUDGING_RUNS, 1))
@@ -193,17 +195,19 @@ def _estimate(
     log_likelihood = jax.nn.logsumexp(values) - math.log(FINAL_RUNS)
     noise, chance = values.std(ddof=1), 3 * values.std(ddof=1) / profile.REPEATS**0.5
     is_level = found.is_open & (found.first_falls < 0.25 + chance)
+    is_erratic = found.variances > jnp.maximum(3.0, 4 * noise**2)
     status = jnp.select(
         [
             ~jnp.isfinite(standings.log_likelihoods).any(),
-            ~(noise < NOISIEST),
-            is_level.all(0).any(),
+            ~(noise < NOISIEST) | (is_erratic & ~found.is_open).any(),
+            found.is_open.all(0).any(),
             (peak.gain > 1.0) | (found.least_fall < -0.75 - chance),
         ],
         [Status.NO_START, Status.NOISY, Status.FLAT, Status.NOT_CONVERGED],
     )
     flat, unravel = ravel_pytree(params)
     on_bound = unravel(jnp.zeros_like(flat).at[profile.profiled(target)].set(is_level.any(0) & (status == Status.OK)))
+    sd = unravel(ravel_pytree(sd)[0].at[profile.profiled(target)].multiply(jnp.where(found.is_open.all(0), jnp.nan, 1)))
     diagnostics = {
         "log_likelihood_se": jnp.exp(values - log_likelihood).std(ddof=1) / FINAL_RUNS**0.5,
         "mcse": unravel(profile.monte_carlo_errors(target, peak)),

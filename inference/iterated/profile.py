@@ -21,6 +21,9 @@ from statespace.inference.iterated.surface import Surface
 
 ROUNDS, REPEATS = 4, 3
 
+OPEN = 10.0
+"""In standard errors."""
+
 LONGEST_STEP = 0.9
 """In the logarithm of the distance."""
 
@@ -33,6 +36,7 @@ class Profile(NamedTuple):
         pushes: the last change that each asked for, in its logarithm.
         turns: how often that has changed its sign.
         first_falls: of the log likelihood, in the first round.
+        variances: of the estimates there, averaged over the rounds.
         least_fall: of any end in any round, which is well below zero only if the maximum was not found.
     """
 
@@ -41,12 +45,13 @@ class Profile(NamedTuple):
     pushes: Array
     turns: Array
     first_falls: Array
+    variances: Array
     least_fall: Array
 
     @property
     def is_open(self) -> Array:
-        """Whether the log likelihood never fell far enough."""
-        return (self.turns == 0) & (self.pushes > 0.1) & (self.distances > 8)
+        """Whether the log likelihood had not fallen far enough at several times the usual distance."""
+        return self.distances > OPEN
 
 
 def profiled(target: Target) -> np.ndarray:
@@ -68,7 +73,8 @@ def monte_carlo_errors(target: Target, surface: Surface) -> Array:
 
 def begin(target: Target, surface: Surface) -> Profile:
     distances = jnp.stack([_directions(target, surface)[1]] * 2)
-    return Profile(jnp.zeros((), int), distances, *[0 * distances] * 3, jnp.zeros(()))
+    zeros = jnp.zeros_like(distances)
+    return Profile(jnp.zeros((), int), distances, zeros, zeros, zeros, zeros, jnp.zeros(()))
 
 
 def design(target: Target, surface: Surface, profile: Profile) -> Array:
@@ -76,14 +82,26 @@ def design(target: Target, surface: Surface, profile: Profile) -> Array:
     return jnp.tile(_ends(target, surface, profile.distances).reshape(-1, target.size), (REPEATS, 1))
 
 
-def update(target: Target, surface: Surface, profile: Profile, values: Array, top: Array) -> Profile:
-    falls = top - jnp.nan_to_num(values, nan=-jnp.inf, neginf=-jnp.inf).reshape(REPEATS, 2, -1).mean(0)
+def update(target: Target, surface: Surface, profile: Profile, values: Array, tops: Array) -> Profile:
+    """An unbiased estimate's logarithm is too low by half its variance, which would pass for a fall where it grows."""
+    values, share = values.reshape(REPEATS, 2, -1), 2 / (profile.round + 2)
+    spread = jnp.minimum(jnp.nan_to_num(values.var(0, ddof=1), nan=0.0), 25.0)
+    variances = profile.variances + share * (spread - profile.variances)
+    falls = tops.mean() + tops.var(ddof=1) / 2 - values.mean(0) - variances / 2
     wanted = _directions(target, surface)[1]
     pushes = jnp.clip(jnp.log(wanted) - jnp.log(2 * jnp.maximum(falls, 1e-9)) / 2, -LONGEST_STEP, LONGEST_STEP)
     turns = profile.turns + (pushes * profile.pushes < 0)
     distances = profile.distances * jnp.exp(pushes / (1 + turns))
     first = jnp.where(profile.round == 0, falls, profile.first_falls)
-    return Profile(profile.round + 1, distances, pushes, turns, first, jnp.minimum(profile.least_fall, falls.min()))
+    return Profile(
+        profile.round + 1,
+        distances,
+        pushes,
+        turns,
+        first,
+        variances,
+        jnp.minimum(profile.least_fall, (tops.mean() - values.mean(0)).min()),
+    )
 
 
 def intervals(target: Target, surface: Surface, profile: Profile, lower: Params, upper: Params) -> list[Params]:
@@ -97,6 +115,7 @@ def intervals(target: Target, surface: Surface, profile: Profile, lower: Params,
     estimate, outward = scalars(target, surface.center)[places], np.array([[-1.0], [1.0]])
     is_real = np.isin(places, np.flatnonzero(_is_unbounded(target)))
     values = jnp.where(profile.is_open & (is_real | (jnp.abs(values) > 1e100)), outward * jnp.inf, values)
+    values = jnp.where(profile.is_open & (jnp.abs(values) < 1e-100), 0.0, values)
     found = []
     for given, value, sign in zip((lower, upper), values, outward, strict=True):
         flat, unravel = ravel_pytree(given)

@@ -13,10 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-MOST_CUBIC = 5
+MOST_CUBIC = 8
 """Up to this many parameters the polynomial is cubic, and beyond quadratic."""
 
-SETTLED_ROUNDS, MOST_ROUNDS = 3, 10
+SETTLED_ROUNDS, MOST_ROUNDS = 3, 12
+
+SHORTFALL = 0.04
+"""The rounds go on while the Monte Carlo error is expected to cost more log likelihood than this."""
 
 WIDEST = 2.0
 """The most that a standard error of a logarithm or a logit is taken to be."""
@@ -43,6 +46,7 @@ class Surface(NamedTuple):
         round, settled: how many rounds there have been, and how many of them changed little.
         center, root: the maximum, and a root of the inverse of the curvature there.
         error: the covariance of that maximum's Monte Carlo error.
+        shortfall: what that error is expected to cost in log likelihood.
         gain: by how much the last round's move raised the polynomial, beyond what noise explains.
         positions, values: of all the rounds (round × point × ...).
     """
@@ -52,6 +56,7 @@ class Surface(NamedTuple):
     center: Array
     root: Array
     error: Array
+    shortfall: Array
     gain: Array
     polynomial: Polynomial
     positions: Array
@@ -59,7 +64,7 @@ class Surface(NamedTuple):
 
     @property
     def unfinished(self) -> Array:
-        return (self.settled < SETTLED_ROUNDS) & (self.round < MOST_ROUNDS)
+        return ((self.settled < SETTLED_ROUNDS) | (self.shortfall > SHORTFALL)) & (self.round < MOST_ROUNDS)
 
 
 def begin(center: Array, cov: Array) -> Surface:
@@ -67,7 +72,9 @@ def begin(center: Array, cov: Array) -> Surface:
     terms = len(_monomials(size))
     points = 2 * max(20, (terms + 1) // 2)
     blank = Polynomial(center, root, jnp.zeros(terms)), jnp.zeros((MOST_ROUNDS, points, size))
-    return Surface(none, none, center, root, 0 * cov, jnp.zeros(()), *blank, jnp.zeros((MOST_ROUNDS, points)))
+    return Surface(
+        none, none, center, root, 0 * cov, jnp.zeros(()), jnp.zeros(()), *blank, jnp.zeros((MOST_ROUNDS, points))
+    )
 
 
 def design(surface: Surface, noise: Array, key: Array) -> Array:
@@ -105,7 +112,8 @@ def update(surface: Surface, positions: Array, values: Array, noise: Array, boun
     slopes = jax.jacfwd(lambda scores: _features(scores / radius))(best)
     error = root @ root.T @ inverse.T @ slopes.T
     error = error @ cov @ error.T
-    gain = height(best) - height(0 * best) - 3 * jnp.trace(inverse @ error @ inverse.T)
+    shortfall = jnp.trace(jnp.linalg.solve(root, jnp.linalg.solve(root, error).T)) / 2
+    gain = height(best) - height(0 * best) - 6 * shortfall
     is_settled = (gain < 1.0) & (jnp.abs(jnp.log(jnp.linalg.svdvals(inverse @ root))).mean() < 0.45)
     return surface._replace(
         round=surface.round + 1,
@@ -113,6 +121,7 @@ def update(surface: Surface, positions: Array, values: Array, noise: Array, boun
         center=surface.center + surface.root @ best,
         root=root,
         error=error,
+        shortfall=shortfall,
         gain=gain,
         polynomial=Polynomial(surface.center, inverse / radius, coefficients),
     )

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from statespace.core.engine.base import Engine, Estimate
+from statespace.core.engine.learner import of_states
 from statespace.core.engine.start import Start, find_start
 from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
@@ -20,6 +21,7 @@ from statespace.core.model.calls import explained
 from statespace.core.model.latent import Latent
 from statespace.core.model.states import StateSpace
 from statespace.core.runtime import compiled
+from statespace.inference.filters import needs
 from statespace.inference.filters.gaussian import GaussianFilter
 from statespace.inference.filters.regimes import RegimeFilter
 from statespace.inference.latent import expectations, quadrature, walk
@@ -83,6 +85,7 @@ class EM(Engine):
     def all_needs(self) -> tuple[Need, ...]:
         return (
             Need("latent values or hidden states", _nothing_hidden),
+            Need(needs.STATE_DENSITY.what, _only_simulated),
             *[Need("a latent with cdf and icdf for this scheme", _no_pit)] * (self.scheme not in (None, "sufficient")),
             *[Need("a scalar latent or a Gaussian filter for this E-step", _no_rule)] * (self.e_step == "quadrature"),
         )
@@ -193,6 +196,10 @@ def _drifts(recent: Array) -> Array:
     """Whether the steps go one way by more than their own scatter explains."""
     steps = jnp.diff(recent, axis=0)
     return (jnp.abs(steps.mean(0)) > steps.std(0) / len(steps) ** 0.5).any()
+
+
+def _only_simulated(target: Target) -> str | None:
+    return of_states(needs.STATE_DENSITY).lack(target) if isinstance(target.model, StateSpace) else None
 
 
 def _nothing_hidden(target: Target) -> str | None:

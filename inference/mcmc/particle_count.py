@@ -66,7 +66,7 @@ def _pilot(target: Target, key: Array, number: Array) -> tuple[Array, Array]:
     steps = PILOT_STEPS * (2 + target.size) // 2
     sampler, (start_key, chain_key) = AdaptiveMH(warmup=steps), jax.random.split(jax.random.fold_in(key, number))
 
-    def advance(state: Any, iteration: Array) -> tuple[Any, tuple[Array, Array]]:
+    def advance(state: Any, iteration: Any) -> tuple[Any, tuple[Array, Array]]:
         step_key, adapt_key = jax.random.split(jax.random.fold_in(chain_key, iteration))
         state = sampler.adapt(target, *sampler.step(target, state, step_key), iteration, adapt_key)
         return state, (state.position, state.log_density)

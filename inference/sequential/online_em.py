@@ -34,7 +34,7 @@ class Block(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """After ``count`` blocks.
+    """After so many ``blocks``.
 
     Attributes:
         position, means: the present value, and the running means of a block's statistics that gave it.
@@ -42,7 +42,7 @@ class Estimates(NamedTuple):
         prior_precision: in each coordinate, which keeps the errors finite until the data speak.
     """
 
-    count: Array
+    blocks: Array
     position: Array
     means: Any
     average: Array
@@ -121,7 +121,7 @@ class OnlineEM(Learner):
     def mixture(self, target: Target, state: Running) -> Mixture:
         """Weights that grow as the count keep three quarters of the information."""
         now = state.estimates
-        root = small.cholesky(0.75 * now.count * now.information + jnp.diag(now.prior_precision))
+        root = small.cholesky(0.75 * now.blocks * now.information + jnp.diag(now.prior_precision))
         scores = normal(as_light(jax.random.key(0)), (target.size, self.particles))
         scores = (scores - scores.mean(1, keepdims=True)) / scores.std(1, keepdims=True)
         means = jnp.where(state.rows == 0, state.unseen, state.block.states).astype(float)
@@ -133,7 +133,7 @@ class OnlineEM(Learner):
         return Block(states, sums, jnp.zeros((self.particles, target.size)))
 
     def _maximized(self, target: Target, now: Estimates, block: Block, key: Array) -> Estimates:
-        number = now.count + 1
+        number = now.blocks + 1
         means = jax.tree.map(lambda old, new: old + number**-self.decay * (new.mean(0) - old), now.means, block.sums)
         sums = jax.tree.map(lambda x: number * x, means)
         position = jax.vmap(lambda key: statistics.draw(target, sums, key))(jax.random.split(key, M_STEP_DRAWS)).mean(0)

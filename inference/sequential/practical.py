@@ -92,7 +92,8 @@ class PracticalFilter(Learner):
 
         def advance(chain: Chain, key: Array) -> tuple[Chain, Array]:
             """The oldest row leaves with its last draw."""
-            chain, (anchors, terms, fits) = lax.scan(sweep, chain, jax.random.split(key, self.sweeps))
+            chain, each = lax.scan(sweep, chain, jax.random.split(key, self.sweeps))
+            anchors, terms, fits = each
             sums = jax.tree.map(lambda total, new: total + new[-1], chain.sums, terms)
             return chain._replace(anchor=anchors[-1], sums=sums), fits[0]
 

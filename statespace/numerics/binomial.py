@@ -61,7 +61,7 @@ def _by_inversion(key: Array, n: Array, p: Array) -> Array:
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return any_in_batch((carry[2] > 0).any()) & (carry[0] < _MOST_TERMS)
 
-    start = jnp.zeros(()), first, jax.random.uniform(key, n.shape) - first, jnp.zeros_like(n)
+    start: tuple[Array, ...] = jnp.zeros(()), first, jax.random.uniform(key, n.shape) - first, jnp.zeros_like(n)
     return jnp.minimum(lax.while_loop(unfinished, search, start)[3], n)
 
 

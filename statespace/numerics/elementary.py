@@ -8,6 +8,7 @@ serves to draw normal numbers, and no feasible sample could show the rest.
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +26,11 @@ _POLE, _FURTHEST = 12.0, 36.8
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """From the constant term up. The even and the odd terms are summed apart, so that neither waits for the other."""
     square = x * x
-    even, odd = (
-        functools.reduce(lambda total, c: total * square + c, coefficients[first::2][::-1])  # type: ignore[operator]
-        for first in (0, 1)
-    )
+
+    def horner(terms: Any) -> Any:
+        return functools.reduce(lambda total, term: total * square + term, terms[::-1])
+
+    even, odd = horner(coefficients[::2]), horner(coefficients[1::2])
     return even + x * odd
 
 
@@ -91,7 +93,7 @@ lgamma.defjvps(lambda change, _, x: change * lax.digamma(x))
 
 
 @functools.cache
-def _erf_inv_series() -> tuple[list[float], float, float]:
+def _erf_inv_series() -> tuple[list[Any], float, float]:
     """``erf_inv(x) / x`` as a polynomial in ``offset + slope / (w + 12)``, where ``w = -log(1 - x²)``."""
     from scipy.special import erfcinv
 

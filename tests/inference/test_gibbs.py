@@ -35,7 +35,9 @@ def test_blocks_give_the_conjugate_posterior(blocks, tmp_path):
     assert ss.load(tmp_path / "fit.nc").settings == fit.settings
 
 
-@pytest.mark.parametrize("states", [ss.PathBlock(), ss.StateWalkBlock()], ids=lambda block: block.name)
+@pytest.mark.parametrize(
+    "states", [ss.PathBlock(), ss.StateWalkBlock(), ss.ParticleGibbsBlock(8)], ids=lambda block: block.name
+)
 @pytest.mark.slow
 def test_drawing_the_states_gives_the_exact_posterior(states):
     data = level_data(12)

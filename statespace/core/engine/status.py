@@ -58,7 +58,7 @@ _MESSAGES = {
     ),
     Status.BIASED: "the approximation moves the estimate by over half a standard error",
     Status.UNEVEN_WEIGHTS: "a few draws carry all the importance weight; use more particles, or particle MCMC",
-    Status.NOISY: "the estimates of the likelihood are too noisy to find its maximum by; use more particles",
+    Status.NOISY: "the estimates of the likelihood are too noisy for its maximum and its intervals; use more particles",
     Status.LABELS_DIFFER: (
         "the chains differ only by the labels of the regimes, so their means mix the regimes up; order the regimes in "
         "the prior, or give start= so that all chains begin alike"

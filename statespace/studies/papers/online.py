@@ -11,18 +11,26 @@ from numpyro import distributions as dist
 from statespace.core.data.series import Data, Step
 from statespace.core.engine.base import Estimate
 from statespace.core.model.base import Params
+from statespace.inference.filters.particle import ParticleFilter
+from statespace.inference.filters.sequential_mcmc import MCMCFilter
 from statespace.inference.kinds.states import StateSpaceModel
 from statespace.inference.sequential.ensemble import EnsembleKalman
 from statespace.inference.sequential.ibis import IBIS
 from statespace.inference.sequential.liu_west import LiuWest
+from statespace.inference.sequential.online_em import OnlineEM
+from statespace.inference.sequential.practical import PracticalFilter
 from statespace.inference.sequential.sliding import SlidingWindow
 from statespace.inference.sequential.sufficient import ParticleLearning, Storvik
+from statespace.inference.verbs import filtering
 from statespace.studies.papers.table import Figure, Paper, column, mean, root_mean_square
 from statespace.studies.result import Study
 
 ROWS, WINDOWS = 897, (100, 300)
 ENGINES: dict[str, Any] = {kind.__name__: kind() for kind in (IBIS, Storvik, ParticleLearning, LiuWest, EnsembleKalman)}
 ENGINES |= {f"SlidingWindow {window}": SlidingWindow(window, iterations=5000) for window in WINDOWS}
+ENGINES |= {"PracticalFilter": PracticalFilter(), "OnlineEM": OnlineEM()}
+FILTERS = (MCMCFilter(), ParticleFilter())
+TRUTH = {"phi": 0.8}
 
 
 class Autoregression(StateSpaceModel):
@@ -81,14 +89,28 @@ def _figures(study: Study) -> Iterator[Figure]:
         )
         yield Figure(label, "sd over the exact", *mean(part.column("sd", "phi") / right[1]))
         yield Figure(label, "state's squared error", *mean(column(study, "state", engine=label)))
+    for engine in FILTERS:
+        errors = pd.DataFrame([_against_kalman(Data(y), engine, seed) for seed, y in enumerate(series)])
+        label = f"{engine.name} at the true φ"
+        yield Figure(label, "state's error in exact sds", *root_mean_square(errors[0]))
+        yield Figure(label, "state's sd over the exact", *mean(errors[1]))
+        yield Figure(label, "log likelihood's error", *root_mean_square(errors[2]))
+
+
+def _against_kalman(data: Data, engine: ParticleFilter, seed: int) -> list[float]:
+    ours, exact = (filtering.filter(Autoregression(), data, TRUTH, x, seed) for x in (engine, None))
+    error = np.sqrt(np.mean(np.square((ours.mean - exact.mean) / exact.sd)))
+    return [float(x) for x in (error, np.mean(ours.sd / exact.sd), ours.log_likelihood - exact.log_likelihood)]
 
 
 ONLINE = Paper(
-    "Cao's thesis, §4.4, which shows plots. Ours are against φ's exact posterior, given the rows of any window.",
+    "Cao's thesis, §4.4, which shows plots. Ours are against φ's exact posterior, given the rows of any window. "
+    "PracticalFilter and OnlineEM are less accurate than Storvik. MCMCFilter, which is against the Kalman filter, is "
+    "no more accurate than ParticleFilter, and is slower.",
     {
         "model": Autoregression(),
         "engine": ENGINES,
-        "truth": {"phi": 0.8},
+        "truth": TRUTH,
         "design": Data(t=np.arange(ROWS)),
         "metrics": {"state": _state_error},
         "replicates": 50,
