@@ -21,7 +21,7 @@ from benchmarks.timing import once
 from statespace.core.runtime import compiled
 from statespace.inference.iterated import search
 
-FILTERS, ITERATIONS = 20, 4
+FILTERS, ITERATIONS = 20, 8
 
 
 def cholera():
@@ -40,7 +40,7 @@ def cholera():
             return once(lambda: ss.log_likelihood(model, data, estimate, seed=seed))
 
         inside = estimate | {"rho": 1e-3, "c": 0.999, "shares": 0.999994 * estimate["shares"] + 1e-6}
-        target = ss.Target(model, data, ss.ParticleFilter(), inside)
+        target = ss.Target(model, data, ss.ParticleFilter(), jax.tree.map(jnp.asarray, inside))
         swarm = compiled.run(search.begin, target, 1000, 2, jax.random.key(0))
         swarm = swarm._replace(spread=swarm.spread / 100)
 
@@ -78,7 +78,7 @@ def outbreak():
         return float(ss.log_likelihood(model, data, params, ss.ParticleFilter(10_000)))
 
     warnings.simplefilter("ignore")
-    for seed in range(1000, 1100):
+    for seed in range(2000, 2100):
         data = ss.simulate(model, OUTBREAK, FORTY_DAYS, seed)
         fit = ss.fit(model, data, ss.IteratedFiltering(), seed)
         covered.append([fit.lower[name] <= value <= fit.upper[name] for name, value in OUTBREAK.items()])

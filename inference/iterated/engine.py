@@ -106,15 +106,21 @@ class IteratedFiltering(Engine):
 
     def _fit(self, target: Target, key: Array, driver: Driver, count_one: Callable[[], None]) -> Estimate:
         run, xp, iterations = compiled.run, driver.xp, self.iterations or 20 + 5 * target.size
-        search_key, judge_key, surface_key, top_key, profile_key = run(_keys, key)
+        search_key, judge_key, surface_key, top_key, ridge_key, profile_key = run(_keys, key)
 
-        def searched(number: Array) -> Search:
+        def finished(first: Search, key: Array, number: Array) -> Search:
             def advance(state: Search) -> Search:
                 count_one()
-                return run(_iterate, target, state, search_key, number)
+                return run(_iterate, target, state, key, number)
 
-            first = run(_begin, target, self.particles, iterations, search_key, number)
             return driver.while_loop(lambda state: state.iteration < iterations, advance, first)
+
+        def searched(number: Array) -> Search:
+            return finished(run(_begin, target, self.particles, iterations, search_key, number), search_key, number)
+
+        def on_ridge(trial: tuple[Array, Array, Array]) -> Array:
+            first = run(_resumed, searches, peak.root, ridge_key, *trial)
+            return finished(first, ridge_key, trial[2]).means[-1]
 
         def estimated(positions: Any, averaged: Any, key: Array, round: Any = 0) -> tuple[Array, Array]:
             def one(row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -131,9 +137,13 @@ class IteratedFiltering(Engine):
             return run(surface.update, state, positions, values, standings.noise, target.bounded)
 
         def reach(state: Profile) -> Profile:
-            positions = run(profile.design, target, peak, state)
+            ends, directions = run(profile.trials, target, peak, state)
+            ridges = driver.map(
+                on_ridge, (ends, directions, xp.asarray(state.round) * len(ends) + xp.arange(len(ends)))
+            )
+            positions = xp.tile(xp.vstack([ends, ridges]), (profile.REPEATS, 1))
             values = estimated(positions, standings.averaged, profile_key, state.round)[0]
-            return run(profile.update, target, peak, state, values, tops[0])
+            return run(profile.update, target, peak, state, ridges, values, tops[0])
 
         searches = driver.map(searched, xp.arange(self.starts))
         ends = xp.tile(searches.means[:, -1], (JUDGING_RUNS, 1))
@@ -153,11 +163,16 @@ def _on_all_cores(function: Callable[[Any], Any], stacked: Any) -> Any:
 
 
 def _keys(key: Array) -> list[Array]:
-    return list(jax.random.split(key, 5))
+    return list(jax.random.split(key, 6))
 
 
 def _begin(target: Target, particles: int, iterations: int, key: Array, number: Array) -> Search:
     return search.begin(target, particles, iterations, jax.random.fold_in(key, 2 * number))
+
+
+def _resumed(searches: Search, root: Array, key: Array, end: Array, direction: Array, number: Array) -> Search:
+    like = jax.tree.map(lambda x: x[0], searches)
+    return search.resumed(like, end, root, direction, profile.PASSES, jax.random.fold_in(key, 2 * number))
 
 
 def _iterate(target: Target, state: Search, key: Array, number: Array) -> Search:
@@ -193,9 +208,9 @@ def _estimate(
     params, sd, *ends = delta_method(target.constrain, peak.center, peak.root, target.level, target.bounded)
     values, lost = tops
     log_likelihood = jax.nn.logsumexp(values) - math.log(FINAL_RUNS)
-    noise, chance = values.std(ddof=1), 3 * values.std(ddof=1) / profile.REPEATS**0.5
-    is_level = found.is_open & (found.first_falls < 0.25 + chance)
-    is_erratic = found.variances > jnp.maximum(3.0, 4 * noise**2)
+    noise, chance = values.std(ddof=1), 3.5 * values.std(ddof=1) / profile.REPEATS**0.5
+    is_level = found.is_open & (found.falls < 0.25 + chance)
+    is_erratic = found.variances > jnp.maximum(4.0, 5 * noise**2)
     status = jnp.select(
         [
             ~jnp.isfinite(standings.log_likelihoods).any(),
@@ -207,7 +222,7 @@ def _estimate(
     )
     flat, unravel = ravel_pytree(params)
     on_bound = unravel(jnp.zeros_like(flat).at[profile.profiled(target)].set(is_level.any(0) & (status == Status.OK)))
-    sd = unravel(ravel_pytree(sd)[0].at[profile.profiled(target)].multiply(jnp.where(found.is_open.all(0), jnp.nan, 1)))
+    sd = profile.standard_errors(target, peak, found, sd)
     diagnostics = {
         "log_likelihood_se": jnp.exp(values - log_likelihood).std(ddof=1) / FINAL_RUNS**0.5,
         "mcse": unravel(profile.monte_carlo_errors(target, peak)),

@@ -1,8 +1,8 @@
 """Profile-likelihood intervals from a log likelihood that can only be estimated.
 
-The other parameters follow the fitted surface's ridge, and the fall along it is measured afresh. Each end is found by
-stochastic approximation (Robbins and Monro, 1951; Kesten, 1958). The fall that is sought is raised to allow for the
-maximum's Monte Carlo error, as in the Monte Carlo adjusted profile of Ionides et al. (2017).
+At each trial end, a few passes of IF2 move the other parameters onto the ridge, and the fall is measured. The end is
+found by stochastic approximation (Robbins and Monro, 1951; Kesten, 1958). The fall that is sought is raised to allow
+for the maximum's Monte Carlo error, as in the Monte Carlo adjusted profile of Ionides et al. (2017).
 """
 
 from statistics import NormalDist
@@ -19,12 +19,12 @@ from statespace.core.model.base import Params
 from statespace.core.model.dependence import varying
 from statespace.inference.iterated.surface import Surface
 
-ROUNDS, REPEATS = 4, 3
+ROUNDS, PASSES, REPEATS = 5, 4, 2
 
 OPEN = 10.0
 """In standard errors."""
 
-LONGEST_STEP = 0.9
+LONGEST_STEP = 0.6
 """In the logarithm of the distance."""
 
 
@@ -33,18 +33,20 @@ class Profile(NamedTuple):
 
     Attributes:
         distances: from the maximum, in standard errors.
+        asides: how far the ridge lies from the straight line there, in standard scores.
         pushes: the last change that each asked for, in its logarithm.
         turns: how often that has changed its sign.
-        first_falls: of the log likelihood, in the first round.
+        falls: of the log likelihood, in the last round.
         variances: of the estimates there, averaged over the rounds.
         least_fall: of any end in any round, which is well below zero only if the maximum was not found.
     """
 
     round: Array
     distances: Array
+    asides: Array
     pushes: Array
     turns: Array
-    first_falls: Array
+    falls: Array
     variances: Array
     least_fall: Array
 
@@ -74,40 +76,49 @@ def monte_carlo_errors(target: Target, surface: Surface) -> Array:
 def begin(target: Target, surface: Surface) -> Profile:
     distances = jnp.stack([_directions(target, surface)[1]] * 2)
     zeros = jnp.zeros_like(distances)
-    return Profile(jnp.zeros((), int), distances, zeros, zeros, zeros, zeros, jnp.zeros(()))
+    asides = jnp.zeros((*distances.shape, target.size))
+    return Profile(jnp.zeros((), int), distances, asides, zeros, zeros, zeros, zeros, jnp.zeros(()))
 
 
-def design(target: Target, surface: Surface, profile: Profile) -> Array:
-    """The positions at which to estimate the log likelihood next."""
-    return jnp.tile(_ends(target, surface, profile.distances).reshape(-1, target.size), (REPEATS, 1))
+def trials(target: Target, surface: Surface, profile: Profile) -> tuple[Array, Array]:
+    """Each end's position, and the direction in which it lies, a row each."""
+    directions = _directions(target, surface)[0]
+    return _ends(target, surface, profile).reshape(-1, target.size), jnp.vstack([directions] * 2)
 
 
-def update(target: Target, surface: Surface, profile: Profile, values: Array, tops: Array) -> Profile:
-    """An unbiased estimate's logarithm is too low by half its variance, which would pass for a fall where it grows."""
-    values, share = values.reshape(REPEATS, 2, -1), 2 / (profile.round + 2)
-    spread = jnp.minimum(jnp.nan_to_num(values.var(0, ddof=1), nan=0.0), 25.0)
-    variances = profile.variances + share * (spread - profile.variances)
-    falls = tops.mean() + tops.var(ddof=1) / 2 - values.mean(0) - variances / 2
+def update(target: Target, surface: Surface, profile: Profile, ridges: Array, values: Array, tops: Array) -> Profile:
+    """``values`` are repeated estimates at the trial positions, and at the ``ridges`` that IF2 moved them to.
+
+    The better of the two counts. An unbiased estimate's logarithm is too low by half its variance, which would pass
+    for a fall where that grows.
+    """
+    values, share = values.reshape(REPEATS, 2, *profile.distances.shape), 2 / (profile.round + 2)
+    means, spreads = values.mean(0), jnp.minimum(jnp.nan_to_num(values.var(0, ddof=1), nan=0.0), 25.0)
+    has_risen = means[1] > means[0]
+    variances = profile.variances + share * (jnp.where(has_risen, spreads[1], spreads[0]) - profile.variances)
+    falls = tops.mean() + tops.var(ddof=1) / 2 - means.max(0) - variances / 2
     wanted = _directions(target, surface)[1]
     pushes = jnp.clip(jnp.log(wanted) - jnp.log(2 * jnp.maximum(falls, 1e-9)) / 2, -LONGEST_STEP, LONGEST_STEP)
     turns = profile.turns + (pushes * profile.pushes < 0)
-    distances = profile.distances * jnp.exp(pushes / (1 + turns))
-    first = jnp.where(profile.round == 0, falls, profile.first_falls)
+    growth = jnp.exp(pushes / (1 + turns))
+    moves = jnp.linalg.solve(surface.root, (ridges - trials(target, surface, profile)[0]).T).T
+    asides = profile.asides + jnp.where(has_risen[..., None], moves.reshape(profile.asides.shape), 0.0)
     return Profile(
         profile.round + 1,
-        distances,
+        profile.distances * growth,
+        asides * growth[..., None] ** 1.5,
         pushes,
         turns,
-        first,
+        falls,
         variances,
-        jnp.minimum(profile.least_fall, (tops.mean() - values.mean(0)).min()),
+        jnp.minimum(profile.least_fall, (tops.mean() - means.max(0)).min()),
     )
 
 
 def intervals(target: Target, surface: Surface, profile: Profile, lower: Params, upper: Params) -> list[Params]:
     """The given ends, with those that were profiled in their place. An open one lies at the edge of the support."""
     places, own = profiled(target), np.arange(profile.distances.shape[1])
-    ends = _ends(target, surface, profile.distances)
+    ends = _ends(target, surface, profile)
     offsets = ends - surface.center
     # Far enough along a logarithm or a logit to reach its end, and not so far as to overflow.
     ends = jnp.where(profile.is_open[..., None], surface.center + jnp.clip(1e3 * offsets, -700, 700), ends)
@@ -121,6 +132,14 @@ def intervals(target: Target, surface: Surface, profile: Profile, lower: Params,
         flat, unravel = ravel_pytree(given)
         found.append(unravel(flat.at[places].set(jnp.where(sign * (value - estimate) > 0, value, flat[places]))))
     return found
+
+
+def standard_errors(target: Target, surface: Surface, profile: Profile, sd: Params) -> Params:
+    """The given ones, stretched as the profile is. Across a ridge that bends, a quadratic's are too small."""
+    stretches = profile.distances / _directions(target, surface)[1]
+    closed = jnp.exp(jnp.log(stretches).mean(0, where=~profile.is_open))  # NaN if both ends are open
+    flat, unravel = ravel_pytree(sd)
+    return unravel(flat.at[profiled(target)].multiply(closed))
 
 
 def _is_unbounded(target: Target) -> np.ndarray:
@@ -138,15 +157,6 @@ def _directions(target: Target, surface: Surface) -> tuple[Array, Array]:
     return slopes / sd[:, None], NormalDist().inv_cdf((1 + target.level) / 2) * widening
 
 
-def _ends(target: Target, surface: Surface, distances: Array) -> Array:
-    def slope(scores: Array) -> Array:
-        return jax.grad(lambda scores: surface.polynomial(surface.center + surface.root @ scores))(scores)
-
-    def end(direction: Array, distance: Array) -> Array:
-        aside = slope(jnp.clip(distance, -3, 3) * direction) - slope(0 * direction)
-        aside -= direction * (direction @ aside)
-        aside /= jnp.maximum(jnp.linalg.norm(aside) / 1.5, 1.0)
-        return surface.center + surface.root @ (distance * direction + aside)
-
-    each = jax.vmap(jax.vmap(end), (None, 0))
-    return each(_directions(target, surface)[0], distances * np.array([[-1.0], [1.0]]))
+def _ends(target: Target, surface: Surface, profile: Profile) -> Array:
+    along = (profile.distances * np.array([[-1.0], [1.0]]))[..., None] * _directions(target, surface)[0]
+    return surface.center + (along + profile.asides) @ surface.root.T

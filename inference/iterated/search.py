@@ -4,6 +4,7 @@ The walk tunes itself. Its covariance over one pass through the data is a multip
 its last mean. That grows along a slope, and settles near the inverse of the information at a peak, whatever the units.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -33,6 +34,9 @@ from statespace.numerics.weights import even_weights, weighted_moments
 COOLING = (1.2, 0.25)
 """That multiple, in the first and the last iteration."""
 
+MOST_STEPS = 100
+"""Of the walk, along one series. In a longer one it steps every few rows, and further."""
+
 PRIOR_POWER = (1.0, 0.01)
 """The power of the prior by which a pass begins. It keeps the early search off the plateaus at a support's edges."""
 
@@ -44,6 +48,7 @@ class Search(NamedTuple):
         positions: the swarm.
         spread: its second moment, smoothed over the iterations.
         scale: the prior's spread in each coordinate.
+        projection: keeps the walk to a plane, for a profile.
         means, log_likelihoods: after each iteration. The second is that of the model with wandering parameters.
     """
 
@@ -51,6 +56,7 @@ class Search(NamedTuple):
     positions: Array
     spread: Array
     scale: Array
+    projection: Array
     means: Array
     log_likelihoods: Array
 
@@ -70,7 +76,19 @@ def begin(target: Target, particles: int, iterations: int, key: Array) -> Search
     reach *= np.where(target.coordinates(list(target.start)), 0.2, 1.0)
     positions = found.positions[np.arange(particles) % len(found.positions)]
     blank = jnp.zeros((iterations, target.size)), jnp.zeros(iterations)
-    return Search(jnp.zeros((), int), positions, jnp.diag(reach**2), found.scale, *blank)
+    return Search(jnp.zeros((), int), positions, jnp.diag(reach**2), found.scale, jnp.eye(target.size), *blank)
+
+
+def resumed(like: Search, center: Array, root: Array, direction: Array, passes: int, key: Array) -> Search:
+    """For the last few passes of a search that keeps to the plane across ``direction``, in the scores of ``root``."""
+    across = root @ (jnp.eye(len(center)) - jnp.outer(direction, direction))
+    scores = jax.random.normal(key, like.positions.shape)
+    return like._replace(
+        iteration=jnp.asarray(max(len(like.means) - passes, 0), int),
+        positions=center + (scores - scores.mean(0)) @ across.T,
+        spread=root @ root.T,
+        projection=across @ jnp.linalg.inv(root),
+    )
 
 
 def iterate(target: Target, search: Search, key: Array) -> Search:
@@ -79,7 +97,9 @@ def iterate(target: Target, search: Search, key: Array) -> Search:
     cooling, power = (first * (last / first) ** progress for first, last in (COOLING, PRIOR_POWER))
     pass_key, pick_key = jax.random.split(jax.random.fold_in(as_light(key), search.iteration))
     log_weights = swarm.normalized(power * vectorized(target.log_prior)(search.positions))[0]
-    cloud, total = _pass(target, Swarm(search.positions, None, log_weights), cooling * search.spread, pass_key)
+    cloud, total = _pass(
+        target, Swarm(search.positions, None, log_weights), cooling * search.spread, search.projection, pass_key
+    )
 
     mean, cov = weighted_moments(cloud.positions, jnp.exp(cloud.log_weights))
     moved = mean - search.positions.mean(0)
@@ -91,17 +111,18 @@ def iterate(target: Target, search: Search, key: Array) -> Search:
         swarm.resample(cloud.positions, cloud.log_weights, pick_key),
         spread * jnp.outer(shrink, shrink) * (0.999 + 0.001 * np.eye(target.size)),
         search.scale,
+        search.projection,
         search.means.at[search.iteration].set(mean),
         search.log_likelihoods.at[search.iteration].set(total),
     )
 
 
-def _pass(target: Target, cloud: Swarm, walk: Array, key: Array) -> tuple[Swarm, Array]:
+def _pass(target: Target, cloud: Swarm, walk: Array, projection: Array, key: Array) -> tuple[Swarm, Array]:
     """A parameter that only the first state reads takes its whole walk before that is drawn."""
     (model, longest), data = one_series(target), target.data
     lengths = data.lengths if isinstance(data, Packed) else (len(data),)
     is_initial = ~target.coordinates(compiled.inspect(_read_after_the_start, model, longest))
-    root = small.cholesky(walk * np.equal.outer(is_initial, is_initial))
+    root = projection @ small.cholesky(walk * np.equal.outer(is_initial, is_initial))
     roots = root * is_initial / len(lengths) ** 0.5, root * ~is_initial / len(data) ** 0.5
 
     def through(carry: tuple[Swarm, Array], place: Array) -> tuple[tuple[Swarm, Array], None]:
@@ -120,11 +141,11 @@ def _pass(target: Target, cloud: Swarm, walk: Array, key: Array) -> tuple[Swarm,
 def _filter(
     system_at: Callable[[Array], System], series: Data, length: Array, cloud: Swarm, roots: Any, key: Array
 ) -> tuple[Swarm, Array]:
-    count, rows = len(cloud.positions), series.rows()
+    count, rows, stride = len(cloud.positions), series.rows(), -(-len(series) // MOST_STEPS)
 
     def walked(positions: Array, root: Array, key: Array) -> Array:
-        noise = normal(key, (positions.size,)).reshape(positions.shape)
-        return positions + vectorized(lambda own: root @ own)(noise)
+        noise = normal(key, (positions.size,)).reshape(positions.shape[::-1])
+        return positions + vectorized(lambda own: root @ own)(noise.T)
 
     def one_row(index: Array, carry: tuple[Swarm, Array]) -> tuple[Swarm, Array]:
         (cloud, total), (y, step) = carry, jax.tree.map(lambda column: column[index], rows)
@@ -140,7 +161,8 @@ def _filter(
             return choose(is_worn, fresh, cloud)
 
         kept = lax.cond(any_in_batch(is_worn), resampled, lambda: cloud)
-        return kept._replace(positions=walked(kept.positions, roots[1], walk_key)), total + gain
+        walk = functools.partial(walked, root=stride**0.5 * roots[1], key=walk_key)
+        return kept._replace(positions=lax.cond(index % stride, lambda x: x, walk, kept.positions)), total + gain
 
     walk_key, first_key, rows_key = jax.random.split(key, 3)
     positions = walked(cloud.positions, roots[0], walk_key)

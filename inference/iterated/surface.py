@@ -28,17 +28,6 @@ CURVATURES = (1 / 9, 25.0)
 """The least and the most that one round may multiply a curvature by."""
 
 
-class Polynomial(NamedTuple):
-    """In the coordinates ``inverse @ (position - origin)``."""
-
-    origin: Array
-    inverse: Array
-    coefficients: Array
-
-    def __call__(self, position: Array) -> Array:
-        return _features(self.inverse @ (position - self.origin)) @ self.coefficients
-
-
 class Surface(NamedTuple):
     """What is known of the peak.
 
@@ -58,7 +47,6 @@ class Surface(NamedTuple):
     error: Array
     shortfall: Array
     gain: Array
-    polynomial: Polynomial
     positions: Array
     values: Array
 
@@ -71,10 +59,8 @@ def begin(center: Array, cov: Array) -> Surface:
     size, root, none = len(center), jnp.linalg.cholesky(cov), jnp.zeros((), int)
     terms = len(_monomials(size))
     points = 2 * max(20, (terms + 1) // 2)
-    blank = Polynomial(center, root, jnp.zeros(terms)), jnp.zeros((MOST_ROUNDS, points, size))
-    return Surface(
-        none, none, center, root, 0 * cov, jnp.zeros(()), jnp.zeros(()), *blank, jnp.zeros((MOST_ROUNDS, points))
-    )
+    blank = jnp.zeros((MOST_ROUNDS, points, size)), jnp.zeros((MOST_ROUNDS, points))
+    return Surface(none, none, center, root, 0 * cov, jnp.zeros(()), jnp.zeros(()), *blank)
 
 
 def design(surface: Surface, noise: Array, key: Array) -> Array:
@@ -123,7 +109,6 @@ def update(surface: Surface, positions: Array, values: Array, noise: Array, boun
         error=error,
         shortfall=shortfall,
         gain=gain,
-        polynomial=Polynomial(surface.center, inverse / radius, coefficients),
     )
 
 

@@ -134,6 +134,8 @@ def propagate(
             return from_transition()
         return lax.cond(step.index == 0, lambda: proposals.first(system, y, step, key), from_transition)
 
-    states, gains = vectorized(one)(state.positions, state.states, jax.random.split(key, len(state.positions)))
+    # With the particles last, each parameter's values lie side by side.
+    columns, keys = small.stored(state.positions.T), jax.random.split(key, len(state.positions))
+    states, gains = vectorized(one, (1, 0, 0))(columns, state.states, keys)
     broken = ~jnp.isfinite(states).all(1)
     return jnp.where(broken[:, None], jnp.nan_to_num(state.states), states), jnp.where(broken, jnp.nan, gains)

@@ -19,6 +19,8 @@ _ROOT_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 _ATANH = [2 / (2 * k + 1) for k in range(10)]
 _SINE = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
+_PADE = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
+_LOG_TWO = 0.693145751953125, 1.4286068203094173e-06  # the first has so few bits that its multiples are exact
 _SHIFT = 8
 _POLE, _FURTHEST = 12.0, 36.8
 
@@ -60,8 +62,25 @@ log1p.defjvps(lambda change, _, x: change / (1 + x))
 
 
 @jax.custom_jvp
+def exp(x: Array) -> Array:
+    """By Padé's approximant, after taking out a power of two, in two halves so that neither overflows."""
+    inside = jnp.clip(x, -750.0, 710.0)
+    twos = jnp.floor(inside / math.log(2) + 0.5)
+    rest = inside - twos * _LOG_TWO[0] - twos * _LOG_TWO[1]
+    even, odd = polynomial(_PADE[::2], rest * rest), rest * polynomial(_PADE[1::2], rest * rest)
+    whole = twos.astype(jnp.int32).astype(jnp.int64)
+    first, second = (
+        lax.bitcast_convert_type((1023 + n) << 52, jnp.float64) for n in (whole >> 1, (whole >> 1) - whole)
+    )
+    return (even + odd) * first / ((even - odd) * second)
+
+
+exp.defjvps(lambda change, value, _: change * value)
+
+
+@jax.custom_jvp
 def power(x: Array, y: Array) -> Array:
-    size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1.0, jnp.exp(y * log(jnp.abs(x))))
+    size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1.0, exp(y * log(jnp.abs(x))))
     sign = jnp.where(y != jnp.floor(y), jnp.nan, jnp.where(y == 2 * jnp.floor(y / 2), 1.0, -1.0))
     return jnp.where(x < 0, sign * size, size)
 
@@ -94,13 +113,13 @@ lgamma.defjvps(lambda change, _, x: change * lax.digamma(x))
 
 @functools.cache
 def _erf_inv_series() -> tuple[list[Any], float, float]:
-    """``erf_inv(x) / x`` as a polynomial in ``offset + slope / (w + 12)``, where ``w = -log(1 - x²)``."""
+    """``x / erf_inv(x)`` as a polynomial in ``offset + slope / (w + 12)``, where ``w = -log(1 - x²)``."""
     from scipy.special import erfcinv
 
     def ratio(s: np.ndarray) -> np.ndarray:
         w = 1 / s - _POLE
         x = np.sqrt(-np.expm1(-w))
-        return erfcinv(np.exp(-w) / (1 + x)) / x
+        return x / erfcinv(np.exp(-w) / (1 + x))
 
     series = np.polynomial.Chebyshev.interpolate(ratio, 15, [1 / (_FURTHEST + _POLE), 1 / _POLE])
     offset, slope = map(float, series.mapparms())
@@ -112,7 +131,8 @@ def erf_inv(x: Array) -> Array:
     coefficients, offset, slope = _erf_inv_series()
     w = -jnp.log(((1 - x) * (1 + x)).astype(jnp.float32))
     ratio = polynomial(coefficients, offset + slope / (_POLE + w))
-    return x * jnp.where(jnp.abs(x) == 1, jnp.inf, ratio)
+    # XLA would repeat a product, and all that leads to it, in each kernel that uses it; but not a quotient.
+    return x / jnp.where(jnp.abs(x) == 1, 0.0, ratio)
 
 
 erf_inv.defjvps(lambda change, value, _: change * math.sqrt(math.pi) / 2 * jnp.exp(value * value))

@@ -35,6 +35,7 @@ POINTS = np.r_[EDGES, np.geomspace(1e-30, 1e30, 500), np.linspace(-9.013, 12, 50
     ("ours", "right"),
     [
         (jnp.log, np.log),
+        (lambda x: jnp.exp(59 * x), lambda x: np.exp(59 * x)),
         (jnp.log1p, np.log1p),
         (jax.lax.lgamma, lambda x: np.where(np.isinf(x), np.inf, special.gammaln(x))),
         (lambda x: jax.lax.pow(x, 0.7), lambda x: np.where(x == -np.inf, np.nan, x**0.7)),

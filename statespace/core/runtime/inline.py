@@ -15,6 +15,7 @@ Result = TypeVar("Result")
 
 
 _ELEMENTARY: dict[str, Callable[..., Array]] = {
+    "exp": elementary.exp,
     "log": elementary.log,
     "log1p": elementary.log1p,
     "pow": elementary.power,
@@ -24,13 +25,13 @@ _ELEMENTARY: dict[str, Callable[..., Array]] = {
 _BODIES = {"jit": ("jaxpr",), "scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr"), "cond": ("branches",)}
 
 
-def vectorized(function: Callable[..., Result]) -> Callable[..., Result]:
+def vectorized(function: Callable[..., Result], in_axes: Any = 0) -> Callable[..., Result]:
     """As ``jax.vmap``, for a function of one particle's arrays, in plain arithmetic that vectorises over particles.
 
     Otherwise a small ``matrix @ x`` is a call to a threaded matrix library, and a logarithm or a normal draw a call
     to the C library for each particle. Either costs several times the arithmetic.
     """
-    return jax.vmap(_rewritten(function, _in_plain_arithmetic))
+    return jax.vmap(_rewritten(function, _in_plain_arithmetic), in_axes)
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
@@ -89,8 +90,33 @@ def _in_plain_arithmetic(equation: Any) -> Any:
         return _replaced(equation, lambda *operands: _ELEMENTARY[name](*jnp.broadcast_arrays(*operands)))
     if name == "custom_jvp_call":  # xlogy, logaddexp and the like
         return equation.replace(params=equation.params | {"call_jaxpr": _plain_body(equation.params["call_jaxpr"])})
+    if name == "while" and _short_vectors(equation):
+        return _replaced(equation, functools.partial(_loop_over_scalars, equation))
     bodies = {field: _plain_body(equation.params[field]) for field in _BODIES.get(name, ())}
     return equation.replace(params=equation.params | bodies) if bodies else equation
+
+
+def _short_vectors(loop: Any) -> list[int]:
+    """The places of those among the constants of a while loop's body."""
+    first = loop.params["cond_nconsts"]
+    shapes = [x.aval.shape if x.aval.dtype == jnp.float64 else () for x in loop.invars]
+    own = range(first, first + loop.params["body_nconsts"])
+    return [place for place in own if len(shapes[place]) == 1 and 1 < shapes[place][0] <= small.SMALL]
+
+
+def _loop_over_scalars(loop: Any, *operands: Array) -> Any:
+    """With its short vectors passed in as scalars. If each particle has its own, those then lie side by side."""
+    first, last = loop.params["cond_nconsts"], loop.params["cond_nconsts"] + loop.params["body_nconsts"]
+    apart = {place: jnp.unstack(operands[place]) for place in _short_vectors(loop)}
+
+    def unfinished(carry: list[Array]) -> Array:
+        return _evaluate(loop.params["cond_jaxpr"], _in_plain_arithmetic, *operands[:first], *carry)[0]
+
+    def turn(carry: list[Array]) -> list[Array]:
+        given = (jnp.stack(apart[place]) if place in apart else operands[place] for place in range(first, last))
+        return _evaluate(loop.params["body_jaxpr"], _in_plain_arithmetic, *given, *carry)
+
+    return jax.lax.while_loop(unfinished, turn, list(operands[last:]))
 
 
 def _plain_body(closed: Any) -> Any:
@@ -113,5 +139,7 @@ def _is_small_product(equation: Any) -> bool:
 
 
 def _product(left_axes: Any, right_axes: Any, left: Array, right: Array) -> Array:
+    if left.ndim == right.ndim == 1:
+        return functools.reduce(jnp.add, map(jnp.multiply, jnp.unstack(left), jnp.unstack(right)))
     left, right = jnp.moveaxis(left, left_axes[0], -1), jnp.moveaxis(right, right_axes[0], -1)
     return small.total(jnp.expand_dims(left, range(left.ndim - 1, left.ndim + right.ndim - 2)) * right)
