@@ -61,7 +61,7 @@ class _Tensors(BaseModel):
         y, s0 = (
             x / data.inputs["noise_sd"] for x in (jnp.nan_to_num(data.y, nan=jnp.nanmean(data.y)), data.inputs["s0"])
         )
-        found, _ = voxel.climb(voxel.starts(y, shell, shell.atoms @ shell.atoms.T)[fibers - 1, :fibers], y, s0, shell)
+        found, *_ = voxel.climb(voxel.starts(y, shell, shell.atoms @ shell.atoms.T)[fibers - 1, :fibers], y, s0, shell)
         found = found[jnp.argsort(-found[:, 0])]
         return jnp.exp(found[:, 0]).clip(1e-3, 0.99), found[:, 1:]
 

@@ -1,8 +1,10 @@
 """The simulations of chapter 2 and appendix A of Wong's thesis: b = 1000, 33 gradients, and tensors of FA 0.9."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from statespace import InputError
 from statespace.models.diffusion.sphere import OCTAHEDRON, tessellation
@@ -31,11 +33,20 @@ class Scan(NamedTuple):
 
 
 def simulate_scan(
-    fractions: np.ndarray, directions: np.ndarray, snr: float = 20.0, b0s: int = 5, seed: int = 0
+    fractions: np.ndarray,
+    directions: np.ndarray,
+    snr: float = 20.0,
+    b0s: int = 5,
+    seed: int = 0,
+    shells: Sequence[float] = (B,),
 ) -> Scan:
-    """A scan of any voxels, from their fibers' shares (… × fiber) and directions. What is left over is isotropic."""
-    bvecs = np.vstack([np.zeros((b0s, 3)), tessellation(OCTAHEDRON, 2)])
-    bvals = B * (np.arange(len(bvecs)) >= b0s)
+    """A scan of any voxels, from their fibers' shares (… × fiber) and directions. What is left over is isotropic.
+
+    Each of the ``shells`` has 33 gradients of its own.
+    """
+    one = tessellation(OCTAHEDRON, 2)
+    bvecs = np.vstack([np.zeros((b0s, 3)), *(one @ _turned(0.3 * number) for number in range(len(shells)))])
+    bvals = np.r_[np.zeros(b0s), np.repeat(shells, len(one))]
     directions = unit(directions) * (fractions > 0)[..., None]
     fibers = np.einsum(
         "...j,...jm->...m", fractions, np.exp(-bvals * (MINOR + (MAJOR - MINOR) * (directions @ bvecs.T) ** 2))
@@ -43,6 +54,10 @@ def simulate_scan(
     clean = S0 * (fibers + (1 - fractions.sum(-1))[..., None] * np.exp(-bvals * (MAJOR + 2 * MINOR) / 3))
     real, imaginary = np.random.default_rng(seed).normal(0, S0 / snr, (2, *clean.shape))
     return Scan(np.hypot(clean + real, imaginary), bvals, bvecs, directions, S0 / snr)
+
+
+def _turned(angle: float) -> np.ndarray:
+    return Rotation.from_rotvec(angle * unit(np.array([1.0, 2.0, 3.0]))).as_matrix()
 
 
 def simulate_voxels(setting: int, voxels: int = 200, snr: float = 20.0, seed: int = 0) -> Scan:

@@ -8,17 +8,14 @@ import numpy as np
 
 from statespace import ConvergenceWarning, InputError
 from statespace.models.diffusion import smoothing, tracking
-from statespace.models.diffusion.gradients import Gradients, choose_shell, to_world
+from statespace.models.diffusion.gradients import Gradients, choose_shells, to_world
 from statespace.models.diffusion.grid import Grid
 from statespace.models.diffusion.voxel import MOST_FIBERS
-from statespace.models.diffusion.voxelwise import MIN_FA, Voxels, estimate_noise, fit_shell
+from statespace.models.diffusion.voxelwise import LEAST_SNR, MIN_FA, Voxels, estimate_noise, fit_shell
 from statespace.numerics import axes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-LEAST_SNR = 4.0
-"""Without a mask, a voxel is fitted if its S0 is this many times the noise."""
 
 FLIP_SAMPLE, FLIP_GAIN = 20_000, 0.85
 
@@ -97,8 +94,9 @@ def fit_volume(
     Args:
         affine: from voxel indices to the world; by default the identity.
         mask: by default, wherever the b0 signal is clear of the noise.
-        bvec_frame: ``"voxel"`` for vectors along the voxel axes, or ``"fsl"``, which reverses x under some affines.
-        shell: the b-value to use; by default that with the most volumes.
+        bvec_frame: ``"voxel"`` for vectors along the voxel axes; ``"fsl"``, which reverses x under some affines; or
+            ``"world"``, as in MRtrix's tables.
+        shell: the b-value of the one shell to use; by default all are.
         bandwidth: in world units, or ``"ordinary"``, ``"trimmed"`` or ``"median"`` cross-validation.
     """
     dwi, affine = np.asarray(dwi), np.eye(4) if affine is None else np.asarray(affine, float)
@@ -107,7 +105,7 @@ def fit_volume(
     if affine.shape != (4, 4) or not np.isfinite(affine).all() or not np.linalg.det(affine[:3, :3]):
         raise InputError("The affine must be a 4 × 4 matrix that gives a voxel some volume.")
     smoothing.require_bandwidth(bandwidth)
-    gradients = choose_shell(bvals, bvecs, dwi.shape[3], shell)
+    gradients = choose_shells(bvals, bvecs, dwi.shape[3], shell)
     gradients = gradients._replace(bvecs=to_world(gradients.bvecs, affine, bvec_frame))
     if mask is None:
         mask, noise_sd = _lit(dwi, gradients, noise_sd)
@@ -150,9 +148,13 @@ def better_flip(directions: np.ndarray, grid: Grid) -> int | None:
 
 
 def _lit(dwi: np.ndarray, gradients: Gradients, noise_sd: float | None) -> tuple[np.ndarray, float]:
-    """A mask, and the noise, which is judged from the brighter voxels."""
+    """A mask, and the noise within it. A first guess at that, from the brighter voxels, keeps the air out."""
     s0 = np.nan_to_num(dwi[..., gradients.unweighted].mean(-1, dtype=float), posinf=0.0, neginf=0.0)
-    noise_sd = noise_sd or estimate_noise(dwi[s0 >= min(s0.mean(), s0.max())], gradients)
+    if noise_sd is None:
+        bright = s0 >= min(s0.mean(), s0.max())
+        guess = estimate_noise(dwi[bright], gradients)
+        wider = bright | (s0 > LEAST_SNR * guess)
+        noise_sd = estimate_noise(dwi[wider], gradients) if wider.sum() > 1.05 * bright.sum() else guess
     if not (mask := s0 > LEAST_SNR * noise_sd).any():
         raise InputError(f"No voxel's b0 signal is clear of the noise, which is about {noise_sd:.3g}.")
     return mask, noise_sd

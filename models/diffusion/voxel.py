@@ -1,6 +1,8 @@
 """One voxel's fibers: a non-negative fit, clustering, maximum likelihood and BIC (§2.3 of Wong's thesis).
 
-Signals are in units of the noise. A fiber is four numbers: log τ, and its direction times √(bα).
+Signals are in units of the noise. A fiber is four numbers: log τ, and its direction times √(bα). These hold on the
+main shell. On any other, α is the same, and the fibers' sum has a gain and an isotropic part of its own, since tissue
+does not fade with b as one tensor does.
 """
 
 import functools
@@ -28,18 +30,40 @@ LEAST_STRENGTH, LEAST_SHARE = 8.0, 0.1
 
 
 class Shell(NamedTuple):
-    """The gradients of one shell, with each b as a multiple of their mean, and the grid's centered signals on them."""
+    """The gradients, and the grid's signals on them, centered within each shell.
+
+    Attributes:
+        ratios, evenness: each b as a multiple of the main shell's mean, and of its own shell's.
+        members: shell × gradient: one where it belongs.
+    """
 
     vectors: Any
     ratios: Any
     grid: Any
     atoms: Any
+    evenness: Any
+    members: Any
 
     @staticmethod
-    def of(bvals: Any, bvecs: Any) -> "Shell":
-        grid = jnp.asarray(_grid())
-        atoms = jnp.exp(-GRID_SHARPNESS * (grid @ bvecs.T) ** 2)
-        return Shell(bvecs, bvals / bvals.mean(), grid, axes.unit(atoms - atoms.mean(1, keepdims=True)))
+    def of(bvals: Any, bvecs: Any, members: Any = None) -> "Shell":
+        grid, members = jnp.asarray(_grid()), jnp.ones((1, len(bvals))) if members is None else members
+        means = members @ bvals / members.sum(1)
+        atoms = jnp.exp(-GRID_SHARPNESS * ((means / means[0]) @ members) * (grid @ bvecs.T) ** 2)
+        centered = atoms - (atoms @ members.T / members.sum(1)) @ members
+        return Shell(bvecs, bvals / means[0], grid, axes.unit(centered), bvals / (means @ members), members)
+
+    def means(self, values: Array) -> Array:
+        """Over each shell."""
+        return (self.members * values).sum(1) / self.members.sum(1)
+
+    def spread(self, values: Array) -> Array:
+        """A value for each shell, at each of its gradients."""
+        return (values[:, None] * self.members).sum(0)
+
+    def parameters(self, tensors: Any, xp: Any = jnp) -> Any:
+        """How many a voxel's model has."""
+        shells = len(self.members)
+        return xp.where(tensors > 0, 4 * tensors + 2 * (shells - 1), shells)
 
 
 class Voxel(NamedTuple):
@@ -87,61 +111,72 @@ def starts(y: Array, shell: Shell, gram: Array) -> Array:
     return lax.map(lambda row: means(*row), (axes.medoids(distances, weights, MOST_FIBERS), np.arange(MOST_FIBERS) + 1))
 
 
-def climb(directions: Array, y: Array, s0: Array, shell: Shell) -> tuple[Array, Array]:
-    """The fibers of greatest likelihood near these directions, by damped Fisher scoring; and that log likelihood."""
-    fibers = jnp.column_stack([jnp.zeros(len(directions)), np.sqrt(GRID_SHARPNESS) * directions])
-    level = jnp.maximum(y.mean(), 0.5) / (s0 * attenuations(fibers, shell.vectors, 1.0).sum(0).mean())
-    fibers = fibers + jnp.log(level) * np.array([1, 0, 0, 0])
-    sharpest = 2 + 5 * jnp.clip(jnp.log(s0 / y.mean()), 0.5, 6)  # or a spike would fit the noise in a few gradients
+def climb(directions: Array, y: Array, s0: Array, shell: Shell) -> tuple[Array, Array, Array]:
+    """The fibers of greatest likelihood near these directions, by damped Fisher scoring; that log likelihood; and the
+    signal."""
+    fibers, means = jnp.column_stack([jnp.zeros(len(directions)), np.sqrt(GRID_SHARPNESS) * directions]), shell.means(y)
+    levels = jnp.log(jnp.maximum(means, 0.5) / shell.means(s0 * _terms(fibers, shell).sum(0)))
+    others = jnp.concatenate([levels[1:] - levels[0], 0 * levels[1:]])
+    start = jnp.concatenate([(fibers + levels[0] * np.array([1, 0, 0, 0])).ravel(), others])
+    sharpest = 2 + 5 * jnp.clip(jnp.log(s0 / means[0]), 0.5, 6)  # or a spike would fit the noise in a few gradients
+
+    def split(point: Array) -> tuple[Array, Array]:
+        return point[: fibers.size].reshape(fibers.shape), point[fibers.size :].reshape(2, len(levels) - 1)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        tried, fibers, best, score, information, damping, _, turn = state
-        value, *slopes = _expand(tried, y, s0, shell)
+        tried, point, best, score, information, damping, _, turn = state
+        value, *slopes = _expand(*split(tried), y, s0, shell)[1:]
         better = value > best
-        fibers, best, score, information = choose(better, (tried, value, *slopes), (fibers, best, score, information))
+        point, best, score, information = choose(better, (tried, value, *slopes), (point, best, score, information))
         damping = jnp.where(better, damping / 4, damping * 8)
         damped = information + jnp.eye(len(score)) * (damping * jnp.trace(information) / len(score) + 1e-9)
         move = small.matvec(sweep.invert(damped)[0], score)  # a call of LAPACK would halve the speed of the loop
-        tried = fibers + jnp.clip(move, -1, 1).reshape(fibers.shape)
-        shrink = jnp.sqrt(sharpest / jnp.maximum(_sharpness(tried), sharpest))
-        tried = tried * jnp.where(np.arange(4) > 0, shrink[:, None], 1.0)
-        return tried, fibers, best, score, information, damping, (move * score).sum(), turn + 1
+        own, others = split(point + jnp.clip(move, -1, 1))
+        shrink = jnp.sqrt(sharpest / jnp.maximum(_sharpness(own), sharpest))
+        tried = jnp.concatenate([(own * jnp.where(np.arange(4) > 0, shrink[:, None], 1.0)).ravel(), others.ravel()])
+        return tried, point, best, score, information, damping, (move * score).sum(), turn + 1
 
-    blank = jnp.zeros(fibers.size), jnp.zeros((fibers.size,) * 2)
-    first: tuple[Any, ...] = fibers, fibers, -jnp.inf, *blank, 0.02, jnp.inf, 0
-    return lax.while_loop(lambda state: (state[-2] > 2e-3) & (state[-1] < MOST_STEPS), step, first)[1:3]
+    blank = jnp.zeros(start.size), jnp.zeros((start.size,) * 2)
+    first: tuple[Any, ...] = start, start, -jnp.inf, *blank, 0.02, jnp.inf, 0
+    point, best = lax.while_loop(lambda state: (state[-2] > 2e-3) & (state[-1] < MOST_STEPS), step, first)[1:3]
+    return split(point)[0], best, _expand(*split(point), y, s0, shell)[0]
 
 
 def fit_voxel(y: Array, s0: Array, shell: Shell, gram: Array, most: int = MOST_FIBERS) -> Voxel:
     """Beyond two, a further fiber is tried only if the last one won, or the winner so far leaves too much over."""
     size, guesses = len(y), starts(y, shell, gram)
-    level = lax.fori_loop(0, 12, lambda _, level: _unbiased(y, level).mean(), y.mean())
+    level = lax.fori_loop(0, 12, lambda _, x: shell.spread(shell.means(_unbiased(y, x))), shell.spread(shell.means(y)))
     saturated = log_kernel(y, y).sum()
 
     def score(log_likelihood: Array, tensors: int) -> Array:
-        return 2 * (saturated - log_likelihood) + max(4 * tensors, 1) * np.log(size)
+        return 2 * (saturated - log_likelihood) + shell.parameters(tensors) * np.log(size)
 
     def add(state: tuple[Array, ...], tensors: int) -> tuple[Array, ...]:
-        fibers, log_likelihood = climb(guesses[tensors - 1, :tensors], y, s0, shell)
+        fibers, log_likelihood, signal = climb(guesses[tensors - 1, :tensors], y, s0, shell)
         bic = score(log_likelihood, tensors)
-        return choose(bic < state[0], (bic, jnp.concatenate([fibers, state[1][tensors:]]), jnp.array(tensors)), state)
+        tried = bic, jnp.concatenate([fibers, state[1][tensors:]]), jnp.array(tensors), signal
+        return choose(bic < state[0], tried, state)
 
     none = jnp.tile(np.array([-np.inf, 0, 0, 0]), (MOST_FIBERS, 1))
-    state = score(log_kernel(y, level).sum(), 0), none, jnp.zeros((), int)
-    for tensors in range(1, min(most, (size - 2) // 4) + 1):
-        left_over = state[0] - jnp.maximum(4 * state[2], 1) * np.log(size)
+    state = score(log_kernel(y, level).sum(), 0), none, jnp.zeros((), int), level
+    for tensors in range(1, min(most, (size - 2 * len(shell.members)) // 4) + 1):
+        left_over = state[0] - shell.parameters(state[2]) * np.log(size)
         worth = (state[2] == tensors - 1) | (left_over > size + 2 * np.sqrt(2 * size)) | (tensors == 2)
         state = lax.cond(worth, functools.partial(add, tensors=tensors), lambda state: state, state)
-    return _chosen(state[1], state[2], level, s0, shell)
+    return _chosen(state[1], state[2], state[3], s0)
 
 
-def _chosen(fibers: Array, tensors: Array, level: Array, s0: Array, shell: Shell) -> Voxel:
+def _chosen(fibers: Array, tensors: Array, signal: Array, s0: Array) -> Voxel:
     strength = s0 * jnp.exp(fibers[:, 0]) * -jnp.expm1(-_sharpness(fibers))
     ranks = (strength > strength[:, None]).sum(1) + jnp.tril(strength == strength[:, None], -1).sum(1)
-    signal = jnp.where(tensors > 0, s0 * attenuations(fibers, shell.vectors, shell.ratios).sum(0), level)
     least = jnp.maximum(LEAST_STRENGTH / np.sqrt(len(signal)), LEAST_SHARE * strength.max())
     ordered = fibers[(ranks == np.arange(MOST_FIBERS)[:, None]).argmax(1)]
     return Voxel(ordered, tensors, (strength > least).sum(), signal)
+
+
+def _terms(fibers: Array, shell: Shell) -> Array:
+    """As ``attenuations``, on several shells, before their gains."""
+    return jnp.exp(shell.evenness * fibers[:, :1] - shell.ratios * axes.dot(fibers[:, None, 1:], shell.vectors) ** 2)
 
 
 def _sharpness(fibers: Array) -> Array:
@@ -153,13 +188,21 @@ def _unbiased(y: Array, signal: Array) -> Array:
     return y * i1e(y * signal) / i0e(y * signal)
 
 
-def _expand(fibers: Array, y: Array, s0: Array, shell: Shell) -> tuple[Array, Array, Array]:
-    """The log likelihood, its gradient, and about its Fisher information."""
-    terms = s0 * attenuations(fibers, shell.vectors, shell.ratios)
-    along = -2 * axes.dot(fibers[:, None, 1:], shell.vectors)
-    factors = jnp.concatenate([jnp.ones_like(along)[:, None], along[:, None] * shell.vectors.T], 1)
-    jacobian = ((shell.ratios * terms)[:, None] * factors).reshape(-1, len(y))
-    signal = terms.sum(0)
+def _expand(fibers: Array, others: Array, y: Array, s0: Array, shell: Shell) -> tuple[Array, ...]:
+    """The signal, the log likelihood, its gradient, and about its Fisher information.
+
+    ``others`` has a column for each further shell: its log gain, and its isotropic part as a share of its mean.
+    """
+    terms, further = s0 * _terms(fibers, shell), shell.members[1:]
+    if len(further):
+        terms *= shell.spread(jnp.exp(jnp.append(0.0, others[0])))
+    along = -2 * shell.ratios * axes.dot(fibers[:, None, 1:], shell.vectors)
+    factors = jnp.concatenate([(shell.evenness + 0 * along)[:, None], along[:, None] * shell.vectors.T], 1)
+    jacobian, signal = (terms[:, None] * factors).reshape(-1, len(y)), terms.sum(0)
+    if len(further):
+        units = further * shell.means(y)[1:, None]
+        jacobian = jnp.concatenate([jacobian, further * signal, units])
+        signal = jnp.maximum(signal + (others[1][:, None] * units).sum(0), 0.0)
     weighted = jacobian * (signal**2 + 0.2) / (signal**2 + 1)
     score = (jacobian * (_unbiased(y, signal) - signal)).sum(1)
-    return log_kernel(y, signal).sum(), score, (weighted[:, None] * jacobian).sum(-1)
+    return signal, log_kernel(y, signal).sum(), score, (weighted[:, None] * jacobian).sum(-1)

@@ -8,13 +8,16 @@ from scipy import optimize, special, stats
 from statespace import InputError
 from statespace.extend import as_array, run_compiled
 from statespace.models.diffusion.batches import over_voxels
-from statespace.models.diffusion.gradients import Gradients, choose_shell
+from statespace.models.diffusion.gradients import Gradients, choose_shells
 from statespace.models.diffusion.tensor import fit_tensors
 from statespace.models.diffusion.voxel import MOST_FIBERS, Shell, Voxel, fit_voxel
 from statespace.numerics.axes import unit
 
 MIN_FA = 0.05
-NOISE_SAMPLE = 512
+NOISE_SAMPLE, FEWEST_VOXELS = 512, 100
+LEAST_SNR = 4.0
+"""A voxel is tissue if its S0 is this many times the noise."""
+
 LEAST_NOISE = 1e-3
 """As a share of S0, for data without noise."""
 
@@ -24,7 +27,7 @@ class Voxels(NamedTuple):
 
     Attributes:
         directions: voxel × fiber × 3, along the axes of the b-vectors.
-        weights, anisotropies: τ and α.
+        weights, anisotropies: τ, on the main shell, and α.
         fa, principal: the single tensor's fractional anisotropy and main direction.
     """
 
@@ -52,9 +55,10 @@ def fit_voxels(
     Args:
         noise_sd: σ. By default it comes from the b0 volumes, or from the residuals if there is only one.
         min_fa: a voxel whose single tensor is less anisotropic has no fiber.
+        shell: the b-value of the one shell to use; by default all are.
     """
     signals = np.atleast_2d(as_array(signals, "The signals", float))
-    gradients = choose_shell(bvals, bvecs, signals.shape[-1], shell)
+    gradients = choose_shells(bvals, bvecs, signals.shape[-1], shell)
     return fit_shell(signals, gradients, noise_sd, min_fa, max_fibers)
 
 
@@ -65,40 +69,65 @@ def fit_shell(signals: np.ndarray, gradients: Gradients, noise_sd: float | None,
         raise InputError(f"The noise's standard deviation must be positive, but is {noise_sd!r}.")
     noise_sd = noise_sd or estimate_noise(signals, gradients, most)
     y, s0 = _parts(signals, gradients, noise_sd)
-    fa, principal = fit_tensors(y, s0, gradients.bvals, gradients.bvecs)
+    fa, principal = fit_tensors(y[:, gradients.members == 0], s0, gradients.main().bvals, gradients.main().bvecs)
     fibers, count = np.zeros((len(y), MOST_FIBERS, 4)), np.zeros(len(y), int)
     if len(passed := np.flatnonzero(fa >= min_fa)):
         found = _fit(y[passed], s0[passed], noise_sd, gradients, most)
         fibers[passed], count[passed] = found.fibers, found.count
     real = np.arange(MOST_FIBERS) < count[:, None]
     vectors = fibers[..., 1:] * real[..., None]
-    sharpness = (vectors**2).sum(-1) / gradients.bvals.mean()
+    sharpness = (vectors**2).sum(-1) / gradients.used[0]
     return Voxels(count, unit(vectors), np.exp(fibers[..., 0]) * real, sharpness, fa, principal, float(noise_sd))
 
 
 def estimate_noise(signals: np.ndarray, gradients: Gradients, most: int = MOST_FIBERS) -> float:
-    """σ, from the spread of each voxel's b0 volumes; or if they are one, from the residuals of some voxels' fits."""
+    """σ, from the spread of each voxel's b0 volumes, or else from the residuals of some voxels' fits.
+
+    The residuals decide if there is one b0, or if bright voxels scatter more than dim ones: fluid pulses and moves,
+    which is no part of σ.
+    """
     repeats = np.nan_to_num(signals[:, gradients.unweighted], posinf=0.0, neginf=0.0).astype(float)
     if not (lit := np.flatnonzero(repeats.mean(1) > 0)).size:
         raise InputError("No voxel has a positive b0 signal.")
-    least, freedom = LEAST_NOISE * np.median(repeats[lit]), repeats.shape[1] - 1
-    if freedom and (variance := np.median(repeats[lit].var(1, ddof=1))) > least**2:
-        return float(np.sqrt(variance * freedom / stats.chi2.median(freedom)))
+    least = LEAST_NOISE * np.median(repeats[lit])
+    scatter, is_even = _from_repeats(repeats[lit]) if repeats.shape[1] > 1 else (0.0, False)
+    if scatter > least and is_even:
+        return scatter
+    if scatter > least:
+        lit = lit[repeats[lit].mean(1) > LEAST_SNR * scatter]
     y, s0 = _parts(
         signals[lit[np.linspace(0, len(lit) - 1, min(len(lit), NOISE_SAMPLE)).astype(int)]], gradients, least
     )
     noise_sd = max(0.5 * np.median(y.std(1)), least)
     for _ in range(8):
         found, before = _fit(y, s0, noise_sd, gradients, most), noise_sd
-        noise_sd = max(noise_sd * _residual_scale(y / noise_sd, found), least)
+        noise_sd = max(noise_sd * _residual_scale(y / noise_sd, found, _shell(gradients)), least)
         if abs(noise_sd / before - 1) < 0.02:
             break
-    return float(noise_sd)
+    return float(min(noise_sd, scatter) if scatter > least else noise_sd)
 
 
-def _residual_scale(y: np.ndarray, found: Voxel) -> float:
+def _from_repeats(repeats: np.ndarray) -> tuple[float, bool]:
+    """The b0's scatter in tissue, and whether it is even. Air scatters less than σ, and is left out in a few rounds."""
+    means, variances, freedom = repeats.mean(1), repeats.var(1, ddof=1), repeats.shape[1] - 1
+
+    def scatter(chosen: np.ndarray) -> float:
+        return float(np.sqrt(np.median(variances[chosen]) * freedom / stats.chi2.median(freedom)))
+
+    tissue = means >= means.min()
+    for _ in range(4):
+        if (clear := means > LEAST_SNR * scatter(tissue)).sum() < FEWEST_VOXELS:
+            return scatter(tissue), True
+        tissue = clear
+    dim, bright = (
+        scatter(tissue & side(means, np.median(means[tissue]))) for side in (np.less_equal, np.greater_equal)
+    )
+    return scatter(tissue), bright < dim * (1.1 + 5 / np.sqrt(tissue.sum() * freedom))
+
+
+def _residual_scale(y: np.ndarray, found: Voxel, shell: Shell) -> float:
     """The σ at which the median voxel's likelihood is level, once its parameters are allowed for."""
-    signal, freedom = np.asarray(found.signal), y.shape[1] - np.maximum(4 * np.asarray(found.tensors), 1)
+    signal, freedom = np.asarray(found.signal), y.shape[1] - shell.parameters(np.asarray(found.tensors), np)
 
     def excess(log_sd: float) -> float:
         z = y * signal * np.exp(-2 * log_sd)
@@ -117,8 +146,13 @@ def _parts(signals: np.ndarray, gradients: Gradients, least: float) -> tuple[np.
     return y, np.maximum(repeats.mean(1, dtype=float), least)
 
 
+def _shell(gradients: Gradients) -> Shell:
+    members = np.equal.outer(np.arange(len(gradients.used)), gradients.members).astype(float)
+    return run_compiled(Shell.of, gradients.bvals, gradients.bvecs, members)
+
+
 def _fit(y: np.ndarray, s0: np.ndarray, noise_sd: float, gradients: Gradients, most: int) -> Voxel:
-    shell = run_compiled(Shell.of, gradients.bvals, gradients.bvecs)
+    shell = _shell(gradients)
     gram = np.asarray(shell.atoms) @ np.asarray(shell.atoms).T
     return over_voxels(
         fit_voxel, len(y), lambda i: (y[i].astype(float) / noise_sd, s0[i] / noise_sd), shell, gram, most

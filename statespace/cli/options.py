@@ -24,7 +24,7 @@ column_flag = functools.partial(panel("Columns (found by their names if not give
 
 def default_folder(file: Path, command: str) -> Path:
     """Where results go without ``--out``: ``walk-track`` for ``statespace track walk.gpx``."""
-    return Path(f"{file.stem}-{command}")
+    return Path(f"{Path(file.name.removesuffix('.gz')).stem}-{command}")
 
 
 Out = Annotated[
@@ -38,7 +38,7 @@ _FORMAT_FLAGS = {
     "separator": ("MARK", "One character, or comma, semicolon, tab, pipe or space."),
     "decimal": ("MARK", "point or comma."),
     "date_order": ("ORDER", "dmy, mdy or ymd."),
-    "sheet": ("NAME", "A workbook's sheet, by name or by its number from 1."),
+    "sheet": ("NAME", "A workbook's sheet or a FITS table, by name or by its number from 1."),
 }
 
 

@@ -18,7 +18,8 @@ class TableFormat:
             which are easier to type in a shell (``--separator``).
         decimal: ``"."`` or ``","``, also spelled ``"point"`` and ``"comma"`` (``--decimal``).
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"`` (``--date-order``).
-        sheet: A workbook's sheet, by name or by its number from 1 (``--sheet``).
+        sheet: A workbook's sheet, or a table of a FITS or VOTable file,
+            by name or by its number from 1 (``--sheet``).
     """
 
     encoding: str | None = None

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from statespace.core.errors import InputError
 from statespace.core.storage.files import PathLike
+from statespace.io.archives import unpacked
 from statespace.io.format import TableFormat
 
 MOST_FILE_BYTES = 500_000_000
@@ -21,7 +22,9 @@ _BYTE_ORDER_MARKS = {
 }
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "is an old or password-protected Excel file: save it as plain xlsx or as CSV",
-    b"\x1f\x8b": "is compressed: unpack it first",
+    b"\x1f\x8b": "is compressed where it cannot be unpacked: unpack it first",
+    b"BZh91AY": "is compressed by bzip2: unpack it, or use gzip",
+    b"\xfd7zXZ": "is compressed by xz: unpack it, or use gzip",
     b"%PDF-": "is a PDF document, not a data file",
 }
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
@@ -64,7 +67,7 @@ def quoted(text: object) -> str:
 
 
 def load(path: PathLike, format: TableFormat | None) -> tuple[bytes, Source]:
-    """A file's content, unless it is missing, empty or past the limit."""
+    """A file's content, unpacked, unless it is missing, empty or past the limit."""
     file, source = Path(path), Source(str(path), format or TableFormat())
     too_large = source.error(f"is larger than the limit of {MOST_FILE_BYTES / 1e6:,.0f} MB")
     try:
@@ -81,7 +84,7 @@ def load(path: PathLike, format: TableFormat | None) -> tuple[bytes, Source]:
         raise source.error(f"cannot be read: {error.strerror or error}") from error
     if len(content) > MOST_FILE_BYTES:
         raise too_large
-    return content, source
+    return unpacked(content, MOST_FILE_BYTES, source.error), source
 
 
 def marked_encoding(content: bytes) -> str | None:

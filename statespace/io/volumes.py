@@ -1,65 +1,96 @@
-"""NIfTI volumes, their gradient tables, and tracts."""
+"""Volumes, their gradient tables, and tracts."""
 
 import math
 import re
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from statespace.core.errors import InputError, import_extra
+from statespace.core.errors import InputError, StateSpaceError, import_extra
 from statespace.core.storage.files import PathLike
+from statespace.io.mif import Mif, is_mif
 from statespace.io.source import decode, load, quoted, split_lines
 
 MOST_VALUES = 2_500_000_000
 MOST_GRADIENT_BYTES = 5_000_000
 _MOST_COMPRESSION = 1100
+_UNCOMPRESSED = (".nii", ".mif", ".img", ".mgh", ".dat")
+_MILLIMETERS = {1: 1e3, 3: 1e-3}  # by NIfTI's codes for metres and microns
 
 
 class Volume(NamedTuple):
-    """An image's values, the affine from its voxels to the world, and its header."""
+    """An image's values, the affine from its voxels to the world in millimetres, and its header.
+
+    Attributes:
+        gradients: the table of x, y, z and b that the header may hold, along the world's axes.
+    """
 
     values: np.ndarray
     affine: np.ndarray
     header: Any
+    gradients: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
 
 def read_volume(path: PathLike) -> Volume:
-    """Any image that nibabel reads. Values that the header scales come as 32-bit floats."""
-    nibabel, file = import_extra("nibabel", "mri"), Path(path)
-    if not file.is_file():
+    """One of MRtrix's images, or any that nibabel reads. Values that the header scales come as 32-bit floats."""
+    if not (file := Path(path)).is_file():
         raise InputError(f"There is no file {file}.")
-    faults = (
-        OSError,
-        EOFError,
-        ValueError,
-        KeyError,
-        OverflowError,
-        zlib.error,
-        nibabel.filebasedimages.ImageFileError,
-    )
     try:
-        image = nibabel.load(file, mmap=False)
-        _require_size(image, file)
-        if image.get_data_dtype().kind not in "fiu":
-            raise InputError(f"{file.name} holds {image.get_data_dtype()}, not real numbers.")
-        plain = (getattr(image.dataobj, "slope", 1), getattr(image.dataobj, "inter", 0)) == (1, 0)
-        values = np.asarray(image.dataobj, None if plain else np.float32)
-    except InputError:
+        volume = _from_mif(file) if is_mif(file) else _from_nibabel(file)
+    except StateSpaceError:
         raise
-    except (*faults, nibabel.spatialimages.HeaderDataError, AttributeError) as error:
-        raise InputError(f"{file.name} is damaged, or is not a NIfTI image.") from error
-    shape = values.shape[:3] + tuple(size for size in values.shape[3:] if size > 1)
-    return Volume(values.reshape(shape), image.affine, image.header)
+    except Exception as error:  # each format's reader passes on whatever a damaged part happens to raise
+        raise InputError(f"{file.name} is damaged, or is not a NIfTI image or another that can be read.") from error
+    shape = volume.values.shape[:3] + tuple(size for size in volume.values.shape[3:] if size > 1)
+    return volume._replace(values=volume.values.reshape(shape))
 
 
-def _require_size(image: Any, file: Path) -> None:
-    if (count := math.prod(map(int, image.shape))) > MOST_VALUES:
+def _from_mif(file: Path) -> Volume:
+    image = Mif(file)
+    _require_size(image.shape, image.stored_bytes, image.file)
+    gradients = image.numbers("dw_scheme")[:, :4] if "dw_scheme" in image.header else None
+    return Volume(image.values(), image.affine, image.header, gradients)
+
+
+def _from_nibabel(file: Path) -> Volume:
+    nibabel = import_extra("nibabel", "mri")
+    image = nibabel.load(file, mmap=False)
+    stored = math.prod(map(int, image.shape)) * image.get_data_dtype().itemsize
+    _require_size(image.shape, stored, Path(image.file_map["image"].filename))
+    if image.get_data_dtype().kind not in "fiu":
+        raise InputError(f"{file.name} holds {image.get_data_dtype()}, not real numbers.")
+    plain = (getattr(image.dataobj, "slope", 1), getattr(image.dataobj, "inter", 0)) == (1, 0)
+    volume = Volume(np.asarray(image.dataobj, None if plain else np.float32), image.affine, image.header)
+    return _in_millimeters(volume, file) if isinstance(image.header, nibabel.Nifti1Header) else volume
+
+
+def _in_millimeters(volume: Volume, file: Path) -> Volume:
+    """With a note if NIfTI's two affines disagree, in which case nibabel takes the sform."""
+    header, notes = volume.header.copy(), []
+    (qform, in_qform), (sform, in_sform) = header.get_qform(coded=True), header.get_sform(coded=True)
+    if in_qform and in_sform and not _alike(qform, sform):
+        notes.append(f"The qform of {file.name} contradicts its sform, which was used: check left and right.")
+    factor = _MILLIMETERS.get(int(header["xyzt_units"]) % 8, 1.0)
+    scale = np.diag([factor, factor, factor, 1.0])
+    if factor != 1:
+        notes.append(f"The lengths in {file.name} were converted to millimetres, at {factor:g} mm to its unit.")
+        header.set_qform(None if qform is None else scale @ qform, in_qform)
+        header.set_sform(None if sform is None else scale @ sform, in_sform)
+        header.set_xyzt_units("mm")
+    return volume._replace(affine=scale @ volume.affine, header=header, notes=tuple(notes))
+
+
+def _alike(affine: np.ndarray, other: np.ndarray) -> bool:
+    return bool(np.abs(affine - other).max() <= 0.05 * np.abs(affine[:3, :3]).max())
+
+
+def _require_size(shape: Sequence[int], stored: int, file: Path) -> None:
+    if (count := math.prod(map(int, shape))) > MOST_VALUES:
         raise InputError(f"{file.name} claims {count:,} values, and the limit is {MOST_VALUES:,}.")
-    held = Path(image.file_map["image"].filename).stat().st_size * (_MOST_COMPRESSION if file.suffix != ".nii" else 1)
-    if count * image.get_data_dtype().itemsize > held:
+    if stored > file.stat().st_size * (1 if file.suffix in _UNCOMPRESSED else _MOST_COMPRESSION):
         raise InputError(f"{file.name} is damaged: it is far too short for the {count:,} values that it claims.")
 
 
@@ -68,17 +99,22 @@ def read_region(path: PathLike, like: Volume) -> np.ndarray:
     orientations, region = import_extra("nibabel.orientations", "mri"), read_volume(path)
     if region.values.ndim != 3:
         raise InputError(f"{Path(path).name} must be one volume, but has shape {region.values.shape}.")
-    if not getattr(region.header, "get", lambda _: 1)("sform_code") and not region.header["qform_code"]:
-        return region.values  # it does not say where it lies
+    if not _is_placed(region.header):
+        return region.values
     turn = orientations.ornt_transform(*(orientations.io_orientation(x.affine) for x in (region, like)))
     affine = region.affine @ orientations.inv_ornt_aff(turn, region.values.shape)
     values = orientations.apply_orientation(region.values, turn)
-    if (
-        values.shape == like.values.shape[:3]
-        and np.abs(affine - like.affine).max() > 0.05 * np.abs(affine[:3, :3]).max()
-    ):
+    if values.shape == like.values.shape[:3] and not _alike(affine, like.affine):
         raise InputError(f"{Path(path).name} lies elsewhere than the scan, by its affine: resample it onto the scan.")
     return values
+
+
+def _is_placed(header: Any) -> bool:
+    """Whether it says where its image lies, which Analyze's cannot."""
+    nibabel = import_extra("nibabel", "mri")
+    if isinstance(header, nibabel.Nifti1Header):
+        return bool(header["sform_code"] or header["qform_code"])
+    return not isinstance(header, nibabel.AnalyzeHeader)
 
 
 def read_numbers(path: PathLike) -> np.ndarray:

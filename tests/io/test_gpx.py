@@ -51,7 +51,7 @@ def test_waypoints_serve_when_no_track_point_has_a_time(write):
         (gpx(track(point(0)))[:-12], {}, "line 4: the XML is damaged"),
         (gpx(track(point(0) + point(1, lat=91))), {}, "line 4: the latitude 91"),
         (gpx(track(point(None))), {}, "no points with a time"),
-        ('<?xml version="1.0"?><kml/>', {}, "not GPX"),
+        ('<?xml version="1.0"?><svg/>', {}, "not GPX"),
         (gpx(track(point(0))), {"group": "trip"}, "track or segment"),
         (gpx(track(point(0))), {"lat": "y"}, "no columns to name with --lat"),
     ],

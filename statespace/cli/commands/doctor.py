@@ -9,8 +9,11 @@ from statespace.core.runtime.startup import LOOP_OPTION, needs_loop_option
 
 LIBRARIES = ("jax", "jaxlib", "numpyro", "blackjax", "optax", "equinox", "numpy", "scipy", "pandas")
 EXTRAS = {
-    "gps": ("pynmea2", "pyproj"),
-    "images": ("pillow", "scikit-image", "tifffile"),
+    "gps": ("fitdecode", "pynmea2", "pyproj"),
+    "images": ("imagecodecs", "pillow", "scikit-image", "tifffile"),
+    "microscopes": ("mrcfile", "rosettasciio"),
+    "astro": ("astropy",),
+    "parquet": ("pyarrow",),
     "mri": ("nibabel",),
     "excel": ("openpyxl", "defusedxml"),
     "arviz": ("arviz",),
@@ -31,7 +34,7 @@ def doctor() -> None:
     facts |= {"cores": str(core_count()), "floats": str(jax.numpy.zeros(()).dtype), "fast loops": _fast_loops()}
     facts["compiled code"] = str(cache_folder() or "not kept")
     facts |= {f"extra {name}": ", ".join(f"{x} {_version(x)}" for x in parts) for name, parts in EXTRAS.items()}
-    print("\n".join(f"{name:<14} {fact}" for name, fact in facts.items()))
+    print("\n".join(f"{name:<18} {fact}" for name, fact in facts.items()))
 
 
 def _version(package: str) -> str:

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from statespace.cli.job import Job
-from statespace.core.errors import listing
+from statespace.core.errors import InputError, listing
 from statespace.core.results.fit import Fit
 from statespace.io.source import counted
 from statespace.io.volumes import Volume, read_numbers, read_region, read_volume, write_tracts, write_volume
 from statespace.models.diffusion import Fibers, fit_volume, plots
+from statespace.models.diffusion.gradients import Gradients, split_table
 from statespace.models.diffusion.tracking import require_limits
 from statespace.models.diffusion.volume import as_region
 
@@ -21,8 +22,9 @@ VOLUMES, TRACTS = ("peaks", "peaks_raw", "count", "fa"), ("tracts.trk", "tracts.
 
 def run_fibers(
     dwi: Path,
-    bval: Path,
-    bvec: Path,
+    bval: Path | None,
+    bvec: Path | None,
+    grad: Path | None,
     mask: Path | None,
     seeds: Path | None,
     out: Path,
@@ -31,26 +33,51 @@ def run_fibers(
     skip: int,
 ) -> None:
     require_limits(max_angle, skip)
-    inputs = [file for file in (dwi, bval, bvec, mask, seeds) if file]
+    inputs = [file for file in (dwi, bval, bvec, grad, mask, seeds) if file]
     job = Job("fibers", out, inputs, [*(f"{name}.nii.gz" for name in VOLUMES), *TRACTS])
     with job.working(f"Reading {dwi.name}"):
-        bvals, bvecs, scan = read_numbers(bval), read_numbers(bvec), read_volume(dwi)
+        scan = read_volume(dwi)
+        bvals, bvecs, frame = _gradients(scan, bval, bvec, grad, fitting["bvec_frame"])
         inside, region = (
             file and as_region(read_region(file, scan), scan.values.shape[:3], name)
             for file, name in ((mask, "mask"), (seeds, "seed region"))
         )
         job.say("Fitting and smoothing")
-        found = fit_volume(scan.values, bvals, bvecs, scan.affine, mask=inside, **fitting)
-        if len(shells := found.gradients.shells) > 1:
-            names = listing(f"{b:.0f}" for b in shells)
-            job.notes.append(
-                f"Of the shells at b = {names}, that at {found.gradients.bvals.mean():.0f} was used; see --shell."
-            )
+        found = fit_volume(scan.values, bvals, bvecs, scan.affine, mask=inside, **fitting | {"bvec_frame": frame})
+        job.notes += [*scan.notes, *_left_out(found.gradients, fitting["shell"])]
         job.say("Tracking")
         tracts = found.track(region, max_angle=max_angle, skip=skip)
         job.say("Writing the results")
         headline, counts = _write(job, dwi, scan, found, tracts)
     job.show(headline, counts)
+
+
+def _gradients(
+    scan: Volume, bval: Path | None, bvec: Path | None, grad: Path | None, frame: str
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """The b-values, the b-vectors and their frame. A table of four columns may also be given as --bvec alone."""
+    if grad and (bval or bvec):
+        raise InputError("Give either --grad, or --bval with --bvec.")
+    if bval and bvec:
+        bvals, bvecs = read_numbers(bval), read_numbers(bvec)
+        if 3 in bvecs.shape or 4 not in bvecs.shape:
+            return bvals, bvecs, frame
+    table = read_numbers(file) if (file := grad or bvec) else None if bval else scan.gradients
+    if table is None or (not grad and 4 not in table.shape):
+        raise InputError("The scan needs its gradients: give --bval with --bvec, or --grad.")
+    return *split_table(table), "world" if frame == "fsl" else frame
+
+
+def _left_out(gradients: Gradients, asked: float | None) -> list[str]:
+    notes = []
+    if len(gradients.used) < len(gradients.shells):
+        every, used = (listing(f"{b:.0f}" for b in sorted(x)) for x in (gradients.shells, gradients.used))
+        reason = "see --shell" if asked else "the others have too few volumes"
+        notes.append(f"Of the shells at b = {every}, used only {used}: {reason}.")
+    if len(gradients.traces):
+        volumes = listing(gradients.traces + 1)
+        notes.append(f"Left out volume {volumes}, with a b-value but no direction, as the scanner's trace image.")
+    return notes
 
 
 def _write(job: Job, dwi: Path, scan: Volume, found: Fibers, tracts: list[np.ndarray]) -> tuple[str, pd.DataFrame]:
@@ -59,7 +86,7 @@ def _write(job: Job, dwi: Path, scan: Volume, found: Fibers, tracts: list[np.nda
     voxels, (single, crossing) = len(found.voxels.fa), found.smoothed.bandwidths
     headline = (
         f"Fitted {counted(voxels, 'voxel')} to {len(found.gradients.bvals)} directions at b = "
-        f"{found.gradients.bvals.mean():.0f}, with noise of {found.voxels.noise_sd:.3g}, "
+        f"{listing(f'{b:.0f}' for b in sorted(found.gradients.used))}, with noise of {found.voxels.noise_sd:.3g}, "
         f"and followed {counted(len(tracts), 'tract')}."
     )
     report = job.report(f"The fibers in {dwi.name}", headline)
@@ -79,6 +106,6 @@ def _write(job: Job, dwi: Path, scan: Volume, found: Fibers, tracts: list[np.nda
     files |= dict.fromkeys(TRACTS, partial(write_tracts, tracts=tracts, like=scan))
     values = {"noise_sd": found.voxels.noise_sd, "bandwidth": single, "crossing_bandwidth": crossing}
     facts = {"voxels": voxels, "tracts": len(tracts), "counts": counts.to_dict("list")}
-    shells = {"shell": found.gradients.bvals.mean(), "shells": found.gradients.shells}
+    shells = {"shell": found.gradients.used[0], "shells": found.gradients.shells, "shells_used": found.gradients.used}
     job.write(Fit.of_values(values, "MultiTensor", "BIC"), report, files, **facts, **shells)
     return headline, counts

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 from statespace.core.errors import InputError
 from statespace.io.format import TableFormat
 from statespace.io.gps.columns import log_from_columns
-from statespace.io.gps.log import GpsLog
+from statespace.io.gps.log import GpsLog, Options
 from statespace.io.gps.nmea import read_nmea
 from statespace.io.gps.nmea_sentences import SENTENCE, read_sentences
 from statespace.io.source import Source
@@ -44,7 +44,10 @@ class GpsFollower:
         names: Mapping[str, str | None],
         format: TableFormat | None = None,
         report: Callable[[str], None] = lambda sentence: None,
+        crs: str | None = None,
+        timezone: str | None = None,
     ) -> None:
+        self._place = crs, timezone
         self._stream, self._names, self._format, self._report = stream, names, format or TableFormat(), report
         self.speed_unit: str | None = None
         self.utc, self.left_out = False, 0
@@ -58,7 +61,7 @@ class GpsFollower:
             try:
                 self._read_table([text for _, text in head])
             except InputError as error:
-                if "--date-order" in str(error) or (len(head) > MOST_TITLE_LINES and "no fixes" not in str(error)):
+                if _needs_a_flag(error) or (len(head) > MOST_TITLE_LINES and "no fixes" not in str(error)):
                     raise
                 if len(head) > 1 and f", line {len(head)}:" in str(error):  # a bad row, which must not bar the rest
                     self._skip(head.pop()[0], error)
@@ -76,7 +79,12 @@ class GpsFollower:
 
     def _read_table(self, lines: list[str]) -> GpsLog:
         source = self._source()
-        return log_from_columns(find_columns(split_text(lines, source), source), self._names, source)
+        log = log_from_columns(
+            find_columns(split_text(lines, source), source), Options(self._names, *self._place), source
+        )
+        if "east" in log.fixes:
+            raise source.error("is in metres, which --follow takes only with --crs")
+        return log
 
     def _read_nmea(self, lines: list[str]) -> GpsLog:
         return read_nmea(lines, self._source())
@@ -108,7 +116,7 @@ class GpsFollower:
                 if last is not None and type(fix.time) is type(last) and fix.time < last:
                     raise InputError(f"the time goes backward, from {last} to {fix.time}.")
             except InputError as error:
-                if "--date-order" in str(error):
+                if _needs_a_flag(error):
                     raise
                 self._skip(number, error)
                 continue
@@ -128,3 +136,7 @@ class GpsFollower:
 
     def _is_dated(self, lines: list[str]) -> bool:
         return any("day" in report.values for report in read_sentences(lines, self._source()))
+
+
+def _needs_a_flag(error: InputError) -> bool:
+    return "--date-order" in str(error) or "--crs" in str(error)

@@ -1,4 +1,4 @@
-"""The NMEA 0183 sentences that tell of a fix: RMC, GGA, GLL, VTG and ZDA, from any talker."""
+"""The NMEA 0183 sentences that tell of a fix: RMC, GGA, GNS, GLL, VTG, GST and ZDA, from any talker."""
 
 import datetime
 import re
@@ -11,9 +11,11 @@ from statespace.core.errors import import_extra
 from statespace.io.gps.coordinates import from_packed
 from statespace.io.source import Source
 
-SENTENCE = re.compile(r"\$(?!P)[A-Z]{2}(RMC|GGA|GLL|VTG|ZDA),[-+\w.,]*(\*[0-9A-Fa-f]{0,2})?")
+SENTENCE = re.compile(
+    r"\$(?!P)[A-Z]{2}(RMC|GGA|GNS|GLL|VTG|GST|ZDA),(?:[-+\w., ]*(?=\*)|[-+\w.,]*)(\*[0-9A-Fa-f]{0,2})?"
+)
 
-_FEWEST_FIELDS = {"RMC": 9, "GGA": 6, "GLL": 5, "VTG": 4, "ZDA": 4}
+_FEWEST_FIELDS = {"RMC": 9, "GGA": 6, "GNS": 6, "GST": 7, "GLL": 5, "VTG": 4, "ZDA": 4}
 _KMH_PER_KNOT = 1.852
 
 
@@ -48,13 +50,18 @@ def _interpret(kind: str, data: list[str], line: int, checked: bool) -> Report:
     """Read the fields by position: pynmea2's own conversions give 0 degrees for an empty one."""
     if len(data) < _FEWEST_FIELDS[kind] and not checked:
         raise ValueError("the sentence is cut short")
-    data = data + [""] * 12
+    data = [text.strip() for text in data] + [""] * 12
     if kind == "RMC":
         values = _position(*data[2:6]) | _floats(speed=data[6], bearing=data[7])
         values |= _day(data[8][:2], data[8][2:4], data[8][4:])
         return Report(line, {kind}, _clock(data[0]), data[1] == "V" or data[11] == "N", values)
     if kind == "GGA":
         return Report(line, {kind}, _clock(data[0]), data[5] == "0", _position(*data[1:5]))
+    if kind == "GNS":  # with a letter for each constellation
+        return Report(line, {kind}, _clock(data[0]), set(data[5]) == {"N"}, _position(*data[1:5]))
+    if kind == "GST":
+        errors = list(_floats(north=data[5], east=data[6]).values())
+        return Report(line, {kind}, _clock(data[0]), values={"accuracy": max(errors)} if errors else {})
     if kind == "GLL":
         return Report(line, {kind}, _clock(data[4]), data[5] == "V" or data[6] == "N", _position(*data[:4]))
     if kind == "ZDA":
@@ -89,6 +96,7 @@ def _position(lat: str, north: str, lon: str, east: str) -> dict[str, float]:
 def _clock(text: str) -> float:
     if not text:
         return np.nan
+    text = text.zfill(len(text) + 1) if re.fullmatch(r"\d{5}(?:\.\d*)?", text) else text  # a lost leading zero
     if not re.fullmatch(r"(?:[01]\d|2[0-3])[0-5]\d[0-6]\d(?:\.\d*)?", text):
         raise ValueError("not a time of day")
     return 3600 * int(text[:2]) + 60 * int(text[2:4]) + float(text[4:])

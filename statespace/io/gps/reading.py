@@ -1,25 +1,30 @@
-"""Reading GPS fixes from GPX, NMEA, a table or a data frame."""
+"""Reading GPS fixes from a file of any kind, or a data frame."""
 
 import re
 
-import numpy as np
 import pandas as pd
 
 from statespace.core.errors import listing
 from statespace.core.storage.files import PathLike
 from statespace.io.format import TableFormat
+from statespace.io.gps.clock import require_zone
 from statespace.io.gps.columns import log_from_columns
-from statespace.io.gps.gpx import read_gpx
-from statespace.io.gps.log import GpsLog
+from statespace.io.gps.fit import is_fit, read_fit
+from statespace.io.gps.geojson import read_geojson
+from statespace.io.gps.gpx import Gpx
+from statespace.io.gps.kml import Kml
+from statespace.io.gps.log import GpsLog, Options
 from statespace.io.gps.nmea import read_nmea
 from statespace.io.gps.nmea_sentences import SENTENCE
-from statespace.io.names import resolve
-from statespace.io.source import Source, load, marked_encoding, split_lines
-from statespace.io.tables.cells import Column
+from statespace.io.gps.tcx import Tcx
+from statespace.io.gps.xml import root_of
+from statespace.io.source import Source, load, marked_encoding, quoted, split_lines
+from statespace.io.tables.frames import series_of, typed_columns
 from statespace.io.tables.table import read_columns
 from statespace.io.tables.workbook import is_workbook
 
 _HEAD_BYTES = 65_536
+_XML = {"gpx": Gpx, "trainingcenterdatabase": Tcx, "kml": Kml}
 
 
 def read_gps(
@@ -33,28 +38,48 @@ def read_gps(
     group: str | None = None,
     state: str | None = None,
     format: TableFormat | None = None,
+    east: str | None = None,
+    north: str | None = None,
+    accuracy: str | None = None,
+    crs: str | None = None,
+    timezone: str | None = None,
 ) -> GpsLog:
-    """Read the fixes of a GPX file, an NMEA log or a table; the content shows which it is.
+    """Read the fixes of a GPX, TCX, KML, FIT or GeoJSON file, an NMEA log or a table; the content shows which it is.
 
     Args:
         path: The file.
         time, lat, lon, speed, bearing: A table's columns, where the usual names don't find them.
-        group: The column that tells tracks apart; for GPX, ``"track"`` or ``"segment"``.
+        group: The column that tells tracks apart; for GPX, TCX and KML, ``"track"`` or ``"segment"``.
         state: The column that holds the operating state.
         format: How a table is written, where that cannot be detected.
+        east, north: A table's columns of metres, in the place of ``lat`` and ``lon``.
+        accuracy: Its column of the receiver's own estimate of its error, in metres.
+        crs: The reference system of its coordinates, such as ``"EPSG:32632"``. Without one, metres stay on a plane.
+        timezone: That of times which state none, such as ``"Europe/Berlin"``. They then come out in UTC.
     """
+    require_zone(timezone)
     content, source = load(path, format)
-    names = {"time": time, "lat": lat, "lon": lon, "speed": speed, "bearing": bearing}
+    names = {"time": time, "lat": lat, "lon": lon, "speed": speed, "bearing": bearing, "state": state}
+    names |= {"east": east, "north": north, "accuracy": accuracy}
+    options = Options(names | {"group": group}, crs, timezone)
+    if is_fit(content):
+        _refuse_names(names | {"group": group, "crs": crs}, "a FIT file", source)
+        return read_fit(content, options, source)
     encoding = source.format.encoding or marked_encoding(content) or "utf-8"
     head = "" if is_workbook(content) else content[:_HEAD_BYTES].decode(encoding, errors="replace")
-    if re.match(r"[\s\ufeff]*<(?:[?!]|[\w:]+\s+[\w:]+=|gpx)", head):
-        _refuse_names(names | {"state": state}, "a GPX file", source)
-        return read_gpx(content, group, source)
+    if (root := root_of(head)) and root.lower() != "votable":
+        if root.lower() not in _XML:
+            raise source.error(f"is XML but not GPX, TCX or KML: it starts with the element {quoted(root)}")
+        collector = _XML[root.lower()](source)
+        _refuse_names(names | {"crs": crs}, collector.kind, source)
+        return collector.read(content, options)
+    if re.match(r'[\s\ufeff]*(?:\[\s*)?\{\s*"', head):
+        return read_geojson(content, options, source)
     if SENTENCE.search(head) and not (lat and lon):
-        _refuse_names(names | {"group": group, "state": state}, "an NMEA log", source)
+        _refuse_names(names | {"group": group, "crs": crs}, "an NMEA log", source)
         text = content.decode(encoding, errors="replace")  # receivers mix binary messages in
-        return read_nmea(split_lines(re.sub(r"\r\n?", "\n", text), source), source)
-    return log_from_columns(read_columns(content, source), names | {"group": group, "state": state}, source)
+        return read_nmea(split_lines(re.sub(r"\r\n?", "\n", text), source), source, timezone)
+    return log_from_columns(read_columns(content, source), options, source)
 
 
 def gps_from_frame(
@@ -68,6 +93,11 @@ def gps_from_frame(
     group: str | None = None,
     state: str | None = None,
     format: TableFormat | None = None,
+    east: str | None = None,
+    north: str | None = None,
+    accuracy: str | None = None,
+    crs: str | None = None,
+    timezone: str | None = None,
 ) -> GpsLog:
     """Find the fixes in a data frame, as :func:`read_gps` does in a table.
 
@@ -76,32 +106,12 @@ def gps_from_frame(
     source = Source("The data frame", format or TableFormat(), row_word="row")
     if frame.empty:
         raise source.error("is empty")
-    series = {str(name): values for name, values in frame.items()}
-    for level, name in enumerate(frame.index.names):
-        index = frame.index.get_level_values(level)
-        if name is not None or index.dtype.kind in "Mm":
-            series.setdefault("time" if name is None else str(name), index.to_series())
-    rows = np.arange(len(frame))
-    columns = {name: Column(name, _cells(values), rows, source) for name, values in series.items()}
-    if group is not None and series[name := resolve(group, series, source)].dtype.kind in "iu":
-        columns[name] = Column(name, _text(series[name]), rows, source)  # a float would round a long id
+    require_zone(timezone)
     names = {"time": time, "lat": lat, "lon": lon, "speed": speed, "bearing": bearing, "group": group, "state": state}
-    return log_from_columns(columns, names, source)
+    names |= {"east": east, "north": north, "accuracy": accuracy}
+    return log_from_columns(typed_columns(series_of(frame), source, 0), Options(names, crs, timezone), source)
 
 
 def _refuse_names(names: dict[str, str | None], kind: str, source: Source) -> None:
     if flags := [f"--{role}" for role, name in names.items() if name is not None]:
         raise source.error(f"is {kind}, which has no columns to name with {listing(flags, 'or')}")
-
-
-def _cells(values: pd.Series) -> np.ndarray:
-    """Numbers as they are, and everything else as the text that a file would have."""
-    if values.dtype.kind == "m":
-        return values.dt.total_seconds().to_numpy()
-    if values.dtype.kind in "iuf":
-        return values.to_numpy(dtype=float, na_value=np.nan)
-    return _text(values)
-
-
-def _text(values: pd.Series) -> np.ndarray:
-    return np.where(values.isna(), "", values.astype(str).str.strip().to_numpy(dtype=object))

@@ -2,12 +2,14 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from statespace.io.names import words
 from statespace.io.tables.cells import Column
-from statespace.io.tables.numbers import holds_numbers
+from statespace.io.tables.numbers import holds_numbers, parse_numbers
 from statespace.io.tables.times import DAY, Times, across_midnight, after, parse_times
 
 _UNIX_EPOCH = np.datetime64("1970-01-01", "us")
@@ -42,6 +44,15 @@ def gps_times(time: Column, date: Column | None) -> Times:
     return _from_numbers(values, time) if numeric and time.present.any() else Times(across_midnight(values))
 
 
+def from_parts(parts: list[Any]) -> Times:
+    """From columns of the year, month, day, hour, minute and second, of which the last three may be ``None``."""
+    year, month, day, *clock = (0.0 if part is None else parse_numbers(part) for part in parts)
+    year = np.where(np.less(year, 100), np.add(year, 2000), year)
+    days = pd.to_datetime(pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce").to_numpy("M8[us]")
+    parts[2].refuse(np.isnat(days) & ~np.isnan(year + month + day), "is no day of its month and year")
+    return Times(after(days, np.zeros(len(days)) + 3600 * clock[0] + 60 * clock[1] + clock[2]))
+
+
 def _says_utc(column: Column) -> bool:
     return re.search(r"(?:utc|gmt)(?!\s*[-+]\s*\d)", column.name, re.IGNORECASE) is not None
 
@@ -52,13 +63,39 @@ def _stated_unit(column: Column) -> float | None:
 
 def _joined(date: Column, seconds: np.ndarray, utc: bool) -> Times:
     if date.cells.dtype.kind == "f":  # as text, 20210304 is seen to be a date
-        date = replace(date, cells=np.array([f"{day:.0f}" for day in date.cells], dtype=object))
-    days = parse_times(date).values
+        date = replace(date, cells=np.array([f"{day // 1:.0f}" for day in date.cells], dtype=object))
+    cells = date.cells[date.present]
+    is_short = all(re.fullmatch(r"\d{5,6}", cell) for cell in cells) and (
+        max(map(len, cells)) == 6
+        or date.source.format.date_order
+        or not _SERIAL_RANGE[0] < int(cells[0]) < _SERIAL_RANGE[1]
+    )
+    days = _six_digits(date) if is_short else parse_times(date).values
     if days.dtype.kind == "f":
         date.refuse((days < _SERIAL_RANGE[0]) | (days > _SERIAL_RANGE[1]), "is not a date")
         days = after(_SPREADSHEET_EPOCH, days * DAY)
     date.note("gave the dates of the times")
     return Times(after(days.astype("M8[D]"), seconds), utc)
+
+
+def _six_digits(date: Column) -> np.ndarray:
+    """In the order that is given, or that the heading shows; or else that whose dates are past, and span least."""
+    layouts = {"ymd": "%y%m%d", "dmy": "%d%m%y", "mdy": "%m%d%y"}
+    headed = [order for order in layouts if "".join(2 * x for x in order) in date.name.lower()]
+    orders = [date.source.format.date_order] if date.source.format.date_order else headed or list(layouts)
+    cells = pd.Series(date.cells).where(date.present).str.zfill(6)
+    readings = {x: pd.to_datetime(cells, format=layouts[x], errors="coerce").to_numpy("M8[us]") for x in orders}
+    failures = {order: date.present & np.isnat(days) for order, days in readings.items()}
+
+    def doubt(order: str) -> tuple[Any, ...]:
+        days = readings[order][date.present]
+        return failures[order].sum(), days.max() > np.datetime64("today") + 1, np.ptp(days.view(int))
+
+    best = min(orders, key=doubt)
+    date.refuse(failures[best], "is not a date")
+    if sum(not x.any() for x in failures.values()) > 1:
+        date.note(f"was read with dates in the order {best}; --date-order changes that")
+    return readings[best]
 
 
 def _clock_seconds(values: np.ndarray, column: Column) -> np.ndarray:

@@ -1,36 +1,65 @@
-"""PNG, JPEG and TIFF files, as gray images."""
+"""Opening an image file of any kind, by what it begins with."""
 
-import warnings
+import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from statespace.core.errors import InputError, import_extra
+from statespace.core.errors import InputError, StateSpaceError, import_extra
 from statespace.core.storage.files import PathLike
+from statespace.io.images import microscopes
+from statespace.io.images.pictures import open_picture
+from statespace.io.images.stack import PixelSize, Stack
+from statespace.io.images.tiff import open_tiff
 
-MOST_PIXELS = 150_000_000
-MOST_FRAMES = 10_000
+_OPENERS: dict[tuple[bytes, ...], Any] = {
+    (b"\x89PNG", b"\xff\xd8"): open_picture,
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): open_tiff,
+    (b"\0\0\0\3", b"\0\0\0\4"): microscopes.open_gatan,
+    (b"II\x97\x01",): microscopes.open_ser,
+    (b"\x89HDF",): microscopes.open_emd,
+}
+_MRC_ENDINGS = (".mrc", ".mrcs", ".st", ".ali")
 
-_LUMA = np.array([0.299, 0.587, 0.114])
-_SUBFILE, _BITS, _PHOTOMETRIC = 254, 258, 262
+
+class ImageFacts(NamedTuple):
+    """What a file's headers say.
+
+    Attributes:
+        shapes: each frame's height and width.
+        pixel_size: its ``length`` and ``unit``, if the file stores them.
+        strip: how many rows at the foot of each frame the file says are the instrument's data.
+        notes: what was left out or assumed.
+    """
+
+    shapes: list[tuple[int, ...]]
+    pixel_size: PixelSize | None
+    strip: int
+    notes: list[str]
 
 
 def read_images(path: PathLike) -> Iterator[np.ndarray]:
-    """Each frame of a file in turn, in the file's own gray levels. Color becomes luma, and what is transparent NaN."""
-    with _opened(Path(path)) as file:
-        frames = _frames(file, Path(path))
-        for index in frames:
-            file.seek(index)
-            yield _gray(file, Path(path), index)
+    """Each frame of a file in turn, in the file's own gray levels. Color becomes luma, and what is transparent NaN.
+
+    The file may be PNG, JPEG, TIFF, DM3, DM4, MRC, SER or EMD. Previews are left out, and channels are averaged.
+    """
+    with _opened(Path(path)) as stack:
+        for _, decode in stack.frames:
+            yield decode()
+
+
+def describe_images(path: PathLike) -> ImageFacts:
+    """The frames that :func:`read_images` would give, and the size of their pixels. Only the headers are read."""
+    with _opened(Path(path)) as stack:
+        return ImageFacts([shape for shape, _ in stack.frames], stack.pixel, stack.strip, list(stack.notes))
 
 
 def count_frames(path: PathLike) -> int:
-    """How many frames :func:`read_images` would give. Only the headers are read."""
-    with _opened(Path(path)) as file:
-        return len(_frames(file, Path(path)))
+    """How many frames :func:`read_images` would give."""
+    return len(describe_images(path).shapes)
 
 
 def write_labels(path: PathLike, labels: np.ndarray) -> None:
@@ -39,68 +68,29 @@ def write_labels(path: PathLike, labels: np.ndarray) -> None:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    pillow = import_extra("PIL.Image", "images")
+def _opened(path: Path) -> Iterator[Stack]:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
+    for library in ("tifffile", "rsciio"):  # they log what they then raise, or what does not matter here
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of a large image, which is judged here, or of odd metadata
-            file = pillow.open(path, formats=["PNG", "JPEG", "TIFF"])
-        with file:
-            yield file
-    except pillow.DecompressionBombError:
-        raise _too_large(path) from None
-    except pillow.UnidentifiedImageError:
-        raise InputError(f"{path.name} is not a PNG, JPEG or TIFF image of 8, 16 or 32 bits, or is damaged.") from None
-    except InputError:
+        with _opener(path)(path) as stack:
+            if not stack.frames or not all(min(shape) for shape, _ in stack.frames):
+                raise EOFError("it has no pixels")
+            yield stack
+    except StateSpaceError:
         raise
-    except (OSError, ValueError, SyntaxError, EOFError, TypeError, KeyError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path.name} is damaged, or cannot be read: {str(reason).rstrip('.')}.") from error
+    except Exception as error:  # each library passes on whatever a damaged part happens to raise
+        reason = str(getattr(error, "strerror", None) or error).partition("\n")[0][:100].rstrip(".")
+        raise InputError(f"{path.name} is damaged, or cannot be read: {reason or type(error).__name__}.") from error
 
 
-def _too_large(path: Path) -> InputError:
-    return InputError(f"{path.name} is too large: a frame may have up to {MOST_PIXELS:,} pixels.")
-
-
-def _frames(file: Any, path: Path) -> list[int]:
-    """The pages that are not previews."""
-    pages: list[int] = []
-    with suppress(EOFError):
-        for index in range(1 if file.format in ("JPEG", "MPO") else MOST_FRAMES + 1):
-            file.seek(index)
-            if file.width * file.height > MOST_PIXELS:
-                raise _too_large(path)
-            if not _tag(file, _SUBFILE, 0) & 1:
-                pages.append(index)
-    if len(pages) > MOST_FRAMES:
-        raise InputError(f"{path.name} has over {MOST_FRAMES:,} frames: split it.")
-    return pages or [0]
-
-
-def _tag(file: Any, number: int, default: int) -> int:
-    return int(np.ravel(getattr(file, "tag_v2", {}).get(number, default))[0])
-
-
-def _gray(file: Any, path: Path, index: int) -> np.ndarray:
-    if file.mode in ("L", "I", "F") or file.mode.startswith("I;16"):
-        inverted = file.mode.startswith("I;16") and _tag(file, _PHOTOMETRIC, 1) == 0  # Pillow turns only 8 bits round
-        return 65535.0 - np.asarray(file) if inverted else np.array(file, float)
-    colors = _deep_colors(file, path, index)
-    colors = np.asarray(file.convert("RGBA")) if colors is None else colors
-    gray = sum(weight * colors[..., channel] for channel, weight in enumerate(_LUMA))
-    return np.where((colors[..., 3:] == 0).any(-1), np.nan, gray)
-
-
-def _deep_colors(file: Any, path: Path, index: int) -> np.ndarray | None:
-    """The colors of a file of 16 bits a channel, of which Pillow keeps only the upper eight."""
-    if file.format == "PNG" and file.tile and file.tile[0].args in ("RGB;16B", "RGBA;16B"):
-        with _opened(path) as again:
-            again.tile = [tile._replace(args=tile.args.replace("16B", "16L")) for tile in again.tile]
-            return 256 * np.array(file, np.uint16) + np.asarray(again)
-    if file.mode in ("RGB", "RGBA") and _tag(file, _BITS, 8) == 16:
-        with import_extra("tifffile", "images").TiffFile(path) as tiff, suppress(ValueError, ImportError):
-            page = tiff.pages[index]  # without imagecodecs it may lack the compression, and Pillow's bits must do
-            return np.moveaxis(page.asarray(), page.axes.index("S"), -1)
-    return None
+def _opener(path: Path) -> Any:
+    with path.open("rb") as file:
+        head = file.read(212)
+    if head[208:211] == b"MAP" or path.suffix.lower() in _MRC_ENDINGS:
+        return microscopes.open_mrc
+    for signs, opener in _OPENERS.items():
+        if head.startswith(signs):
+            return opener
+    raise InputError(f"{path.name} is not a PNG, JPEG, TIFF, DM3, DM4, MRC, SER or EMD image, or is damaged.")

@@ -14,6 +14,11 @@ from statespace.io.source import Source, quoted
 MOST_CELLS = 100_000_000
 MOST_COLUMNS = 20_000
 
+UNSTORED = "=formula"
+"""Stands for a workbook's formula that has no stored value."""
+
+RECALCULATE = "no stored value: open the workbook in a spreadsheet program, and save it"
+
 _NOTHING = ["", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing", "<na>", "n.d."]
 _NOTHING += ["-", "--", "---", "–", "—", ".", "..", "?", "\\n", "#n/a", "#nv", "#div/0!", "#value!", "#num!"]
 MISSING = frozenset({case(word) for word in _NOTHING for case in (str.lower, str.upper, str.title)} | {"NaN", "NaT"})
@@ -81,6 +86,8 @@ class Column:
     lines: np.ndarray
     source: Source
     neighbors: np.ndarray | None = None  # the table's cells, which may settle what this column leaves open
+    unit: str | None = None  # where the format states it apart from the name
+    names_rows: bool = False  # whether it has no heading, and only labels the rows
 
     @cached_property
     def present(self) -> np.ndarray:
@@ -89,8 +96,17 @@ class Column:
             return ~np.isnan(self.cells)
         return ~pd.Series(self.cells, dtype=object).isin(MISSING).to_numpy()
 
+    @property
+    def text(self) -> np.ndarray:
+        """The cells as strings."""
+        if self.cells.dtype.kind != "f":
+            return self.cells
+        return np.array(["" if np.isnan(x) else str(x).removesuffix(".0") for x in self.cells], dtype=object)
+
     def error(self, row: int, problem: str) -> InputError:
         """An error that names a cell's line, value and column."""
+        if self.cells[row] == UNSTORED:
+            return self.source.error(f"column {quoted(self.name)} has a formula with {RECALCULATE}", self.lines[row])
         cell = f"{quoted(self.cells[row])} in column {quoted(self.name)}"
         return self.source.error(f"{cell} {problem}", self.lines[row])
 

@@ -7,6 +7,7 @@ import numpy as np
 from statespace.io.source import Source, counted, quoted
 from statespace.io.tables.cells import Column, Grid, is_comment
 from statespace.io.tables.header import Kinds, find_header, name_columns
+from statespace.io.tables.numbers import is_number
 
 _HEAD_ROWS = 500
 _FOOT_ROWS = 30
@@ -33,7 +34,8 @@ def find_columns(grid: Grid, source: Source) -> dict[str, Column]:
     empty = np.setdiff1d(np.arange(body[0], body[-1]), rows, assume_unique=True)
     body = _with_gaps(body, empty, len(used), source)
     cells, lines = grid.cells[body], grid.lines[body]
-    return {names[i]: Column(names[i], cells[:, i], lines, source, cells) for i in used}
+    labeled = header is not None and headings[0] == "" and len(used) > 1 and _are_labels(cells[:, 0].tolist())
+    return {names[i]: Column(names[i], cells[:, i], lines, source, cells, names_rows=labeled and i == 0) for i in used}
 
 
 def _comments(first_cells: np.ndarray) -> np.ndarray:
@@ -114,18 +116,28 @@ def _headings(grid: Grid, header: int | None, body: np.ndarray, source: Source) 
     if grid.separator is None:
         return headings
     if _has_row_names(grid, body, width):
-        source.note("The header is one name short, so the first column was taken to number the rows.")
+        source.note("The header is one name short, so the first column was taken to name the rows.")
         headings, width = np.roll(headings, 1), width + 1
     _check_widths(grid, body, width, source)
     return headings
 
 
 def _has_row_names(grid: Grid, body: np.ndarray, width: int) -> bool:
-    """Whether the rows are numbered in a column that the header leaves out, as R and pandas print them."""
+    """Whether the rows are labelled in a column that the header leaves out, as R and pandas print them."""
     if not (grid.widths[body] == width + 1).all() or not any(grid.cells[body, width]):
         return False
-    labels = grid.cells[body[:_HEAD_ROWS], 0].tolist()
-    return any(labels == [str(first + i) for i in range(len(labels))] for first in (0, 1))
+    labels = grid.cells[body, 0].tolist()
+    if any(labels[:_HEAD_ROWS] == [str(first + i) for i in range(len(labels[:_HEAD_ROWS]))] for first in (0, 1)):
+        return True
+    head = grid.cells[body[:_HEAD_ROWS], 1 : width + 1]
+    cells = head.ravel().tolist()
+    has_decimal_commas = grid.separator == "," and not any("." in x for x in cells) and any(map(str.isdigit, cells))
+    return len(labels) > 2 and _are_labels(labels) and not has_decimal_commas
+
+
+def _are_labels(cells: list[str]) -> bool:
+    """Whether they all differ, and are no measurements."""
+    return len(set(cells)) == len(cells) and all(x.isdigit() or (x and not is_number(x)) for x in cells[:_HEAD_ROWS])
 
 
 def _check_widths(grid: Grid, body: np.ndarray, width: int, source: Source) -> None:

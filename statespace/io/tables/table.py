@@ -10,10 +10,12 @@ from statespace.core.storage.files import PathLike
 from statespace.io.format import TableFormat
 from statespace.io.names import matches, resolve
 from statespace.io.source import Source, decode, load, split_lines
+from statespace.io.tables.astronomy import astronomical_kind, read_astronomical
 from statespace.io.tables.cells import Column, is_value
 from statespace.io.tables.delimited import split_text
 from statespace.io.tables.layout import find_columns
 from statespace.io.tables.numbers import holds_numbers, parse_numbers
+from statespace.io.tables.parquet import is_parquet, read_parquet
 from statespace.io.tables.times import parse_times
 from statespace.io.tables.workbook import is_workbook, read_sheet
 
@@ -50,6 +52,17 @@ class Table:
         """What was left out or assumed. Converting a column can add to them, so read them last."""
         return list(self._source.notes)
 
+    @property
+    def row_names(self) -> str | None:
+        """The column that has no heading and only labels the rows, as R writes one; or ``None``."""
+        return next((name for name, column in self._columns.items() if column.names_rows), None)
+
+    def unit(self, name: str) -> str | None:
+        """A column's unit, if the file states one, or its heading ends with one in brackets."""
+        column = self._get(name)
+        bracketed = re.search(r"(?<=\s)[(\[](.+)[)\]]$", column.name)
+        return column.unit or (bracketed[1] if bracketed else None)
+
     def find(self, *names: str) -> str | None:
         """The column that fits the first of these names to fit any, or ``None``."""
         return next((column for name in names for column in matches(name, self._columns)), None)
@@ -72,7 +85,7 @@ class Table:
 
     def text(self, name: str) -> np.ndarray:
         """A column as the strings that the file has, without the spaces round them."""
-        return self._get(name).cells.copy()
+        return self._get(name).text.copy()
 
     def times(self, name: str) -> np.ndarray:
         """A column of dates as ``datetime64[us]``, or one of numbers or bare times of day as floats.
@@ -94,7 +107,9 @@ class Table:
 
 
 def read_table(path: PathLike, format: TableFormat | None = None) -> Table:
-    """Read delimited text, spaced text or an xlsx workbook, detecting whatever ``format`` leaves open.
+    """Read a table, detecting its kind, and whatever ``format`` leaves open.
+
+    It may be delimited or spaced text, xlsx, Parquet, FITS, VOTable, IPAC, CDS or ECSV; and gzipped or zipped.
 
     Raises:
         InputError: If the file is missing, is no table, is past a size limit or has misaligned rows.
@@ -107,6 +122,10 @@ def read_columns(content: bytes, source: Source) -> dict[str, Column]:
     """The named columns of a file's content."""
     if is_workbook(content):
         return find_columns(read_sheet(content, source), source)
+    if is_parquet(content):
+        return read_parquet(content, source)
+    if kind := astronomical_kind(content, source):
+        return read_astronomical(content, kind, source)
     text = decode(content, source)
     if re.match(r'\s*(?:<[?!]|<(?:html|table|gpx|kml)\b|\{\s*"|\[\s*[{\[])', text, re.IGNORECASE):
         raise source.error("holds XML, HTML or JSON, not a table: save it as CSV or xlsx")
