@@ -13,6 +13,9 @@ from statespace.io import read_gps
 from statespace.models.trajectory import smooth_track
 
 FILES = ["harvester_45.csv", "harvester_51.csv", "gpslogger_medium.csv"]
+NEWER = ["gpsbabel_edge800.fit", "gpsbabel_sbn.gpx", "gpxpy_korita-zbevnica.gpx"]
+"""The default's rule was settled on the first 500 fixes of these, and of others."""
+
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -29,16 +32,21 @@ def errors(fixes, keep_every, method):
     return [earth.inv(path["lon"], path["lat"], fixes["lon"], fixes["lat"])[2][held].mean() for path in (ours, line)]
 
 
-def main(data_folder=None, method=None):
+def main(data_folder=None, method=None, files=FILES):
     """Print each ratio and their geometric mean, and return that. The folder holds the files, or ``gps`` does."""
     folder = Path(data_folder or FOLDER)
     folder = folder / "gps" if (folder / "gps").is_dir() else folder
-    if not all((folder / name).is_file() for name in FILES):
+    if not all((folder / name).is_file() for name in files):
         print(f"  skipped: the GPS files are not in {folder}")
         return None
     ratios = []
-    for name in FILES:
-        fixes = read_gps(folder / name).fixes.drop_duplicates("time").sort_values("time", ignore_index=True)
+    for name in files:
+        fixes = (
+            read_gps(folder / name)
+            .fixes.dropna(subset="lat")
+            .drop_duplicates("time")
+            .sort_values("time", ignore_index=True)
+        )
         for keep_every in (2, 4):
             ours, line = errors(fixes, keep_every, method)
             ratios.append(ours / line)
@@ -52,6 +60,7 @@ def held_out(folder=None):
     for label, name in (("the default", None), ("--method ou", "ou")):
         print(f"  {label}")
         main(folder, method=name)
+        main(folder, method=name, files=NEWER)
 
 
 if __name__ == "__main__":

@@ -44,6 +44,12 @@ class Feed(ABC):
         """Write a netCDF file from which ``ss.resume`` carries on."""
         from statespace.core.storage import netcdf
 
+        netcdf.write(path, "stream", *self.snapshot())
+
+    def snapshot(self) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+        """What ``save`` writes and ``restore`` takes: plain values, and arrays in groups."""
+        from statespace.core.storage import netcdf
+
         self._require_started()
         record = {"model": self.model.model_name, "engine": self.engine.describe(), "defaults": self._defaults}
         record |= {name: getattr(self, name) for name in ("count", "t", "log_likelihood")}
@@ -54,7 +60,7 @@ class Feed(ABC):
             "first_row": {"y": self._first.y[0], "t": self._first.t[0]},
             "first_inputs": {name: value[0] for name, value in self._first.inputs.items()},
         }
-        netcdf.write(path, "stream", record, groups)
+        return record, groups
 
     def restore(self, record: dict[str, Any], groups: dict[str, dict[str, Any]], path: PathLike) -> None:
         from statespace.core.storage import netcdf

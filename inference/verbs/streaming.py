@@ -114,10 +114,18 @@ def _has_own_form(model: BaseModel) -> bool:
 
 
 def resume(path: PathLike, model: Any, engine: Filter | Learner | None = None) -> Any:
-    """Carry on a stream that was saved. A file holds no code, so pass the model, and a filter of your own, again."""
+    """Carry on a stream that was saved. A file holds no code, so pass the model, and a filter of your own, again.
+
+    For a family's own stream, such as a ``TrackStream``, pass its class, or its model.
+    """
     from statespace.core.storage import netcdf
 
     record, groups = netcdf.read(path, "stream")
+    if "family" in record:
+        kind = model.stream_class() if hasattr(model, "stream_class") else model
+        if getattr(kind, "__name__", None) != record["family"]:
+            raise InputError(f"{path} was saved from a {record['family']}: pass that class as the model.")
+        return kind.restored(record, groups, path)
     require_model(model)
     if model.model_name != record["model"]:
         raise InputError(f"{path} was saved from the model {record['model']}, not {model.model_name}.")

@@ -55,6 +55,18 @@ class Monitor:
                 return self._reading
         return Reading(*np.full((3, CONTRASTS), np.nan))
 
+    def snapshot(self) -> dict[str, np.ndarray]:
+        last = dict(zip(("t", "mean", "cov"), map(np.asarray, self._last or ()), strict=False))
+        return last | {"seen": np.array(self._seen), "sums": np.array([*self._reading, self._error, self._cross])}
+
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        self._last = (float(saved["t"]), saved["mean"], saved["cov"]) if "t" in saved else None
+        self._seen, self._reading, (self._error, self._cross) = (
+            int(saved["seen"]),
+            Reading(*saved["sums"][:3]),
+            saved["sums"][3:],
+        )
+
     def _innovation(self, counts: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, ...]:
         """The standardised innovation, its variance, and the part of that which is sampling noise."""
         total, log_rate = counts.sum(), self._basis @ mean

@@ -1,6 +1,7 @@
 """The Poisson-spline state space of Qian, Huang, Park and Ding (2019)."""
 
 import functools
+import importlib
 from typing import Any
 
 import equinox as eqx
@@ -99,6 +100,10 @@ class PoissonSpline(StateSpaceModel):
         """The matrix that turns a state into log rates at these positions, from 0 to 1 along the range."""
         splines = cubic_basis(position, self.splines)
         return splines @ _from_smooth_state(self.splines) if self.walk == "smooth" else splines
+
+    def stream_class(self) -> Any:
+        """What ``ss.resume`` makes of a file that this family's stream saved."""
+        return importlib.import_module(__package__).DensityStream
 
     def bin_basis(self) -> np.ndarray:
         return self.basis((np.arange(self.bins) + 0.5) / self.bins)

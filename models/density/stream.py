@@ -1,5 +1,6 @@
 """The density tracker, fed a frame at a time."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from statespace import Engine, Fit, InputError, Stream, online
-from statespace.extend import Params, Seed, as_array, next_time, require_count, require_level
+from statespace.extend import Params, PathLike, Seed, as_array, next_time, require_count, require_level
 from statespace.models.density.curves import Densities
 from statespace.models.density.filtering import learn, lost
 from statespace.models.density.frames import Bins, Sizes, as_range, usual_interval
-from statespace.models.density.monitor import Monitor, Reading, fit_chart
+from statespace.models.density.monitor import Chart, Monitor, Reading, fit_chart
 from statespace.models.density.spline import PoissonSpline
 
 
@@ -62,7 +63,7 @@ class DensityStream:
         self.fit: Fit | None = None
         self.count, self.t = 0, -1.0
         self._startup, self._false_alarm, self._level = startup, false_alarm, require_level(level)
-        self._engine, self._seed = engine, seed
+        self.engine, self._seed = engine, seed
         self._early: list[tuple[float, np.ndarray]] = []
         self._filter: Stream
         self._monitor: Monitor
@@ -94,7 +95,7 @@ class DensityStream:
         if self.fit is not None or not any(counts.any() for _, counts in self._early):
             raise InputError("There are no start-up frames with a value in the range to learn from.")
         t, counts = map(np.array, zip(*self._early, strict=True))
-        self.fit = learn(self._timed_model(), counts, t, self._engine, self._seed)
+        self.fit = learn(self._timed_model(), counts, t, self.engine, self._seed)
         results = self._refilter(self.fit.params)
         self.chart, self._early = fit_chart([reading for _, _, reading in results], self._false_alarm), []
         return results[-1]
@@ -103,6 +104,43 @@ class DensityStream:
         """Begin another series, with the range, the variances and the limit that have been learned."""
         self.count, self._early = 0, []
         self._filter, self._monitor = online(self.model, self.params), Monitor(self.model, self.params)
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file from which ``ss.resume(path, DensityStream)`` carries on.
+
+        It holds no code, so an ``engine`` that is still to end the start-up must be given again, as ``stream.engine``.
+        """
+        from statespace.extend import files
+
+        if not self.count or self.bins is None:
+            raise InputError("The stream has no state yet: call update first.")
+        record, groups = self._filter.snapshot()
+        settings = {"range": [float(self.bins.low), float(self.bins.high)], "startup": self._startup}
+        settings |= {name: getattr(self.model, name) for name in ("bins", "splines", "walk")} | vars(self.sizes)
+        record |= {"family": "DensityStream", "frames": self.count, "interval": float(self.model.interval)}
+        record |= {"settings": settings | {"false_alarm": self._false_alarm, "level": self._level}}
+        groups |= {"monitor": self._monitor.snapshot(), "chart": self.chart._asdict(), "own_params": dict(self.params)}
+        groups["early"] = dict(zip(("t", "counts"), map(np.array, zip(*self._early, strict=True)), strict=False))
+        groups["seed"] = {"words": files.seed_words(self._seed)}
+        fit_record, fit_groups = files.nested(self.fit)
+        files.write(path, "stream", record | fit_record, groups | fit_groups)
+
+    @classmethod
+    def restored(cls, record: dict[str, Any], groups: dict[str, dict[str, Any]], path: PathLike) -> "DensityStream":
+        from statespace.extend import files
+
+        stream = cls(**record["settings"], seed=files.seed_of(groups["seed"]["words"]))
+        stream.model = dataclasses.replace(stream.model, interval=record["interval"])
+        stream.params = {name: x[()] for name, x in groups["own_params"].items()}
+        stream.fit = files.unnested(record, groups)
+        stream.restart()
+        stream._filter.restore(record, groups, path)
+        stream._monitor.restore(groups["monitor"])
+        stream.chart = Chart(**groups["chart"])._replace(limit=float(groups["chart"]["limit"]))
+        early = groups.get("early")
+        stream._early = list(zip(early["t"].tolist(), early["counts"], strict=True)) if early else []
+        stream.count, stream.t = record["frames"], record["t"]
+        return stream
 
     def _timed_model(self) -> PoissonSpline:
         interval = usual_interval(np.unique([t for t, _ in self._early]))

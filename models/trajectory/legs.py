@@ -1,6 +1,6 @@
 """From a GPS log to tracks in metres and seconds, with an account of what was left out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,12 @@ import pandas as pd
 
 from statespace.io import GpsLog
 from statespace.io.source import counted
-from statespace.models.trajectory.projection import Plane
+from statespace.models.trajectory.projection import Flat, Plane
 from statespace.models.trajectory.speed_unit import METERS_A_SECOND, infer_speed_unit, require_speed_unit
 
 FEW_FIXES = 10
+MOST_WEIGHT = 4.0
+"""A receiver's own figure is too rough for a fix to count as more than this many usual ones."""
 
 
 @dataclass
@@ -21,6 +23,7 @@ class Leg:
     Attributes:
         times: as the log has them.
         t: seconds from the first.
+        accuracy: each fix's standard deviation by the receiver's account; NaN throughout if there is none.
     """
 
     label: Any
@@ -30,12 +33,20 @@ class Leg:
     positions: np.ndarray
     velocities: np.ndarray
     states: np.ndarray | None = None
+    accuracy: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Each position's precision, as a multiple of the usual."""
+        relative = np.nan_to_num((np.median(self.accuracy) / self.accuracy) ** 2, nan=1.0)
+        return np.broadcast_to(relative.clip(1e-6, MOST_WEIGHT), self.t.shape).copy()
 
 
 def legs_of(log: GpsLog, speed_unit: str | None, notes: list[str]) -> tuple[list[Leg], str | None]:
     """The log's tracks, with velocities in m/s, and the unit of its speeds if they are used."""
     require_speed_unit(speed_unit)
     fixes = log.fixes.drop_duplicates()
+    fixes = fixes.assign(lat=fixes["north"], lon=fixes["east"]) if "east" in fixes else fixes
     if repeats := len(log.fixes) - len(fixes):
         notes.append(f"Left out {counted(repeats, 'row')} repeated exactly.")
     groups = list(fixes.groupby("group", sort=False)) if "group" in fixes else [(None, fixes)]
@@ -57,13 +68,14 @@ def legs_of(log: GpsLog, speed_unit: str | None, notes: list[str]) -> tuple[list
 
 def _leg(label: Any, rows: pd.DataFrame) -> Leg:
     lat, lon, times = (rows[name].to_numpy() for name in ("lat", "lon", "time"))
-    plane, elapsed = Plane(lat, lon), times - times[0]
+    plane, elapsed = (Flat if "east" in rows else Plane)(lat, lon), times - times[0]
     t = elapsed / np.timedelta64(1, "s") if times.dtype.kind == "M" else elapsed
     nearby = rows[["lat", "lon"]].ffill().bfill().to_numpy().T  # good enough to tell where north is
     velocities = plane.velocities(nearby[0], nearby[1], rows["speed"].to_numpy(), rows["bearing"].to_numpy())
     # A row that gives no state is in that of the row before.
     states = rows["state"].replace("", None).ffill().bfill().fillna("").to_numpy(str) if "state" in rows else None
-    return Leg(label, plane, times, t, plane.positions(lat, lon), velocities, states)
+    accuracy = rows["accuracy"].ffill().bfill().to_numpy() if "accuracy" in rows else np.nan * t
+    return Leg(label, plane, times, t, plane.positions(lat, lon), velocities, states, accuracy)
 
 
 def _unit(fixes: pd.DataFrame, legs: list[Leg], stated: str | None, notes: list[str]) -> str | None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from statespace import Fit, InputError, SlidingWindow, Status, online
-from statespace.extend import Seed, as_times
+from statespace.extend import Learned, PathLike, Seed, as_times
 from statespace.models.trajectory import outliers
 from statespace.models.trajectory.ou import IntegratedOU
 from statespace.models.trajectory.projection import Plane
@@ -42,6 +42,23 @@ class Tracker:
         state = self._last if t == self._last.t else self.stream.forecast(t)
         return state.mean, np.sqrt(state.cov.diagonal()[:2])
 
+    def snapshot(self) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+        (record, groups), last = self.stream.snapshot(), self._last
+        own = {
+            "robust": self._robust,
+            "runs": self._runs.tolist(),
+            "order": list(last.params),
+            "last": last.diagnostics,
+        }
+        arrays = {"last_state": {"mean": last.mean, "cov": last.cov}, "last_params": last.params, "last_sd": last.sd}
+        return record | own, groups | arrays
+
+    def restore(self, record: dict[str, Any], groups: dict[str, dict[str, Any]], path: PathLike) -> None:
+        self.stream.restore(record, groups, path)
+        params, sd = ({name: groups[part][name][()] for name in record["order"]} for part in ("last_params", "last_sd"))
+        state, self._runs = groups["last_state"], np.array(record["runs"])
+        self._last = Learned(record["t"], state["mean"], state["cov"], params, sd, record["last"])
+
     @property
     def fit(self) -> Fit:
         """The posterior given the last window."""
@@ -76,6 +93,27 @@ class TrackStream:
         require_speed_unit(speed_unit)
         self.tracker, self._factor = Tracker(robust, seed, engine), METERS_A_SECOND[speed_unit or "m/s"]
         self.plane: Plane | None = None
+        self._speed_unit, self._origin = speed_unit, [np.nan, np.nan]
+
+    @property
+    def model(self) -> Any:
+        return self.tracker.stream.model
+
+    def save(self, path: PathLike) -> None:
+        """Write a netCDF file from which ``ss.resume(path, TrackStream)`` carries on."""
+        from statespace.extend import files
+
+        record, groups = self.tracker.snapshot()
+        own = {"family": "TrackStream", "speed_unit": self._speed_unit, "origin": self._origin}
+        files.write(path, "stream", record | own, groups)
+
+    @classmethod
+    def restored(cls, record: dict[str, Any], groups: dict[str, dict[str, Any]], path: PathLike) -> "TrackStream":
+        settings = {name: x for name, x in record["engine"].items() if name not in ("name", "filter")}
+        stream = cls(record["speed_unit"], record["robust"], engine=SlidingWindow(**settings))
+        stream.tracker.restore(record, groups, path)
+        stream.plane, stream._origin = Plane(*np.array(record["origin"])[:, None]), record["origin"]
+        return stream
 
     def update(
         self, time: Any, lat: float, lon: float, speed: float = np.nan, bearing: float = np.nan
@@ -87,7 +125,7 @@ class TrackStream:
         if self.plane is None:
             if np.isnan(place).any():
                 raise InputError("A track must begin with a fix that has a position.")
-            self.plane = Plane(*place)
+            self.plane, self._origin = Plane(*place), place.ravel().tolist()
         near = self.plane.degrees(self.tracker.estimate(t)[0][None, :2]) if np.isnan(place).any() else place
         velocity = self.plane.velocities(near[0], near[1], np.array([speed * self._factor]), np.array([bearing]))
         doubtful = self.tracker.update(t, np.r_[self.plane.positions(*place)[0], velocity[0]])

@@ -27,21 +27,21 @@ class Path(NamedTuple):
 
     Attributes:
         mean, sd: at the wanted times: the position and the velocity, and the position's standard deviations.
-        misses: for each row, how far its position is from the estimate without it; NaN if there is none.
+        left_out: for each row, its position less the estimate without it; NaN if there is none.
         doubtful: for each row, whether its position, and its velocity, was set aside.
     """
 
     fit: Fit
     mean: np.ndarray
     sd: np.ndarray
-    misses: np.ndarray
+    left_out: np.ndarray
     doubtful: np.ndarray
 
 
 def by_ou(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
     model, rows = IntegratedOU(2, options.with_velocity), len(leg.t)
     y = np.hstack([leg.positions, leg.velocities]) if options.with_velocity else leg.positions
-    data = bucketed(Data(y, leg.t, **outliers.even_weights(rows)))
+    data = bucketed(Data(y, leg.t, **outliers.first_weights(leg.weights)))
     data, fitted = outliers.fit_weighted(
         model, data, Laplace(draws=500, differences=True), options.seed, options.robust
     )
@@ -51,7 +51,7 @@ def by_ou(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
     weights = {name: np.r_[np.asarray(x)[:rows], np.ones(len(extra))][order] for name, x in data.inputs.items()}
     merged = Data(np.pad(y, [(0, len(extra)), (0, 0)], constant_values=np.nan)[order], t[order], **weights)
     knots, left_out = outliers.smoothed(model, bucketed(merged), fitted.params)
-    at, misses = np.searchsorted(t[order], wanted), np.hypot(*left_out[np.argsort(order)[:rows]].T)
+    at, misses = np.searchsorted(t[order], wanted), left_out[np.argsort(order)[:rows]]
     mean, sd = knots.mean[at].swapaxes(1, 2).reshape(-1, 4), np.sqrt(knots.cov[at, :, 0, 0])
     return Path(_with_rows(fitted, rows), mean, sd, misses, outliers.doubtful(data)[:rows])
 
@@ -64,11 +64,17 @@ def by_vspline(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
         rows, t = np.r_[rows, placed[-1]], np.r_[t, t[-1] + 1]
     states = None if leg.states is None else np.searchsorted(options.states, leg.states[rows])
     curve = fit_vspline(
-        t, leg.positions[rows], velocities[rows], states=states, robust=options.robust, seed=options.seed
+        t,
+        leg.positions[rows],
+        velocities[rows],
+        states=states,
+        robust=options.robust,
+        seed=options.seed,
+        weights=leg.weights[rows],
     )
-    misses, doubtful = np.full(len(leg.t), np.nan), np.zeros((len(leg.t), 2), bool)
+    misses, doubtful = np.full((len(leg.t), 2), np.nan), np.zeros((len(leg.t), 2), bool)
     if not alone:
-        misses[rows], doubtful[rows] = np.hypot(*curve.left_out.T), curve.doubtful
+        misses[rows], doubtful[rows] = curve.left_out, curve.doubtful
     # Before the first fix and after the last, a vehicle is better guessed to be near them than to run on for ever.
     reach = 3 * curve.model.time_scale
     near = wanted.clip(t[0] - reach, t[-1] + reach)
@@ -86,7 +92,7 @@ def by_online(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
         doubtful.append(tracker.update(t, y[row]))
         for index in range(ends[row], ends[row + 1]):
             mean[index], sd[index] = tracker.estimate(wanted[index])
-    return Path(tracker.fit, mean, sd, np.nan * leg.t, np.array(doubtful))
+    return Path(tracker.fit, mean, sd, np.nan * leg.positions, np.array(doubtful))
 
 
 METHODS: dict[str, Callable[[Leg, np.ndarray, Options], Path]] = {
@@ -94,18 +100,6 @@ METHODS: dict[str, Callable[[Leg, np.ndarray, Options], Path]] = {
     "vspline": by_vspline,
     "online": by_online,
 }
-
-
-def ou_predicts_better(ou: list[Path], spline: list[Path]) -> bool:
-    """By two standard errors, at fixes left out in turn. A tie goes to the V-spline, which is safer at gaps."""
-    lead = np.concatenate(
-        [
-            np.where(a.doubtful[:, 0] | b.doubtful[:, 0], np.nan, b.misses - a.misses)
-            for a, b in zip(ou, spline, strict=True)
-        ]
-    )
-    lead = lead[np.isfinite(lead)]
-    return len(lead) < 2 or lead.mean() > 2 * lead.std(ddof=1) / np.sqrt(len(lead))
 
 
 def _with_rows(fit: Fit, rows: int) -> Fit:

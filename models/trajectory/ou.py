@@ -1,5 +1,6 @@
 """The Ornstein–Uhlenbeck process (§5.4.2 of the thesis), and the motion whose velocity follows it (§5.5)."""
 
+import importlib
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -73,6 +74,10 @@ class IntegratedOU(MotionModel):
         """A subclass may tie the axes together, so only this class itself is filtered an axis at a time."""
         separable = type(self) is IntegratedOU and self.dimensions > 1 and self.degrees_of_freedom is None
         return KalmanByAxis() if separable else None
+
+    def stream_class(self) -> Any:
+        """What ``ss.resume`` makes of a file that this family's stream saved."""
+        return importlib.import_module(__package__).TrackStream
 
     def axis_filter(self) -> Filter:
         return Kalman()

@@ -43,12 +43,12 @@ def reweighted(model: MotionModel, data: Data, knots: Knots, p: Params, swerves:
     """The data with new weights, from a smooth under its present ones."""
     y, inputs = np.asarray(data.y).reshape(len(data), -1, model.dimensions), dict(data.inputs)
     for index, what in enumerate(WHAT[: y.shape[1]]):
+        stated = np.asarray(inputs.get(f"stated_{what}_weight", np.ones(len(y))))
         noise, cov = p[f"{what}_sd"] ** 2, knots.cov[..., index, index]
         rest = (1 - cov * np.asarray(inputs[f"{what}_weight"])[:, None] / noise).clip(1e-12)
-        parts = np.array_split(
-            np.stack([(y[:, index] - knots.mean[..., index]) / rest, cov / rest]), 1 + len(y) // 50_000, 1
-        )
-        inputs[f"{what}_weight"] = np.concatenate([weigh(part[0], part[1], noise, swerves) for part in parts])
+        scaled = np.stack([(y[:, index] - knots.mean[..., index]) * stated[:, None] ** 0.5, cov * stated[:, None]])
+        parts = np.array_split(scaled / rest, 1 + len(y) // 50_000, 1)
+        inputs[f"{what}_weight"] = stated * np.concatenate([weigh(part[0], part[1], noise, swerves) for part in parts])
     return data.replace(inputs=inputs)
 
 
@@ -62,8 +62,9 @@ def _smoothed(model: MotionModel, data: Data, p: Params) -> tuple[Knots, Any]:
     return knots, leverage(knots, data, p).left_out() + 0 * data.y[:, : model.dimensions]
 
 
-def even_weights(rows: int) -> dict[str, np.ndarray]:
-    return {f"{what}_weight": np.ones(rows) for what in WHAT}
+def first_weights(stated: np.ndarray) -> dict[str, np.ndarray]:
+    """The inputs before any reading is doubted, from the positions' relative precisions."""
+    return {"position_weight": stated, "stated_position_weight": stated, "velocity_weight": np.ones(len(stated))}
 
 
 def fit_weighted(
@@ -84,6 +85,7 @@ def fit_weighted(
 
 
 def doubtful(data: Data) -> np.ndarray:
-    return np.column_stack(
-        [np.asarray(data.inputs.get(f"{what}_weight", np.ones(len(data)))) < DOUBTFUL for what in WHAT]
-    )
+    def weights(name: str) -> np.ndarray:
+        return np.asarray(data.inputs.get(f"{name}_weight", np.ones(len(data))))
+
+    return np.column_stack([weights(what) < DOUBTFUL * weights(f"stated_{what}") for what in WHAT])

@@ -48,3 +48,23 @@ class Plane:
         (lat, lon), (ahead_lat, ahead_lon) = self.degrees(positions), self.degrees(positions + heading)
         bearing, _, meters = self._earth.inv(*(x.tolist() for x in (lon, lat, ahead_lon, ahead_lat)))
         return size * meters, np.where(size > 0, np.array(bearing) % 360, 0.0)
+
+
+class Flat(Plane):
+    """For a log in metres with no map. Its north stands for the latitude, and its east for the longitude."""
+
+    def __init__(self, lat: np.ndarray, lon: np.ndarray) -> None:
+        self.lat, self.lon = float(np.nanmean(lat)), float(np.nanmean(lon))
+
+    def positions(self, lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+        return np.c_[lon - self.lon, lat - self.lat]
+
+    def degrees(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return positions[:, 1] + self.lat, positions[:, 0] + self.lon
+
+    def velocities(self, lat: np.ndarray, lon: np.ndarray, speed: np.ndarray, bearing: np.ndarray) -> np.ndarray:
+        heading = np.c_[np.sin(np.radians(bearing)), np.cos(np.radians(bearing))]
+        return np.where(speed[:, None] == 0, 0.0, speed[:, None] * heading)
+
+    def speeds_and_bearings(self, positions: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.hypot(*velocities.T), np.degrees(np.arctan2(*velocities.T)) % 360

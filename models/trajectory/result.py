@@ -32,10 +32,12 @@ class Track:
         fixes: the rows that were used: time, east, north, speed, lat, lon, doubtful and the group.
         fit: the model's parameters. With groups, each has a first axis in the order of ``diagnostics["groups"]``.
         group: the name of the column of groups; ``None`` without them.
-        origin: the latitude and longitude from which east and north are measured, in metres.
+        origin: the latitude and longitude from which east and north are measured, in metres. For a log in metres
+            with no map they are its own, and this and every latitude and longitude is NaN.
         speed_unit: that of the log's speeds; ``None`` if they were not used.
         notes: what was left out or assumed.
-        method: ``"vspline"``, ``"ou"`` or ``"online"``.
+        method: ``"vspline"``, ``"ou"`` or ``"online"``; of a weighted mean, the heavier, to which ``fit`` belongs.
+        weights: each method's in the path.
     """
 
     table: pd.DataFrame
@@ -46,6 +48,7 @@ class Track:
     speed_unit: str | None
     notes: list[str]
     method: str
+    weights: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def doubtful(self) -> pd.DataFrame:

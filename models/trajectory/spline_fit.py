@@ -47,6 +47,7 @@ def fit_vspline(
     velocity_precision: ArrayLike | None = None,
     engine: Engine | None = None,
     seed: Seed = 0,
+    weights: ArrayLike | None = None,
 ) -> Curve:
     """Smooth positions, and velocities if there are any, in any dimension. NaN is missing.
 
@@ -61,6 +62,7 @@ def fit_vspline(
         robust: take the noise to be Student's t, and flag the doubtful readings; ``None``, only if a position is.
         position_precision, velocity_precision: W and U: the inverse of the errors' correlations between rows.
         engine: what fits by likelihood; by default ``ss.Laplace``.
+        weights: each position's precision, as a multiple of the usual.
     """
     if criterion not in CRITERIA:
         raise InputError(f"The criterion is {listing(CRITERIA, 'or')}, not {criterion!r}.")
@@ -69,12 +71,14 @@ def fit_vspline(
     penalty = penalty or ("speed" if smoothing is None else "constant")
     if smoothing is not None and penalty == "speed":
         raise InputError("A given smoothing goes with the penalty constant or adaptive.")
-    model, data, order = _prepare(t, positions, velocities, penalty, states, breaks)
+    model, data, order = _prepare(t, positions, velocities, penalty, states, breaks, weights)
     given = _given(model, len(data), smoothing, velocity_weight)
     scalar = np.ndim(positions) == 1
     if position_precision is not None or velocity_precision is not None:
-        if robust is not False or criterion == "loo" or engine is not None:
-            raise InputError("Correlated errors go with the criterion likelihood or gcv, and no engine or robustness.")
+        if robust is not False or criterion == "loo" or engine is not None or weights is not None:
+            raise InputError(
+                "Correlated errors go with the criterion likelihood or gcv, and no engine, weights or robustness."
+            )
         precisions = correlated.checked([position_precision, velocity_precision], data, order)
         p, knots, reached = correlated.fit(model, data, precisions, criterion, given)
         nothing = np.full((len(data), model.dimensions), np.nan)
@@ -95,7 +99,13 @@ def fit_vspline(
 
 
 def _prepare(
-    t: ArrayLike, positions: ArrayLike, velocities: ArrayLike | None, penalty: str, states: Any, breaks: bool
+    t: ArrayLike,
+    positions: ArrayLike,
+    velocities: ArrayLike | None,
+    penalty: str,
+    states: Any,
+    breaks: bool,
+    weights: Any,
 ) -> tuple[VSpline, Data, np.ndarray]:
     rows = Data(as_array(positions, "The positions", float), as_times(t))
     x = np.asarray(rows.y)
@@ -106,7 +116,10 @@ def _prepare(
     times, x, v = np.asarray(rows.t)[order], x[order].reshape(len(x), -1), v[order].reshape(len(x), -1)
     if any(len(seen := times[~np.isnan(axis)]) == 0 or seen[0] == seen[-1] for axis in x.T):
         raise InputError("A V-spline needs positions at two different times, at the least, along each axis.")
-    inputs = interval_inputs(times, x, v, penalty, breaks) | outliers.even_weights(len(x))
+    weights = np.ones(len(x)) if weights is None else as_array(weights, "The weights", float)
+    if weights.shape != times.shape or not (np.isfinite(weights) & (weights > 0)).all():
+        raise InputError(f"The weights must be a positive number for each of the {len(times)} rows.")
+    inputs = interval_inputs(times, x, v, penalty, breaks) | outliers.first_weights(weights[order])
     count = 1
     if states is not None:
         if np.shape(states) != times.shape:

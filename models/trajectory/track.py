@@ -1,5 +1,6 @@
 """``smooth_track``: from GPS fixes to a path with its uncertainty."""
 
+import dataclasses
 import math
 import threading
 import warnings
@@ -14,15 +15,19 @@ from statespace.extend import Seed, listing, on_all_cores
 from statespace.io import GpsLog, gps_from_frame
 from statespace.io.names import listed
 from statespace.io.source import counted
+from statespace.models.trajectory.blend import blended, ou_share
 from statespace.models.trajectory.legs import FEW_FIXES, Leg, legs_of
-from statespace.models.trajectory.methods import METHODS, Options, Path, ou_predicts_better
+from statespace.models.trajectory.methods import METHODS, Options, Path
 from statespace.models.trajectory.outliers import WHAT
-from statespace.models.trajectory.projection import Plane
+from statespace.models.trajectory.projection import Flat, Plane
 from statespace.models.trajectory.result import COLUMNS, Track, doubts, stacked
 
 MOST_RESAMPLED_ROWS = 2_000_000
 SCATTER_METERS = 50.0
 """No receiver is this noisy, so fixes that scatter by more are probably of several vehicles."""
+
+SMOOTHED_METERS = 0.5
+"""No ordinary receiver is this good, so one whose fixes scatter by less has smoothed them."""
 
 
 def smooth_track(
@@ -36,13 +41,14 @@ def smooth_track(
     robust: bool | None = None,
     seed: Seed = 0,
     progress: Callable[[int, int], None] | None = None,
+    accuracy: float | None = None,
 ) -> Track:
     """Estimate the path at each distinct time of some GPS fixes.
 
     Args:
         fixes: a data frame with the usual column names, or what ``statespace.io.read_gps`` returns.
-        method: ``"vspline"``, ``"ou"``, or ``"online"``, which uses only the past. By default, whichever of the first
-            two predicts left-out fixes better.
+        method: ``"vspline"``, ``"ou"``, or ``"online"``, which uses only the past. By default, a mean of the first
+            two, weighted by how well they predict left-out fixes.
         every: give the path every so many seconds instead.
         group: the column that tells tracks apart, each of which is fitted on its own. A log has its groups
             from ``read_gps``, so for a log this only names the column of the result.
@@ -50,16 +56,23 @@ def smooth_track(
         robust: take the noise to be heavy-tailed, and flag the doubtful fixes. By default, if a position looks wild.
         speed_unit: ``"m/s"``, ``"km/h"``, ``"knots"`` or ``"mph"``; by default as the log states, or else inferred.
         progress: called before each track, with the number done and the number of all.
+        accuracy: the receiver's error along each axis, in metres, slow drift included; by default the log's own, if it
+            has one. What the fixes' scatter does not explain of it is added to the path's standard deviations.
     """
     log = _as_log(fixes, group, state)
     if method not in (None, *METHODS):
         raise InputError(f"--method takes {listing(METHODS, 'or')}, not {method!r}.")
+    if accuracy is not None:
+        if not 0 < accuracy < math.inf:
+            raise InputError(f"--accuracy takes a positive number of metres, or a column, not {accuracy:g}.")
+        log = dataclasses.replace(log, fixes=log.fixes.assign(accuracy=float(accuracy)))
     notes = list(log.notes)
     legs, unit = legs_of(log, speed_unit, notes)
     if every is not None:
         _check_every(every, legs)
     places = log.fixes[["lat", "lon"]].drop_duplicates().to_numpy()
-    plane, grids = Plane(*places.T), [_grid(leg, every) for leg in legs]
+    plane = Flat(np.zeros(1), np.zeros(1)) if "east" in log.fixes else Plane(*places.T)
+    grids = [_grid(leg, every) for leg in legs]
     states = sorted({str(x) for leg in legs if leg.states is not None for x in np.unique(leg.states)})
     options = Options(unit is not None, robust, states, seed)
 
@@ -71,39 +84,68 @@ def smooth_track(
             paths.append(METHODS[method](leg, wanted, options))
         return paths
 
-    method, paths = _chosen(by, method, legs, bool(states), notes)
+    shares, paths = _estimated(by, method, legs, bool(states), notes)
+    paths = [_with_slow_error(leg, path, wanted) for leg, path, (wanted, _) in zip(legs, paths, grids, strict=True)]
     fits, group = [path.fit for path in paths], _group_column(log, group)
-    notes += _doubts(legs, paths)
+    notes += _doubts(legs, paths) + _of_accuracy(legs, paths)
     tables = [_table(leg, path, *grid, plane) for leg, path, grid in zip(legs, paths, grids, strict=True)]
     used = [_fixes(leg, path, plane) for leg, path in zip(legs, paths, strict=True)]
     table, fixes = (_joined(parts, legs, group, log.utc) for parts in (tables, used))
     whole = stacked(fits, [leg.label for leg in legs]) if group else fits[0]
-    return Track(table, fixes, whole, group, (plane.lat, plane.lon), unit, notes, method)
+    origin = plane.lat, plane.lon
+    if isinstance(plane, Flat):
+        table, fixes, origin = *(x.assign(lat=np.nan, lon=np.nan) for x in (table, fixes)), (np.nan, np.nan)
+    return Track(table, fixes, whole, group, origin, unit, notes, max(shares, key=shares.__getitem__), shares)
 
 
-def _chosen(
+def _estimated(
     by: Callable[[str], list[Path]], method: str | None, legs: list[Leg], has_states: bool, notes: list[str]
-) -> tuple[str, list[Path]]:
+) -> tuple[dict[str, float], list[Path]]:
+    """Each method's weight, and the paths."""
     if has_states and method not in (None, "vspline"):
         notes.append(f"The method {method} smooths every operating state alike.")
     if method is None and (has_states or max(map(_fix_count, legs)) < FEW_FIXES):
         method = "vspline" if has_states else "ou"
     if method is not None:
-        return method, by(method)
+        return {method: 1.0}, by(method)
     own = threading.local()
 
     def with_warnings(name: str) -> tuple[list[Path], list[Any]]:
         own.raised = []
         return by(name), own.raised
 
-    with warnings.catch_warnings():  # only those of the chosen method matter
+    with warnings.catch_warnings():  # only those of the heavier method matter
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.showwarning = lambda message, *_, **__: getattr(own, "raised", []).append(message)
         found = dict(zip(("ou", "vspline"), on_all_cores(with_warnings, ("ou", "vspline")), strict=True))
-    method = "ou" if ou_predicts_better(found["ou"][0], found["vspline"][0]) else "vspline"
-    for warning in found[method][1]:
+    (ou, _), (spline, _) = found.values()
+    share = ou_share(ou, spline)
+    for warning in found["ou" if share > 0.5 else "vspline"][1]:
         warnings.warn(warning, stacklevel=3)
-    return method, found[method][0]
+    return {"vspline": 1 - share, "ou": share}, [blended(*pair, share) for pair in zip(ou, spline, strict=True)]
+
+
+def _with_slow_error(leg: Leg, path: Path, wanted: np.ndarray) -> Path:
+    """Smoothing averages the scatter away, but not the rest of the receiver's error."""
+    if np.isnan(leg.accuracy).all():
+        return path
+    scatter = float(path.fit.params["position_sd"])
+    slow = np.maximum(np.minimum(leg.accuracy, 3 * np.median(leg.accuracy)) ** 2 - scatter**2 / leg.weights, 0.0)
+    return path._replace(sd=np.sqrt(path.sd**2 + np.interp(wanted, leg.t, slow)[:, None]))
+
+
+def _of_accuracy(legs: list[Leg], paths: list[Path]) -> list[str]:
+    if (stated := np.concatenate([leg.accuracy[~np.isnan(leg.accuracy)] for leg in legs])).size:
+        return [
+            f"The standard deviations allow for the receiver's accuracy, which is typically {np.median(stated):.3g} m."
+        ]
+    scatter = min(float(path.fit.params["position_sd"]) for path in paths)
+    if scatter > SMOOTHED_METERS:
+        return []
+    return [
+        f"The fixes scatter by only {scatter:.2g} m, so the receiver has probably smoothed them. The standard "
+        "deviations leave out its slow errors, which as a rule are several metres: state them with --accuracy."
+    ]
 
 
 def _fix_count(leg: Leg) -> int:
@@ -145,7 +187,7 @@ def _doubts(legs: list[Leg], paths: list[Path]) -> list[str]:
     failed = [leg.label for leg, fitted in zip(legs, fits, strict=True) if not fitted.diagnostics["converged"]]
     if failed and len(legs) > 1:
         notes.append(f"The fit did not converge for {listed(failed)}.")
-    misses = np.concatenate([path.misses[path.doubtful[:, 0]] for path in paths])
+    misses = np.concatenate([np.hypot(*path.left_out[path.doubtful[:, 0]].T) for path in paths])
     many = len(misses) > sum(map(_fix_count, legs)) / 5 and np.isfinite(misses).all()
     if (scatter := np.median(misses) if many else max(f.params["position_sd"] for f in fits)) > SCATTER_METERS:
         notes.append(f"The fixes scatter by {scatter:,.0f} m, which looks like several tracks: part them with --group.")

@@ -19,9 +19,11 @@ from statespace.inference.choose import require_level
 from statespace.inference.filters.gaussian import differentiate
 from statespace.inference.optimize.minimize import minimize_by_differences
 from statespace.inference.verbs.fitting import quiet_fit, warn_if_on_bound
+from statespace.inference.verbs.learning import Learned
 
 __all__ = [
     "Chooser",
+    "Learned",
     "Params",
     "PathLike",
     "Seed",

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -16,9 +16,11 @@ if TYPE_CHECKING:
 
 @options.reads_tables
 def track(
-    file: Annotated[Path | None, typer.Argument(metavar="FILE", help="A GPX file, an NMEA log or a table.")] = None,
+    file: Annotated[
+        Path | None, typer.Argument(metavar="FILE", help="GPX, TCX, KML, FIT, GeoJSON, NMEA or a table.")
+    ] = None,
     method: Annotated[
-        str | None, options.flag("NAME", "vspline, ou or online; by default, what predicts best.")
+        str | None, options.flag("NAME", "vspline, ou or online; by default a weighted mean of the first two.")
     ] = None,
     out: options.Out = None,
     every: Annotated[float | None, options.flag("SECONDS", "Give the path at even times.")] = None,
@@ -41,38 +43,53 @@ def track(
     lon: Annotated[str | None, column_flag("Longitude, in degrees.")] = None,
     speed: Annotated[str | None, column_flag("Speed over the ground.")] = None,
     bearing: Annotated[str | None, column_flag("Degrees clockwise from true north.")] = None,
+    east: Annotated[str | None, column_flag("Metres east, in the place of --lon.")] = None,
+    north: Annotated[str | None, column_flag("Metres north, in the place of --lat.")] = None,
+    crs: Annotated[str | None, options.flag("NAME", "The reference system of a table, such as EPSG:32632.")] = None,
+    timezone: Annotated[str | None, options.flag("NAME", "That of local times, such as Europe/Berlin.")] = None,
+    accuracy: Annotated[
+        str | None, options.flag("METERS|COLUMN", "The receiver's error; by default the file's own figure.")
+    ] = None,
     *,
     written: "TableFormat",
 ) -> None:
     """Smooth a GPS log into a path with its speed and uncertainty."""
-    from statespace.cli.job import Job, complain
-    from statespace.cli.runs import track as run
     from statespace.io import read_gps
-    from statespace.io.gps.follow import GpsFollower
-    from statespace.models.trajectory import smooth_track
 
     file = None if follow and file == Path("-") else file
     if follow == (file is not None):
         raise InputError("Give either a FILE, or --follow to read standard input.")
-    if follow and (method not in (None, "online") or every is not None or group or state):
-        raise InputError("--follow tracks one vehicle by --method online, without --every, --group or --state.")
+    if follow and (method not in (None, "online") or every is not None or group or state or accuracy):
+        raise InputError(
+            "--follow tracks one vehicle by --method online, without --every, --group, --state or --accuracy."
+        )
+    names: dict[str, Any] = {"time": time, "lat": lat, "lon": lon, "speed": speed, "bearing": bearing}
+    stated = accuracy and options.number_or_word(accuracy)
+    names |= {"east": east, "north": north, "accuracy": stated if isinstance(stated, str) else None}
+    log = file and read_gps(file, **names, group=group, state=state, format=written, crs=crs, timezone=timezone)
+
+    # These take seconds to load, which a file that is refused should not wait for.
+    from statespace.cli.job import Job, complain
+    from statespace.cli.runs import track as run
+    from statespace.io.gps.follow import GpsFollower
+    from statespace.models.trajectory import smooth_track
+
     folder, source = out or options.default_folder(file or Path("stream"), "track"), file.name if file else "the stream"
-    job = Job("track", folder, [file] if file else [], run.FILES + ["simplified.csv"] * simplify)
-    failure = None
-    names = {"time": time, "lat": lat, "lon": lon, "speed": speed, "bearing": bearing}
+    job, failure = Job("track", folder, [file] if file else [], run.FILES + ["simplified.csv"] * simplify), None
     with job.working(f"Reading {source}", quiet=follow):
-        if file is None:
-            fixes = GpsFollower(sys.stdin.buffer, names, written, complain)
+        if log is None:
+            fixes = GpsFollower(sys.stdin.buffer, names, written, complain, crs, timezone)
             result, failure = run.follow(fixes, speed_unit, robust is not False, seed)
         else:
             result = smooth_track(
-                read_gps(file, **names, group=group, state=state, format=written),
+                log,
                 method=method,
                 every=every,
                 group=group,
                 speed_unit=speed_unit,
                 robust=robust,
                 seed=seed,
+                accuracy=stated if isinstance(stated, float) else None,
                 progress=lambda done, total: job.say(f"Fitting track {done + 1} of {total}"),
             )
         job.say("Writing the results")

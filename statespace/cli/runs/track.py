@@ -27,27 +27,31 @@ def write_track(job: Job, track: Track, name: str, tolerance: float | None) -> t
         "parameters.csv": parameters.reset_index(),
         "doubtful.csv": track.doubtful,
     }
-    headline = (
-        f"Estimated {counted(len(overview), 'track')} in {counted(len(shown), 'row')}, by the method {track.method}."
-    )
+    methods = " and ".join(f"{name} ({share:.0%})" for name, share in track.weights.items())
+    how = f"a weighted mean of the methods {methods}" if len(track.weights) > 1 else f"the method {track.method}"
+    headline = f"Estimated {counted(len(overview), 'track')} in {counted(len(shown), 'row')}, by {how}."
     if tolerance is not None:
         shown = files["simplified.csv"] = track.simplified(tolerance)
         headline += f" The simplified path keeps {len(shown):,} of them."
     paths = (
         {str(label): rows for label, rows in shown.groupby(track.group, sort=False)} if track.group else {name: shown}
     )
+    is_mapped = not np.isnan(track.origin[0])
     report = job.report(f"The path in {name}", headline)
     report.table(overview)
-    origin = "East and north are measured from {:.5f}°, {:.5f}°.".format(*track.origin)
+    origin = "East and north are measured from {:.5f}°, {:.5f}°.".format(*track.origin) * is_mapped
     report.figure(track.plot(), f"Each estimate has its 95% region shaded. {origin}")
     report.heading("Parameters")
-    report.table(parameters, "Estimates, with their standard deviations and 95% intervals.")
+    report.table(
+        parameters, f"The estimates of the method {track.method}, with their standard deviations and 95% intervals."
+    )
     if len(track.doubtful):
         report.heading("Doubtful fixes")
         report.table(track.doubtful)
     facts = {"method": track.method, "rows": len(track.table), "tracks": len(overview), "speed_unit": track.speed_unit}
     facts |= {"doubtful": len(track.doubtful), "origin": dict(zip(("lat", "lon"), track.origin, strict=True))}
-    job.write(track.fit, report, files | {"track.gpx": gpx_text(paths), "track.geojson": geojson_text(paths)}, **facts)
+    maps = {"track.gpx": gpx_text(paths), "track.geojson": geojson_text(paths)} if is_mapped else {}
+    job.write(track.fit, report, files | maps, **facts, weights=track.weights)
     return headline, [overview] if track.group else [overview, parameters]
 
 

@@ -113,6 +113,12 @@ class Fit:
         """Write a netCDF file that ``ss.load`` reads back."""
         from statespace.core.storage import netcdf
 
+        netcdf.write(path, "fit", *self.snapshot(), self.axes)
+
+    def snapshot(self) -> tuple[dict[str, Any], dict[str, Params]]:
+        """What ``save`` writes: plain values, and arrays in groups."""
+        from statespace.core.storage import netcdf
+
         groups = {column: getattr(self, column) for column in _COLUMNS} | {"posterior": self.draws}
         groups["components"] = self.components
         plain, arrays = {}, {}
@@ -128,7 +134,7 @@ class Fit:
             "names": list(self.params),
             "axes": {name: [[axis, netcdf.encoded(x)] for axis, x in own.items()] for name, own in self.axes.items()},
         }
-        netcdf.write(path, "fit", record, groups | {"diagnostics": arrays}, self.axes)
+        return record, groups | {"diagnostics": arrays}
 
     def __repr__(self) -> str:
         through = f" through {self.diagnostics['filter']}" if self.diagnostics.get("filter") else ""
@@ -161,7 +167,12 @@ def load(path: PathLike) -> Fit:
     """Read a fit that ``Fit.save`` wrote."""
     from statespace.core.storage import netcdf
 
-    record, groups = netcdf.read(path, "fit")
+    return fit_of(*netcdf.read(path, "fit"))
+
+
+def fit_of(record: dict[str, Any], groups: dict[str, Params]) -> Fit:
+    """From what ``Fit.snapshot`` gave."""
+    from statespace.core.storage import netcdf
 
     def ordered(group: str) -> Params:
         values = groups.get(group, {})

@@ -67,7 +67,7 @@ def _midnights(t: np.ndarray, moved: np.ndarray, source: Source) -> np.ndarray:
         else:
             shifts[row + 1 : next((x + 1 for x in jumps[place:] if days[x] > 0), len(t))] += DAY
     if shifts.any():
-        source.note(f"Mended the date of {counted(np.count_nonzero(shifts), 'row')}, as it did not turn at midnight.")
+        source.note(f"Mended the date of {counted(int((shifts != 0).sum()), 'row')}, as it did not turn at midnight.")
     return shifts
 
 
@@ -75,7 +75,7 @@ def _repeated_hours(times: np.ndarray, moved: np.ndarray, source: Source) -> np.
     """With no zone to go by: a step back within a night's hour, in a log that is otherwise in order."""
     steps, later = np.diff(_seconds(times)), pd.DatetimeIndex(times[1:])
     at_night = ((later.hour <= 3) | (later.hour == 23)) & later.month.isin(_CHANGING_MONTHS)
-    is_usual_night = at_night & (later.dayofweek == _SUNDAY)
+    is_usual_night = at_night & (later.day_of_week == _SUNDAY)
     usual = np.median(np.abs(steps)) if len(steps) else 0.0
     is_exact = np.abs(np.abs(steps - usual) - HOUR) <= usual
     back = (steps >= -HOUR) & (steps < -HOUR / 12) & (is_usual_night | (at_night & is_exact))

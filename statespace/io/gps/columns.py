@@ -63,8 +63,8 @@ def log_from_columns(columns: Mapping[str, Column], options: Options, source: So
     others = {name: column for name, column in columns.items() if not any(column is x for x in found.values())}
     kept = ~marks.rejected_rows(others, len(lines))
     source.left_out(int((~kept).sum()), "row", "that the file marks as rejected")
-    void, facts = marks.void_rows(others, len(lines))[kept], {"utc": times.utc, "zone": options.timezone}
-    return make_log(fixes[kept].copy(), lines[kept], source, speed_unit=unit, void=void, **facts)
+    fixes, void = fixes[kept].copy(), marks.void_rows(others, len(lines))[kept]
+    return make_log(fixes, lines[kept], source, speed_unit=unit, void=void, utc=times.utc, zone=options.timezone)
 
 
 def _lacks(role: str, columns: Mapping[str, Column], source: Source) -> InputError:
@@ -80,8 +80,8 @@ def _times(columns: Mapping[str, Column], given: str | None, source: Source) -> 
         return from_parts(parts)
     twin = time and "time" in stem(time.name) and by_stem.get(stem(time.name).replace("time", "date"))
     date = twin or _find("date", None, columns, source)
-    if all(parts[:3]) and date is parts[2]:
-        date = replace(parts[2], cells=from_parts([*parts[:3], None, None, None]).values.astype(str).astype(object))
+    if all(parts[:3]) and date and date is parts[2]:
+        date = replace(date, cells=from_parts([*parts[:3], None, None, None]).values.astype(str).astype(object))
     elif date and stem(date.name) in ("day", "data") and not _holds_dates(date):
         date = None
     if not (time := time or date):

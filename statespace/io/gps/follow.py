@@ -7,6 +7,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 from statespace.core.errors import InputError
 from statespace.io.format import TableFormat
+from statespace.io.gps.clock import require_zone
 from statespace.io.gps.columns import log_from_columns
 from statespace.io.gps.log import GpsLog, Options
 from statespace.io.gps.nmea import read_nmea
@@ -47,6 +48,7 @@ class GpsFollower:
         crs: str | None = None,
         timezone: str | None = None,
     ) -> None:
+        require_zone(timezone)
         self._place = crs, timezone
         self._stream, self._names, self._format, self._report = stream, names, format or TableFormat(), report
         self.speed_unit: str | None = None

@@ -82,7 +82,8 @@ def make_log(
 
 
 def _mended_times(fixes: pd.DataFrame, lines: np.ndarray, source: Source, local: bool, zone: str | None) -> np.ndarray:
-    times, lat, lon = fixes["time"].to_numpy(copy=True), *np.radians(fixes[["lat", "lon"]].to_numpy().T)
+    times = fixes["time"].to_numpy(copy=True)
+    lat, lon = np.radians(fixes[["lat", "lon"]].to_numpy().T)
     on_globe = _EARTH_METERS * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     places = fixes[["east", "north"]].to_numpy() if "east" in fixes else on_globe
     tracks = fixes.groupby("group", sort=False).indices.values() if "group" in fixes else [np.arange(len(fixes))]

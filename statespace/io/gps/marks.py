@@ -36,7 +36,7 @@ def rejected_rows(columns: Mapping[str, Column], rows: int) -> np.ndarray:
     for pattern, marks in _REJECTED.items():
         found = [_words(column) for column in columns.values() if re.fullmatch(pattern, stem(column.name))]
         if found and all(set(cells) <= _NO | _YES | {"", "na"} for cells in found):
-            return np.isin(found, list(marks)).any(0)
+            return np.asarray(np.isin(found, list(marks)).any(0))
     return np.zeros(rows, bool)
 
 
