@@ -11,6 +11,7 @@ from statespace.io import Table, read_table
 from statespace.io.source import Source, counted
 from statespace.io.tables.cells import MISSING
 from statespace.models.flux.model import check_counts
+from statespace.models.flux.rounding import detect_rounding
 
 
 def sources_of(
@@ -54,7 +55,12 @@ def sources_of(
     sources.insert(1, "rows", groups.size().to_numpy())
     if len(sources) < len(rows):
         tally.note(f"Joined {counted(len(rows), 'row')} into {counted(len(sources), 'source')}.")
-    elif flux and not id and (repeats := int(rows["fluxes"].duplicated().sum())) > len(rows) / 2:
+    elif (
+        flux
+        and not id
+        and (repeats := int(rows["fluxes"].duplicated().sum())) > len(rows) / 2
+        and not detect_rounding(rows["fluxes"].to_numpy())
+    ):
         tally.note(f"{repeats:,} fluxes repeat another: if a source has several rows, name it with --id.")
     if limit is not None:
         sources = without(sources, sources[measured[0]] < limit, "source", f"below the limit of {limit:g}")

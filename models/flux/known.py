@@ -13,8 +13,11 @@ from statespace.extend import Params, count, is_traced
 from statespace.models.flux import segments
 from statespace.models.flux.law import TRIES, PowerLaw
 from statespace.models.flux.pareto import BrokenPareto
+from statespace.models.flux.rounding import Rounding
 
 UNSEEN_ROUNDS = 60
+PARTS = 8
+"""Of a rounded flux's cell, over which it is spread."""
 
 
 class KnownFluxes(PowerLaw, Model):
@@ -22,9 +25,11 @@ class KnownFluxes(PowerLaw, Model):
 
     Attributes:
         limit: the least flux of a source in the catalogue, which is then the first threshold.
+        rounding: how they were rounded, so that each is known only to lie in its cell.
     """
 
     limit: float | None = eqx.field(default=None, kw_only=True)
+    rounding: Rounding | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         if self.limit is not None and not 0 < self.limit < np.inf:
@@ -46,12 +51,21 @@ class KnownFluxes(PowerLaw, Model):
 
     def log_likelihood(self, p: Params, data: Data) -> Array:
         law = self.law(p)
-        return (law.log_prob(data.y) + self.log_found(jnp.log(data.y)) - self.log_share_found(law)).sum()
+        return (self._log_densities(law, data.y) + self.log_found(jnp.log(data.y)) - self.log_share_found(law)).sum()
 
     def simulate(self, p: Params, design: Data, key: Array) -> Array:
         draw_key, keep_key = jax.random.split(key)
         z = self.law(p).sample(draw_key, (1 if self.completeness is None else TRIES, len(design)))
-        return z[self.first_found(z, True, z, keep_key)]
+        z = z[self.first_found(z, True, z, keep_key)]
+        return z if self.rounding is None else self.rounding.applied(z)
+
+    def _log_densities(self, law: BrokenPareto, y: Array) -> Array:
+        """Of a rounded flux, the mean over its cell."""
+        if self.rounding is None:
+            return law.log_prob(y)
+        lower, upper = self.rounding.cells(y)
+        below, above = law.hazard(jnp.log(lower)), law.hazard(jnp.log(upper))
+        return jnp.log(-jnp.expm1(below - above)) - below - jnp.log(upper - lower)
 
     def check(self, data: Data) -> None:
         super().check(data)
@@ -83,22 +97,59 @@ class BestBreaks(Engine):
 
     def search(self, model: KnownFluxes, data: Data) -> Params:
         """Under a completeness curve, the sources that were missed are filled in by EM."""
+        if model.rounding is not None:
+            return self._over_cells(model, data, model.rounding)
         least = data.y.min() if model.limit is None else jnp.asarray(model.limit, float)
         u, ones = jnp.log(data.y / least), jnp.ones(len(data))
         edges = segments.candidates(u, jnp.zeros(()), self.candidates if model.completeness is None else 128)
         found = segments.best_pieces(u, jnp.exp(-model.log_found(jnp.log(data.y))), edges, model.pieces)
         if model.completeness is not None:
-            reach = jnp.maximum(jnp.log(model.completeness[-1, 0] / least), 1e-6)
-            cells = reach * np.linspace(0, 1, 513)
 
             def refit(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-                law = BrokenPareto(found[0], jnp.exp(found[1]), validate_args=False)
-                masses = -jnp.diff(jnp.exp(-law.hazard(cells)), append=0.0)
-                places = jnp.append((cells[1:] + cells[:-1]) / 2, reach + 1 / found[0][-1])
-                shares = jnp.exp(model.log_found(places + jnp.log(least)))
-                missed = len(u) * masses * (1 - shares) / (masses @ shares)
-                return segments.best_pieces(jnp.append(u, places), jnp.append(ones, missed), edges, model.pieces)
+                places, missed = _unseen(model, BrokenPareto(found[0], jnp.exp(found[1]), validate_args=False), least)
+                weights = jnp.append(ones, len(u) * missed)
+                return segments.best_pieces(jnp.append(u, places), weights, edges, model.pieces)
 
             found = lax.fori_loop(0, UNSEEN_ROUNDS, refit, found)
         # A break that lies at a flux must stay on its side of it, whatever the rounding.
         return model.params_of(found[0], least * jnp.exp(found[1] * (1 - 1e-12)))
+
+    def _over_cells(self, model: KnownFluxes, data: Data, rounding: Rounding) -> Params:
+        """By EM, which spreads each source over its cell as the law does.
+
+        No break lies in the faintest cell, where the first threshold goes to whatever gives that cell its share.
+        """
+        lower, upper = rounding.cells(data.y)
+        unit = lower.min() if model.limit is None else jnp.asarray(model.limit, float)
+        lower, upper = jnp.log(lower / unit), jnp.log(upper / unit)
+        first = upper.min()
+        tried = segments.candidates(jnp.log(data.y / unit), first, 128)
+        missing = jnp.exp(-model.log_found(jnp.log(data.y)))
+        above = jnp.log(jnp.maximum(missing @ (upper > first), 0.5) / missing.sum())
+
+        def refit(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            slopes, edges = found
+            least = edges[0] if model.limit else jnp.clip(first + above / slopes[0], 0.0, first * (1 - 1e-6))
+            law = BrokenPareto(slopes, jnp.exp(edges.at[0].set(least)), validate_args=False)
+            bounds = jnp.linspace(jnp.maximum(lower, least), upper, PARTS + 1)
+            hazards = law.hazard(bounds)
+            masses = -jnp.diff(jnp.exp(hazards[0] - hazards), axis=0)
+            u, weights = ((bounds[1:] + bounds[:-1]) / 2).ravel(), (masses / masses.sum(0)).ravel()
+            if model.completeness is not None:
+                places, missed = _unseen(model, law, unit)
+                u, weights = jnp.append(u, jnp.maximum(places, least)), jnp.append(weights, len(data) * missed)
+            return segments.best_pieces(u, weights, jnp.append(least, tried), model.pieces)
+
+        start = segments.best_pieces(((lower + upper) / 2).clip(0), missing, jnp.append(0.0, tried), model.pieces)
+        slopes, edges = lax.fori_loop(0, UNSEEN_ROUNDS, refit, start)
+        return model.params_of(slopes, unit * jnp.exp(edges))
+
+
+def _unseen(model: KnownFluxes, law: BrokenPareto, unit: Array) -> tuple[Array, Array]:
+    """Log fluxes in that unit, and how many sources were missed at each, for every one that was found."""
+    reach = jnp.maximum(jnp.log(model.completeness[-1, 0] / unit), 1e-6)
+    cells = reach * np.linspace(0, 1, 513)
+    masses = -jnp.diff(jnp.exp(-law.hazard(cells)), append=0.0)
+    places = jnp.append((cells[1:] + cells[:-1]) / 2, reach + 1 / law.slopes[-1])
+    shares = jnp.exp(model.log_found(places + jnp.log(unit)))
+    return places, masses * (1 - shares) / (masses @ shares)

@@ -15,6 +15,8 @@ from statespace import ConvergenceWarning, Data, Fit, InputError, Quadrature, St
 from statespace.extend import Params, as_array, on_all_cores, quiet_fit, require_count, warn_if_on_bound
 from statespace.models.flux.known import KnownFluxes
 from statespace.models.flux.model import CHUNK, SourceCounts
+from statespace.models.flux.rounding import DIRECTIONS, Rounding, detect_rounding
+from statespace.models.flux.turnover import turns_over
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,6 +25,9 @@ SOURCES_A_PIECE = 5
 """No more pieces are tried than have this many sources each."""
 
 BLOCK = 64
+
+COARSE, CLEARLY = 1.15, 2.0
+"""The direction of rounding is sought if the faintest cell spans this ratio; another must lower BIC by this much."""
 
 SEARCH_NODES = 20
 """Fewer than the model's own, which are needed only for a law that spans many decades below the counts."""
@@ -90,6 +95,7 @@ def select_pieces(
     limit: float | None = None,
     completeness: ArrayLike | None = None,
     criterion: str = "bic",
+    rounding: Rounding | str | None = "auto",
 ) -> Selection:
     """Fit one piece, two, and so on by maximum likelihood, and choose among them.
 
@@ -99,6 +105,9 @@ def select_pieces(
         limit: the least count, or the least flux, that the catalogue holds.
         completeness: rows of a flux and the share of the sources there that the catalogue holds.
         criterion: ``"bic"`` or ``"aic"``.
+        rounding: of the fluxes. By default it is read from their values; ``None`` takes them as exact.
+
+    Without a limit or a completeness, it warns of fluxes whose faint end turns over; see ``completeness_limit``.
     """
     require_count(max_pieces, "The most pieces")
     if criterion not in ("bic", "aic"):
@@ -114,9 +123,12 @@ def select_pieces(
     model.check(data)
     if len(data) < SOURCES_A_PIECE or (fluxes is not None and np.ptp(np.asarray(data.y)) == 0):
         raise InputError(f"A power law needs at least {SOURCES_A_PIECE} sources, of fluxes that differ.")
-    fitted, rows = (
-        (model, data) if fluxes is not None else (_Tallied(completeness=completeness, limit=model.limit), _tally(data))
-    )
+    if fluxes is None:
+        fitted, rows = _Tallied(completeness=completeness, limit=model.limit), _tally(data)
+    else:
+        model = _with_rounding(model, data, rounding, min(max_pieces, 2))
+        fitted, rows = model, data
+        _warn_if_incomplete(model, np.asarray(data.y))
 
     def fit_with(pieces: int) -> Fit:
         fit = quiet_fit(dataclasses.replace(fitted, pieces=pieces), rows)
@@ -131,6 +143,38 @@ def select_pieces(
         warnings.warn(f"The fit of the chosen law is in doubt: {status.message}.", ConvergenceWarning, stacklevel=2)
     warn_if_on_bound(fits[best])
     return Selection(best, table, fits, dataclasses.replace(model, pieces=best), data)
+
+
+def _with_rounding(model: KnownFluxes, data: Data, given: Rounding | str | None, pieces: int) -> KnownFluxes:
+    """The values show the grid. It was rounded to the nearest, unless another direction fits clearly better."""
+    if not isinstance(given, Rounding | None) and given != "auto":
+        raise InputError(f'The rounding is a Rounding, "auto" or None, not {given!r}.')
+    y = np.asarray(data.y)
+    if (grid := detect_rounding(y) if isinstance(given, str) else given) is None:
+        return model
+
+    def under(rounding: Rounding) -> KnownFluxes:
+        """A limit falls to the foot of its cell."""
+        limit = model.limit and float(rounding.cells(y.min(), np).lower)
+        return dataclasses.replace(model, rounding=rounding, limit=limit)
+
+    def bic(candidate: KnownFluxes) -> float:
+        fits = [quiet_fit(dataclasses.replace(candidate, pieces=count), data) for count in range(1, pieces + 1)]
+        return min(2 * count * np.log(len(y)) - 2 * (fit.log_likelihood or 0.0) for count, fit in enumerate(fits, 1))
+
+    cell = grid.cells(y.min(), np)
+    if not isinstance(given, str) or grid.kind == "log" or cell.upper / cell.lower < COARSE:
+        return under(grid)
+    ways = [way for way in DIRECTIONS if way != "up" or y.min() > 1.5 * (cell.upper - cell.lower)]
+    tried = [under(dataclasses.replace(grid, direction=way)) for way in ways]
+    return tried[int(np.argmin(np.array(on_all_cores(bic, tried)) + CLEARLY * (np.arange(len(ways)) > 0)))]
+
+
+def _warn_if_incomplete(model: KnownFluxes, fluxes: np.ndarray) -> None:
+    if model.completeness is None and turns_over(fluxes):
+        remedy = "raise --limit" if model.limit else "give --limit auto, a --limit of your own, or --completeness"
+        message = f"The faint end is incomplete, as the counts turn over there, so its pieces are not real: {remedy}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 class _Tallied(SourceCounts):

@@ -23,7 +23,7 @@ def flux(
     id: Annotated[str | None, options.flag("COLUMN", "The source's name, if it has several rows.")] = None,
     out: options.Out = None,
     max_pieces: Annotated[int, options.flag("N", "The most pieces to try.", min=1, max=8)] = 4,
-    limit: Annotated[float | None, options.flag("X", "The least count, or flux, at which none was missed.")] = None,
+    limit: Annotated[str | None, options.flag("X|auto", "The least count, or flux, at which none was missed.")] = None,
     completeness: Annotated[
         Path | None, options.flag("FILE", "A table of flux and the share of sources found.")
     ] = None,
@@ -40,5 +40,13 @@ def flux(
     columns = {"counts": counts, "area": area, "background": background, "flux": flux, "id": id}
     out = out or options.default_folder(file, "flux")
     run_flux(
-        file, written, columns, completeness, out, max_pieces=max_pieces, limit=limit, replicates=replicates, seed=seed
+        file,
+        written,
+        columns,
+        completeness,
+        out,
+        max_pieces=max_pieces,
+        limit=None if limit is None else options.number_or_word(limit),
+        replicates=replicates,
+        seed=seed,
     )
