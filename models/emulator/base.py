@@ -25,9 +25,11 @@ class Emulator(Model):
 
     Attributes:
         scales: what the priors are in units of; by default, taken from the data.
+        known_noise: the standard deviation of the outputs' noise, if it is known.
     """
 
     scales: Scales | None = eqx.field(default=None, kw_only=True)
+    known_noise: float | None = eqx.field(default=None, kw_only=True)
 
     def hyperprior(self, scales: Scales) -> dict[str, Any]:
         raise NotImplementedError
@@ -55,7 +57,8 @@ class Emulator(Model):
 
     def walk_prior(self, choose: Chooser, data: Data) -> Params:
         scales = self.scales_for(data)
-        entries = self.hyperprior(scales) | {"noise_sd": dist.LogNormal(jnp.log(0.05 * scales.spread), 3.0)}
+        unknown = dist.LogNormal(jnp.log(0.05 * scales.spread), 3.0)
+        entries = self.hyperprior(scales) | {"noise_sd": self.known_noise or unknown}
         return walk(entries, choose, f"{self.model_name}.hyperprior")
 
     def gram(self, p: Params, scales: Scales, a: Array, b: Array) -> Array:

@@ -12,6 +12,7 @@ from statespace.extend import Chooser, Params, walk
 from statespace.models.emulator.base import Emulator
 from statespace.models.emulator.gp import GaussianProcess
 from statespace.models.emulator.regression import Scales, inputs_of
+from statespace.models.emulator.responses import at_settings
 from statespace.models.emulator.search import checked_bounds
 from statespace.models.emulator.surface import Surface
 
@@ -26,10 +27,15 @@ class KennedyOHagan(Model):
         simulator: a surface over the settings and then the parameters; or a JAX function of the settings, a row each,
             and the vector ``theta``.
         bounds: a pair for each parameter.
+        noise_sd: that of the measurements, if it is known.
+        emulator_cov: the emulator's covariance between the measurements, to use at every ``theta``. With thousands of
+            runs it costs too much to work out each time.
     """
 
     simulator: Surface | Callable[..., Any]
     bounds: Any = eqx.field(converter=checked_bounds)
+    noise_sd: float | None = eqx.field(default=None, kw_only=True)
+    emulator_cov: Any = eqx.field(default=None, kw_only=True)
 
     def walk_prior(self, choose: Chooser, data: Data) -> Params:
         scales = Scales.of(data)
@@ -37,7 +43,7 @@ class KennedyOHagan(Model):
             "theta": dist.Uniform(self.bounds[:, 0], self.bounds[:, 1]),
             "discrepancy_sd": dist.HalfNormal(scales.spread / 2),
             "length_scales": dist.LogNormal(jnp.log(scales.span / 3), 0.7),
-            "noise_sd": dist.HalfNormal(scales.spread / 2),
+            "noise_sd": self.noise_sd or dist.HalfNormal(scales.spread / 2),
         }
         return walk(entries, choose, f"{self.model_name}.prior")
 
@@ -46,10 +52,10 @@ class KennedyOHagan(Model):
         cov = GaussianProcess().covariance(p | {"signal_sd": p["discrepancy_sd"]}, Scales.of(data), x)
         if not isinstance(self.simulator, Surface):
             return dist.MultivariateNormal(self.simulator(x, p["theta"]), cov)
-        points = jnp.column_stack([x, jnp.tile(p["theta"], (len(x), 1))])
-        return dist.MultivariateNormal(
-            self.simulator.traced_mean(points), cov + self.simulator.traced_covariance(points, points)
-        )
+        surface, x = self.simulator, x[:, : self.simulator.x.shape[1] - len(self.bounds)]
+        points = surface.pinned(jnp.column_stack([x, jnp.tile(p["theta"], (len(x), 1))]))
+        cov += surface.traced_covariance(points, points) if self.emulator_cov is None else self.emulator_cov
+        return dist.MultivariateNormal(at_settings(surface, x, p["theta"]), cov)
 
     def check(self, data: Data) -> None:
         Emulator.check(GaussianProcess(), data)

@@ -1,5 +1,6 @@
 """Calibrating a simulator to field data, by least squares and the bootstrap (chapter 4 of Wong's thesis)."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statespace import ConvergenceWarning, Fit, InputError, Status
+from statespace import ConvergenceWarning, Data, Fit, InputError, Status
 from statespace.extend import listing, require_count, require_level
+from statespace.models.emulator import posterior
 from statespace.models.emulator.base import Emulator
+from statespace.models.emulator.code_uncertainty import with_errors
 from statespace.models.emulator.columns import columns_of, roles
-from statespace.models.emulator.emulate import emulate
+from statespace.models.emulator.emulate import emulate, named
 from statespace.models.emulator.least_squares import judge, least_squares
 from statespace.models.emulator.responses import (
     Emulated,
@@ -31,12 +34,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration:
-    """A calibrated simulator. Intervals are the bootstrap's percentiles.
+    """A calibrated simulator. Intervals are percentiles, of the bootstrap or of the posterior.
 
     Attributes:
         thetas: the estimate in the first row, and a replicate's in each of the others.
         surface: the emulator, over the settings and then the parameters; ``None`` for a known simulator.
-        status: how the search for the estimate ended.
+        status: how the search for the estimate ended, or the sampler.
+        posterior: of a Bayesian calibration, the fit of ``KennedyOHagan``.
     """
 
     settings: list[str]
@@ -49,6 +53,7 @@ class Calibration:
     discrepancies: Surface
     level: float
     status: Status = Status.OK
+    posterior: Fit | None = None
 
     @property
     def params(self) -> dict[str, float]:
@@ -77,7 +82,8 @@ class Calibration:
         draws = {name: column.to_numpy()[None] for name, column in self.draws.items()}
         facts = {"on_bound": self.on_bound, "replicates": len(self.draws), "noise_sd": self.noise_sd}
         facts = self.status.verdict() | facts
-        return Fit(*columns, draws, None, None, facts, self.level, "Calibration", "Bootstrap", {})  # type: ignore[call-arg]
+        engine = self.posterior.engine if self.posterior else "Bootstrap"
+        return Fit(*columns, draws, None, None, facts, self.level, "Calibration", engine, {})  # type: ignore[call-arg]
 
     def summary(self) -> pd.DataFrame:
         return self._intervals(self.thetas).set_axis(self.bounds.index)
@@ -132,6 +138,8 @@ def calibrate(
     resample_design: bool = False,
     level: float = 0.95,
     seed: int = 0,
+    noise_sd: float | None = None,
+    bayesian: bool = False,
 ) -> Calibration:
     """Find the parameters that bring a simulator nearest to the field, and the discrepancy that is left.
 
@@ -144,39 +152,95 @@ def calibrate(
         emulator, discrepancy: the surfaces, as :func:`emulate` takes them.
         undersmooth: the share of the chosen smoothing that the bootstrap's refits use, such as 0.9.
         resample_design: whether the bootstrap also draws the field's settings again, for a design that was random.
+        noise_sd: that of the measurements, if it is known. Fewer of them are then enough.
+        bayesian: sample the posterior of :class:`KennedyOHagan` instead, which any number of measurements allows.
     """
     require_count(replicates, "The number of replicates", 0)
     if not 0 < undersmooth <= 1:
         raise InputError(f"undersmooth must lie above 0 and up to 1, but is {undersmooth!r}.")
+    if noise_sd is not None and not 0 < noise_sd < np.inf:
+        raise InputError(f"The noise's standard deviation must be positive, but is {noise_sd!r}.")
+    if bayesian and callable(runs):
+        raise InputError("The Bayesian form needs a table of runs: for a JAX function, fit KennedyOHagan itself.")
     level, random = require_level(level), np.random.default_rng(seed)
     field, runs = pd.DataFrame(field), runs if callable(runs) else pd.DataFrame(runs)
     settings, limits = roles(field, runs, output, parameters, bounds or {})
     field = field[~np.isnan(columns_of(field, [output], "field", holes=True)[:, 0])][[*settings, output]]
     x, y = columns_of(field, settings, "field"), field[output].to_numpy(float)
-    if len(y) <= len(limits) + 1:
-        raise InputError(f"The field has {len(y)} measurements, too few for {len(limits)} parameters and the noise.")
-    surface: Surface | None = None
-    response: Response
-    if callable(runs):
-        response = Known(runs, settings, list(limits.index))
+    if not bayesian:
+        _require_enough(len(y), len(limits), noise_sd)
+    surface = None if callable(runs) else _emulator(runs, field, [*settings, *limits.index], output, emulator)
+    response, fit = _response(runs, surface, settings, limits, x, y, replicates, undersmooth, random), None
+    if bayesian:
+        assert surface is not None
+        measured = Data(y, x=_or_constant(x))
+        fit = posterior.sampled(surface, measured, limits.to_numpy(), noise_sd, seed)
+        drawn = np.concatenate(fit.draws["theta"])
+        thetas = np.vstack([fit.params["theta"], drawn[np.linspace(0, len(drawn) - 1, replicates).astype(int)]])
+        discrepancies, status = posterior.discrepancies_of(fit, response, measured, x, thetas, random), fit.status
     else:
-        inputs = columns_of(runs, [*settings, *limits.index], "runs")
-        surface = emulate(inputs, columns_of(runs, [output], "runs", holes=True)[:, 0], emulator)
-        response = Emulated.bootstrapped(surface, replicates, undersmooth, random)
-    weights = np.ones((1 + replicates, len(y)))
-    if resample_design:
-        weights[1:] = random.multinomial(len(y), np.full(len(y), 1 / len(y)), replicates)
-    thetas, discrepancies, status = _bootstrap(response, x, y, weights, limits, discrepancy, undersmooth, random)
-    found = Calibration(settings, limits, thetas, field, output, surface, response, discrepancies, level, status)
-    if status != Status.OK:
-        trouble = (
-            "the field does not determine all the parameters" if status == Status.FLAT else "its search stopped short"
+        weights = np.ones((1 + replicates, len(y)))
+        if resample_design:
+            weights[1:] = random.multinomial(len(y), np.full(len(y), 1 / len(y)), replicates)
+        smoother = dataclasses.replace(named(discrepancy), known_noise=noise_sd) if noise_sd else discrepancy
+        thetas, discrepancies, status = _bootstrap(response, x, y, weights, limits, smoother, undersmooth, random)
+    found = Calibration(settings, limits, thetas, field, output, surface, response, discrepancies, level, status, fit)
+    _warn_of_doubts(found)
+    return found
+
+
+def _require_enough(measurements: int, parameters: int, noise_sd: float | None) -> None:
+    if measurements < parameters + (0 if noise_sd else 2):
+        what = f"{parameters} parameters{'' if noise_sd else ' and the noise'}"
+        remedy = "give --noise-sd, or use --bayesian" if measurements >= parameters else "use --bayesian"
+        raise InputError(f"The field has {measurements} measurements, too few for {what}: {remedy}.")
+
+
+def _emulator(runs: pd.DataFrame, field: pd.DataFrame, names: list[str], output: str, kind: str | Emulator) -> Surface:
+    inputs = columns_of(runs, names, "runs")
+    fixed = dict(zip(names, np.where(np.ptp(inputs, axis=0) == 0, inputs[0], np.nan), strict=True))
+    if unseen := [repr(x) for x in names if x in field and not np.isnan(fixed[x]) and (field[x] != fixed[x]).any()]:
+        message = (
+            f"The runs never vary {listing(unseen)}, but the field has other values: the emulator gives that no "
+            "effect, so any that it has goes to the discrepancy."
         )
-        warnings.warn(f"The calibration is in doubt: {trouble}.", ConvergenceWarning, stacklevel=2)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return emulate(inputs, columns_of(runs, [output], "runs", holes=True)[:, 0], kind)
+
+
+def _response(
+    runs: Any,
+    surface: Surface | None,
+    settings: list[str],
+    limits: pd.DataFrame,
+    x: np.ndarray,
+    y: np.ndarray,
+    replicates: int,
+    undersmooth: float,
+    random: np.random.Generator,
+) -> Any:
+    """The simulator, for the data and then for each replicate. An emulator's replicates carry its uncertainty."""
+    if surface is None:
+        return Known(runs, settings, list(limits.index))
+    response, bounds = Emulated.bootstrapped(surface, replicates, undersmooth, random), limits.to_numpy()
+    theta = least_squares(response, *_pooled(x, y[None], np.ones((1, len(y)))), bounds)[0]
+    return Emulated(with_errors(response.surface, surface, x, theta, bounds, random.spawn(1)[0]))
+
+
+def _warn_of_doubts(found: Calibration) -> None:
+    if found.status != Status.OK:
+        flat = "the field does not determine all the parameters, which --bayesian allows for"
+        trouble = (
+            found.status.message
+            if found.posterior
+            else flat
+            if found.status == Status.FLAT
+            else "its search stopped short"
+        )
+        warnings.warn(f"The calibration is in doubt: {trouble}.", ConvergenceWarning, stacklevel=3)
     if found.on_bound:
         message = f"The estimate of {listing(found.on_bound)} sits on its bound: the best value may lie beyond it."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return found
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def _bootstrap(

@@ -80,6 +80,8 @@ def residuals(surface: Surface) -> np.ndarray:
 
 def resampled_errors(surface: Surface, replicates: int, random: np.random.Generator) -> np.ndarray:
     """Run × replicate: residuals that are drawn again, scaled up to the noise's size since fitting has shrunk them."""
+    if surface.model.known_noise:
+        return random.normal(0, surface.model.known_noise, (len(surface.y), replicates))
     pool = residuals(surface)[~np.isnan(surface.y)]
     pool = (pool - pool.mean()) * float(surface.params["noise_sd"]) / (pool.std() or 1.0)
     return random.choice(pool, (len(surface.y), replicates))
@@ -110,8 +112,15 @@ def refitted(surface: Surface, outputs: np.ndarray, undersmooth: float) -> Surfa
     return dataclasses.replace(surface, solved=solved._replace(**parts))
 
 
+def at_settings(surface: Surface, x: Array, theta: Array) -> Array:
+    """The mean at each of the settings, for one vector of parameters."""
+    solved = surface.solved._replace(weights=surface.solved.weights[:, None], trend=surface.solved.trend[:, None])
+    return _each(dataclasses.replace(surface, solved=solved), x, theta[None], jnp.zeros(1, int))[0]
+
+
 def _each(surface: Surface, x: Array, thetas: Array, replicates: Array) -> Array:
     model, weights = surface.model, surface.solved.weights.T[replicates]
+    x, thetas = surface.pinned(x, slice(x.shape[1])), surface.pinned(thetas, slice(x.shape[1], None))
     if isinstance(model, GaussianProcess) and model.kind == "squared_exponential" and model.active is None:
         return _separated(surface, model, x, thetas, weights)
 

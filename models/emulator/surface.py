@@ -23,7 +23,10 @@ CHUNK = 512
 
 
 class Surface(eqx.Module):
-    """The posterior of the surface, without the noise. Points are rows of inputs, in the runs' own units."""
+    """The posterior of the surface, without the noise. Points are rows of inputs, in the runs' own units.
+
+    An input that the runs never vary has no effect on the mean.
+    """
 
     model: Any
     params: Params
@@ -105,8 +108,13 @@ class Surface(eqx.Module):
         parts = (x[np.arange(first, first + CHUNK) % len(x)] for first in range(0, len(x), CHUNK))
         return np.concatenate([run_compiled(function, self, part, *rest) for part in parts])[: len(x)]
 
+    def pinned(self, x: Array, columns: slice = slice(None)) -> Array:
+        """The points, with each input that the runs never vary at its value there: nothing is known of its effect."""
+        return jnp.where(jnp.ptp(self.x, axis=0)[columns] == 0, self.x[0, columns], x)
+
     def traced_mean(self, x: Array) -> Array:
         """As ``mean``, for use inside compiled code."""
+        x = self.pinned(x)
         trend = self.model.basis(self.scales, x) @ self.solved.trend
         return self.model.level(self.params, self.scales) + trend + self._cross(x) @ self.solved.weights
 

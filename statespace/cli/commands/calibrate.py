@@ -25,6 +25,10 @@ def calibrate(
     resample_design: Annotated[
         bool, typer.Option("--resample-design", help="If the field's settings were drawn at random.")
     ] = False,
+    noise_sd: Annotated[float | None, options.flag("X", "That of the measurements, if you know it.")] = None,
+    bayesian: Annotated[
+        bool, typer.Option("--bayesian", help="Sample Kennedy and O'Hagan's posterior, in the place of least squares.")
+    ] = False,
     out: options.Out = None,
     seed: options.Seed = 0,
     *,
@@ -44,4 +48,6 @@ def calibrate(
         undersmooth=undersmooth,
         resample_design=resample_design,
         seed=seed,
+        noise_sd=noise_sd,
+        bayesian=bayesian,
     )

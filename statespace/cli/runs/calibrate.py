@@ -8,11 +8,13 @@ import pandas as pd
 
 from statespace.cli.job import Job
 from statespace.io import Table, TableFormat, read_table
-from statespace.io.names import listed
+from statespace.io.names import listed, plain, words
 from statespace.io.source import counted
 from statespace.models.emulator import Calibration, calibrate
 from statespace.models.emulator.plots import plot_discrepancy
 from statespace.report import Report
+
+_LABELS = ("id", "run", "index", "row", "filenumber", "runnumber", "runno", "rownumber", "jobnumber", "casenumber")
 
 
 def run_calibrate(
@@ -50,11 +52,20 @@ def _matched(
     shared[runs.column(output)] = field.column(output)
     used = [name for name in runs.columns if name in (*shared, *parameters) or not parameters]
     used = [name for name in used if name in (runs.column(output), *parameters) or _mostly_numbers(runs, name)]
+    used = [name for name in used if name in (runs.column(output), *parameters) or not _is_label(runs, name, shared)]
     ours = {name: shared[name] for name in used if name in shared and name not in parameters}
     for table, kept, what in ((field, ours.values(), "field"), (runs, used, "runs")):
         if unused := [name for name in table.columns if name not in kept]:
             notes.append(f"Did not use {listed(unused)} of the {what}.")
     return ours, {name: name for name in used}
+
+
+def _is_label(runs: Table, name: str, shared: dict[str, str]) -> bool:
+    """Whether a column only names the rows, or numbers the runs."""
+    if name == runs.row_names:
+        return True
+    is_named_so = (words(name) or [""])[-1] in _LABELS or plain(name) in _LABELS
+    return is_named_so and name not in shared and runs.is_numeric(name) and not np.nansum(runs.numbers(name) % 1)
 
 
 def _mostly_numbers(table: Table, name: str) -> bool:
@@ -73,13 +84,14 @@ def _whole(table: Table, columns: dict[str, str], file: Path, notes: list[str]) 
 
 def _beyond(found: Calibration, runs: pd.DataFrame) -> list[str]:
     low, high = runs[found.settings].min(), runs[found.settings].max()
-    past = ((found.field[found.settings] - (low + high) / 2).abs() > 0.6 * (high - low)).any()
+    past = ((found.field[found.settings] - (low + high) / 2).abs() > 0.6 * (high - low)).any() & (high > low)
     return [f"The field reaches well beyond the runs in {listed(past.index[past])}."] if past.any() else []
 
 
 def _fill(report: Report, found: Calibration) -> None:
-    report.table(found.summary(), f"The intervals are of {found.level:.0%}, from {len(found.draws)} replicates.")
-    report.figure(found.plot(), "The bootstrap's estimates. The line is the estimate itself.")
+    drawn = "draws from the posterior" if found.posterior else "replicates of the bootstrap"
+    report.table(found.summary(), f"The intervals are of {found.level:.0%}, from {len(found.draws)} {drawn}.")
+    report.figure(found.plot(), f"The {drawn}. The line is the estimate itself.")
     if found.settings:
         report.heading("The discrepancy")
         report.figure(plot_discrepancy(found), "Gray points are measurements. The discrepancy has its interval.")
