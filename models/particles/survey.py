@@ -7,13 +7,13 @@ import numpy as np
 
 from statespace import Data, InputError
 from statespace.extend import as_array
+from statespace.io.images import require_analyzable
 from statespace.models.particles import segmentation, settings, writing
 from statespace.models.particles.background import Light, measure_light, smoothed, sureness
 from statespace.models.particles.model import Particles
 from statespace.models.particles.templates import TEMPLATES, Template
 
 LEAST_SIDE = 16
-MOST_PIXELS = 40_000_000
 MOST_PARTICLES = 10_000
 LARGEST_SIZE = 28
 """Pixels are binned until a typical particle's radius is under this. More would cost time, and tell little."""
@@ -67,8 +67,7 @@ def _checked(image: Any) -> np.ndarray:
         raise InputError(
             f"The image must be gray, and at least {LEAST_SIDE} pixels a side, but has shape {image.shape}."
         )
-    if image.size > MOST_PIXELS:
-        raise InputError(f"The image has {image.size:,} pixels, and {MOST_PIXELS:,} is the most at once: crop it.")
+    require_analyzable(image.shape)
     if not np.isfinite(image).any():
         raise InputError("The image has no pixel with a value.")
     return np.where(np.isfinite(image), image, np.nan)

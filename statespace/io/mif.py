@@ -63,7 +63,7 @@ class Mif:
         layout = [entry.strip() for entry in self.header["layout"][0].split(",")]
         slowest_first = np.argsort([-abs(int(entry)) for entry in layout], kind="stable")
         values = flat.reshape([self.shape[axis] for axis in slowest_first]).transpose(np.argsort(slowest_first))
-        values = np.flip(values, [axis for axis, entry in enumerate(layout) if entry.startswith("-")])
+        values = np.flip(values, tuple(axis for axis, entry in enumerate(layout) if entry.startswith("-")))
         offset, scale = self.numbers("scaling")[0] if "scaling" in self.header else (0, 1)
         if (offset, scale) == (0, 1):
             return values.astype(self.dtype.newbyteorder("="))

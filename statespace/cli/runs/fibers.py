@@ -37,13 +37,13 @@ def run_fibers(
     job = Job("fibers", out, inputs, [*(f"{name}.nii.gz" for name in VOLUMES), *TRACTS])
     with job.working(f"Reading {dwi.name}"):
         scan = read_volume(dwi)
-        bvals, bvecs, frame = _gradients(scan, bval, bvec, grad, fitting["bvec_frame"])
+        bvals, bvecs, fitting["bvec_frame"] = _gradients(scan, bval, bvec, grad, fitting["bvec_frame"])
         inside, region = (
             file and as_region(read_region(file, scan), scan.values.shape[:3], name)
             for file, name in ((mask, "mask"), (seeds, "seed region"))
         )
         job.say("Fitting and smoothing")
-        found = fit_volume(scan.values, bvals, bvecs, scan.affine, mask=inside, **fitting | {"bvec_frame": frame})
+        found = fit_volume(scan.values, bvals, bvecs, scan.affine, mask=inside, **fitting)
         job.notes += [*scan.notes, *_left_out(found.gradients, fitting["shell"])]
         job.say("Tracking")
         tracts = found.track(region, max_angle=max_angle, skip=skip)

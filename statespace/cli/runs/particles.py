@@ -3,7 +3,7 @@
 import functools
 import re
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from statespace.cli.job import Job
 from statespace.core.errors import InputError, listing
-from statespace.io.images import count_frames, read_images, write_labels
+from statespace.io.images import ImageFacts, read_images, write_labels
 from statespace.io.source import counted
 from statespace.models.particles import TEMPLATES, Census, find_particles
 from statespace.models.particles.plots import SURE, plot_histograms
@@ -38,16 +38,17 @@ def parse_shapes(text: str | None) -> Sequence[Template]:
     return [known[name] for name in names]
 
 
-def run_particles(files: list[Path], out: Path, pixel_size: float | None, **settings: Any) -> None:
-    frames = sum(map(count_frames, files))
+def run_particles(images: list[tuple[Path, ImageFacts]], out: Path, pixel_size: float | None, **settings: Any) -> None:
+    files, frames = [file for file, _ in images], sum(len(facts.shapes) for _, facts in images)
     pictures = ["labels.png"] if frames == 1 else [f"labels_{number:04}.png" for number in range(1, frames + 1)]
     job = Job("particles", out, files, ["particles.csv", "count.csv", *["sizes.csv"] * (frames > 1), *pictures])
     shown = set(np.linspace(1, frames, MOST_PICTURES).round())
     tables, counts, figures, outputs = {}, {}, {}, {}
     with job.working("Reading"):
-        for number, image in enumerate((image for file in files for image in read_images(file)), 1):
+        sizes, unit = _pixel_sizes(images, pixel_size, job.notes)
+        for number, (image, size) in enumerate(_frames(images, sizes, settings["hide_writing"]), 1):
             job.say(f"Sampling frame {number} of {frames}" if frames > 1 else "Sampling")
-            census = find_particles(image, pixel_size=1.0 if pixel_size is None else pixel_size, **settings)
+            census = find_particles(image, pixel_size=1.0 if size is None else size, **settings)
             tables[number], counts[number] = census.table, census.counts
             outputs[pictures[number - 1]] = _kept_small(census.labels)
             if number in shown:
@@ -58,7 +59,7 @@ def run_particles(files: list[Path], out: Path, pixel_size: float | None, **sett
         job.notes += _notes(census, table, frames, settings["bright"])
         where = files[0].name if frames == 1 else counted(frames, "frame")
         headline = f"Found {counted(len(table), 'particle')} in {where}, {table['on_edge'].sum()} of them on the edge."
-        unit = "pixels" if pixel_size is None else "the unit of --pixel-size"
+        headline += f" Lengths are in {unit}."
         by_shape, report = _by_shape(table), job.report(f"The particles in {where}", headline)
         _draw(report, figures, frames > 1)
         if len(table):
@@ -71,9 +72,33 @@ def run_particles(files: list[Path], out: Path, pixel_size: float | None, **sett
         if frames > 1:
             written["sizes.csv"] = table[~table["on_edge"]].reset_index()[["frame", "radius"]]
         facts = {"particles": len(table), "frames": frames, "shapes": by_shape["particles"].to_dict()}
-        facts |= {"count": count.reset_index().to_dict("records"), "pixel_size": pixel_size}
+        facts |= {"count": count.reset_index().to_dict("records"), "pixel_size": sizes[-1], "unit": unit}
         job.write(census.fit, report, written | outputs, **facts, binning=census.survey.binning)
     job.show(headline, *[by_shape] * bool(len(table)))
+
+
+def _pixel_sizes(images: list[tuple[Path, ImageFacts]], given: float | None, notes: list[str]) -> tuple[list[Any], str]:
+    """Each file's, and their one unit."""
+    notes += [note for _, facts in images for note in facts.notes]
+    stored = [facts.pixel_size for _, facts in images if facts.pixel_size]
+    if any(abs(size.aspect - 1) > 0.01 for size in stored):
+        notes.append("The pixels are not square, but were taken to be: areas hold, and shapes are stretched.")
+    if given is not None:
+        notes += [f"--pixel-size overrides the file's own, {x.length:.4g} {x.unit}." for x in stored[:1]]
+        return [given] * len(images), "the unit of --pixel-size"
+    if len(stored) < len(images):
+        notes += ["Only some of the files store a pixel size, so none was used."] * bool(stored)
+        return [None] * len(images), "pixels"
+    notes.append(f"Took the pixel size that {images[0][0].name} stores, {stored[0].length:.4g} {stored[0].unit}.")
+    return [size.converted(stored[0].unit).length for size in stored], stored[0].unit
+
+
+def _frames(images: list[tuple[Path, ImageFacts]], sizes: list[Any], hide: bool) -> Iterator[tuple[np.ndarray, Any]]:
+    """Each with its pixel size, and without the strip of data that its file declares."""
+    for (file, facts), size in zip(images, sizes, strict=True):
+        for image in read_images(file):
+            image[len(image) - facts.strip * hide :] = np.nan
+            yield image, size
 
 
 def _by_shape(table: pd.DataFrame) -> pd.DataFrame:

@@ -101,7 +101,7 @@ def _short_vectors(loop: Any) -> list[int]:
     first = loop.params["cond_nconsts"]
     shapes = [x.aval.shape if x.aval.dtype == jnp.float64 else () for x in loop.invars]
     own = range(first, first + loop.params["body_nconsts"])
-    return [place for place in own if len(shapes[place]) == 1 and 1 < shapes[place][0] <= small.SMALL]
+    return [place for place in own if len(shapes[place]) == 1 and 1 < sum(shapes[place]) <= small.SMALL]
 
 
 def _loop_over_scalars(loop: Any, *operands: Array) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from statespace.core.errors import InputError
 
 MOST_PIXELS = 150_000_000
+MOST_ANALYZED = 40_000_000
 MOST_FRAMES = 10_000
 
 FINEST_SCREEN = 1e-6
@@ -63,6 +64,11 @@ def require_size(path: Path, shape: Sequence[int], frames: int = 1) -> None:
         raise too_large(path)
     if frames > MOST_FRAMES:
         raise InputError(f"{path.name} has over {MOST_FRAMES:,} frames: split it.")
+
+
+def require_analyzable(shape: Sequence[int]) -> None:
+    if (size := math.prod(shape)) > MOST_ANALYZED:
+        raise InputError(f"The image has {size:,} pixels, and {MOST_ANALYZED:,} is the most at once: crop it.")
 
 
 def too_large(path: Path) -> InputError:

@@ -26,7 +26,8 @@ def open_tiff(path: Path) -> Iterator[Stack]:
     with import_extra("tifffile", "images").TiffFile(path) as file:
         first = file.pages.first
         require_size(path, (first.imagelength, first.imagewidth))
-        kept, frames, notes = _without_previews(file.series), [], []
+        kept, notes = _without_previews(file.series), []
+        frames: list[Any] = []
         if previews := len(file.series) - len(kept):
             notes.append(f"Left out {previews} of the images in {path.name} as previews.")
         for series in kept:

@@ -41,8 +41,8 @@ def read_astronomical(content: bytes, kind: str, source: Source) -> dict[str, Co
     import_extra("astropy", "astro")
     try:
         with warnings.catch_warnings(action="ignore"):  # of units and keywords that the standards do not know
-            table = {"FITS": _fits, "VOTable": _votable}.get(kind, lambda *given: _text(*given, kind))(content, source)
-            return _columns(table, source)
+            read = {"FITS": _fits, "VOTable": _votable}.get(kind)
+            return _columns(read(content, source) if read else _text(content, source, kind), source)
     except StateSpaceError:
         raise
     except Exception as error:  # Astropy passes on whatever a damaged part happens to raise
@@ -125,7 +125,7 @@ def _columns(table: Any, source: Source) -> dict[str, Column]:
             continue
         for place, part in enumerate(parts):
             own = name if len(parts) == 1 else f"{name}_{place + 1}"
-            series[own], units[own] = _series(part), str(getattr(column, "unit", None) or "")
+            series[own], units[own] = _series(np.ma.asarray(part)), str(getattr(column, "unit", None) or "")
     return typed_columns(series, source, 1, {name: unit for name, unit in units.items() if unit})
 
 
