@@ -50,8 +50,8 @@ ACCURACY = {
     "evidence": ["errors"],
     "em_schemes": ["paths"],
     "nanoparticles": ["simulation"],
-    "fibers": ["voxels", "crossing", "fibercup"],
-    "emulators": ["search", "calibration"],
+    "fibers": ["voxels", "shells", "crossing", "fibercup"],
+    "emulators": ["search", "calibration", "few_runs"],
 }
 
 

@@ -1,5 +1,7 @@
 """Emulators: chapters 3 and 4 of Wong's thesis, a search beside scikit-optimize's, and a large calibration."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +9,7 @@ import statespace as ss
 from benchmarks.table import against, show, within
 from benchmarks.timing import once, peak_gb
 from statespace.models.emulator import branin, calibrate, minimize
+from statespace.models.emulator.improvement import latin_hypercube
 from statespace.models.emulator.problems import BRANIN_MINIMUM
 from statespace.studies.papers.emulator import INPUTS, NOISE_SD
 
@@ -48,6 +51,36 @@ def search():
 
 def calibration():
     print(ss.reproduce("calibration"), "Targets: 9e-5 and 6e-5; 92–99% covered; no wider than published.", sep="\n")
+
+
+def currin(x, a):
+    """The exponential function of Currin et al. (1991), with its second input as the parameter."""
+    rational = (2300 * x**3 + 1900 * x**2 + 2092 * x + 60) / (100 * x**3 + 500 * x**2 + 4 * x + 20)
+    return (1 - np.exp(-1 / (2 * a))) * rational
+
+
+def fall(x, gravity, drag):
+    """The seconds that a ball takes to fall 1 to 20 m, against quadratic drag."""
+    g, k = 8 + 4 * gravity, 0.02 + 0.3 * drag
+    return np.arccosh(np.exp(k * (1 + 19 * x))) / np.sqrt(g * k)
+
+
+def few_runs(sets=100):
+    """Coverage from 20 runs of a simulator with no noise, and 25 measurements. The target is 92%."""
+    warnings.simplefilter("ignore", ss.ConvergenceWarning)
+    x = np.linspace(0.02, 0.98, 25)
+    for simulator, truth, noise_sd in ((currin, {"a": 0.45}, 0.05), (fall, {"gravity": 0.45, "drag": 0.4}, 0.005)):
+        tables = []
+        for seed in range(sets):
+            random = np.random.default_rng(seed)
+            runs = pd.DataFrame(latin_hypercube(20, 1 + len(truth), random), columns=["x", *truth])
+            field = {"x": x, "y": simulator(x, **truth) + random.normal(0, noise_sd, len(x))}
+            tables.append(calibrate(field, runs.assign(y=simulator(**runs)), "y", replicates=200, seed=seed).summary())
+        for name, value in truth.items():
+            own = pd.DataFrame([table.loc[name] for table in tables])
+            covered = ((own["lower"] <= value) & (value <= own["upper"])).mean()
+            sizes = f"median sd {own['sd'].median():.3f}, error {(own['estimate'] - value).abs().median():.3f}"
+            print(f"  {simulator.__name__}, {name}: {covered:.0%} covered; {sizes}", flush=True)
 
 
 def large():

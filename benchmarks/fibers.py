@@ -10,13 +10,14 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 import statespace as ss
 from benchmarks.table import against, within
 from benchmarks.timing import once, peak_gb
 from statespace.io.volumes import read_numbers, read_volume
 from statespace.models import diffusion
-from statespace.models.diffusion.simulate import MAJOR, MINOR, S0
+from statespace.models.diffusion.simulate import MAJOR, MINOR, S0, SETTINGS
 from statespace.numerics.axes import angle
 from statespace.studies.papers.catalog import paper
 from statespace.studies.papers.diffusion import voxel_scores
@@ -43,6 +44,18 @@ def voxels():
 
     print(ss.reproduce("voxels"), "Targets: 97% right, and 2.8, 23 and 32 deg². dipy, on the same voxels:", sep="\n")
     print(ss.study(**paper("voxels").study | {"engine": peer, "workers": 1}).summary()[["mean", "mean_mcse"]])
+
+
+def shells(count=1000):
+    """Table A.1's voxels, turned at random, on b = 1,000, 2,000 and 3,000: each shell alone, and then all three."""
+    for setting, (fractions, directions) in SETTINGS.items():
+        turned = np.array(directions, float) @ Rotation.random(count, 100 + setting).as_matrix()
+        scan = diffusion.simulate_scan(np.tile(fractions, (count, 1)), turned, seed=setting, shells=(1e3, 2e3, 3e3))
+        for shell in (1000, 2000, 3000, None):
+            right, squared = voxel_scores(
+                scan.directions, diffusion.fit_voxels(*scan[:3], shell=shell).directions
+            ).values()
+            print(f"  setting {setting}, {shell or 'all'}: {right:.1%} right, {squared:.1f} deg²")
 
 
 def speed():

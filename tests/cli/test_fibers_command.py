@@ -99,3 +99,15 @@ def test_real_scans(run, shared_data, name, flags):
     status, out, _ = run(f"fibers {stem.parent / name} --bval {stem}.bval --bvec {stem}.bvec {mask} {flags} --out o")
     assert (status, "reversed" in out) == (0, False)
     assert np.quantile([len(tract) for tract in nibabel.streamlines.load("o/tracts.tck").streamlines], 0.75) > 8
+
+
+@pytest.mark.slow
+def test_a_real_brain_has_its_crossings_with_or_without_a_mask(run, shared_data):
+    scan = shared_data / "dmri"
+    assert run(f"fibers {scan}/brain.mif --out whole").status == 0
+    assert (
+        run(f"fibers {scan}/brain.nii.gz --grad {scan}/brain.b --mask {scan}/brain_mask.nii.gz --out masked").status
+        == 0
+    )
+    whole, masked = ((nibabel.load(f"{out}/count.nii.gz").get_fdata() > 1).sum() for out in ("whole", "masked"))
+    assert whole == pytest.approx(masked, rel=0.1)

@@ -57,3 +57,10 @@ def test_frames_give_sizes_and_a_blank_one_gives_none(run):
 )
 def test_bad_input_is_refused(refusal, image, line, message):
     assert message in refusal(f"particles {line}")
+
+
+@pytest.mark.slow
+def test_lengths_come_in_the_unit_that_the_file_stores(run, tmp_path):
+    tifffile.imwrite("a.tif", discs().astype(np.uint16), imagej=True, resolution=(5, 5), metadata={"unit": "nm"})
+    assert "Lengths are in nm" in run("particles a.tif --shapes circle --out o").out
+    np.testing.assert_allclose(pd.read_csv("o/particles.csv")["radius"], 12.5 / 5, rtol=0.05)

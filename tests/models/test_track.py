@@ -6,7 +6,7 @@ from pyproj import Geod
 import statespace as ss
 from benchmarks import tracks
 from statespace.io import read_gps
-from statespace.models.trajectory import simulate_gps, smooth_track
+from statespace.models.trajectory import TrackStream, simulate_gps, smooth_track
 from statespace.models.trajectory.result import COLUMNS
 from statespace.models.trajectory.simulate import TRACTOR
 
@@ -149,3 +149,33 @@ def test_every_real_file_gives_a_whole_path(shared_data):
 @pytest.mark.slow
 def test_held_out_fixes_are_nearer_than_a_straight_line_puts_them(shared_data):
     assert tracks.main(shared_data) < tracks.main(shared_data, "ou") <= 0.8
+
+
+def test_a_track_in_metres_stays_on_its_plane():
+    log, random = simulate_gps(), np.random.default_rng(0)
+    east, north = 500_000 + 3.0 * np.arange(len(log)), 5e6 + 200 * np.sin(np.arange(len(log)) / 40)
+    noisy = np.c_[east, north] + random.normal(0, 2, (len(log), 2))
+    table = smooth_track(
+        pd.DataFrame(noisy, columns=["easting", "northing"]).assign(t=range(len(log))), method="ou"
+    ).table
+    assert np.hypot(table["east"] - east, table["north"] - north).mean() < 1.5
+    assert table["lat"].isna().all()
+
+
+def test_a_smoothed_log_is_named_and_a_stated_accuracy_is_the_floor_of_the_sd():
+    log = simulate_gps()
+    log = log.assign(lat=log["true_lat"], lon=log["true_lon"])
+    assert "leave out its slow errors" in " ".join(smoothed(log, method="ou").notes)
+    np.testing.assert_allclose(smoothed(log, method="ou", accuracy=4.0).table["sd_east"], 4.0, rtol=0.02)
+
+
+def test_a_stream_that_was_saved_goes_on_as_it_would_have(tmp_path):
+    fixes = simulate_gps(20)[["time", "lat", "lon", "speed", "bearing"]].to_numpy().tolist()
+    stream = TrackStream(engine=ss.SlidingWindow(10, 40, learning=20, components=20))
+    for fix in fixes[:14]:
+        stream.update(*fix)
+    stream.save(tmp_path / "stream.nc")
+    resumed = ss.resume(tmp_path / "stream.nc", TrackStream)
+    assert [resumed.update(*fix) for fix in fixes[14:]] == [stream.update(*fix) for fix in fixes[14:]]
+    with pytest.raises(ss.InputError, match="saved from a TrackStream"):
+        ss.resume(tmp_path / "stream.nc", stream.model)

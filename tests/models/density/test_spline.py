@@ -165,6 +165,19 @@ def test_after_its_start_up_a_stream_gives_the_batch_answers_and_keeps_no_frames
     assert stream._early == []
 
 
+@pytest.mark.parametrize("saved_at", [10, 40])
+def test_a_stream_that_was_saved_goes_on_as_it_would_have(tmp_path, saved_at):
+    (t, x), stream = growth(70, 50), DensityStream((0, 2), normalize=True, startup=30)
+    for time in range(saved_at):
+        stream.update(x[t == time], time)
+    stream.save(tmp_path / "stream.nc")
+    resumed = ss.resume(tmp_path / "stream.nc", DensityStream)
+    for time in range(saved_at, 60):
+        ours, theirs = (own.update(x[t == time], time) for own in (resumed, stream))
+        assert_allclose(ours.densities.density, theirs.densities.density, rtol=1e-9)
+        assert ours.flagged == theirs.flagged
+
+
 SMALL = PoissonSpline(bins=6, splines=4)
 
 

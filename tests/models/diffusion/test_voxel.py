@@ -106,3 +106,15 @@ def test_reversible_jump_counts_the_fibers(fibers):
     scan = diffusion.simulate_scan(np.array([[0.0, 0.0], [1.0, 0.0], [0.6, 0.4]])[fibers], TWO)
     fit = ss.fit(diffusion.UnknownFibers(), diffusion.voxel_data(*scan[:3], 50.0))
     assert np.bincount(fit.draws["count"].ravel()).argmax() == fibers
+
+
+def test_further_shells_lower_the_error_and_a_trace_volume_is_left_out():
+    scan = diffusion.simulate_scan(np.full((200, 2), 0.5), TWO, shells=(500, 1000))
+    signals, bvals, bvecs = (
+        np.c_[scan.signals, np.full(200, 300.0)],
+        np.r_[scan.bvals, 1000],
+        np.r_[scan.bvecs, [[0] * 3]],
+    )
+    both, one = (diffusion.fit_voxels(signals, bvals, bvecs, shell=shell, max_fibers=2) for shell in (None, 1000))
+    errors = [np.nanmean(diffusion.angular_errors(scan.directions, found.directions) ** 2) for found in (both, one)]
+    assert errors[0] < 0.85 * errors[1]

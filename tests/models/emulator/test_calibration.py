@@ -149,3 +149,48 @@ def test_the_bayesian_form_agrees_through_a_function_and_through_its_emulator():
 def test_refusals(change, message):
     with pytest.raises(ss.InputError, match=message):
         calibrate(**{"field": FIELD, "runs": RUNS, "output": "y"} | change)
+
+
+def sloped(x, a):
+    return np.exp(a * x) + a
+
+
+def few_runs(count=14, **fixed):
+    runs = pd.DataFrame(np.random.default_rng(0).random((count, 2)), columns=["x", "a"])
+    return runs.assign(y=sloped(**runs), **fixed)
+
+
+@pytest.mark.parametrize(
+    "kind", ["gp", *(pytest.param(x, marks=pytest.mark.slow) for x in ("additive", "spline", "cosso"))]
+)
+def test_an_input_that_the_runs_never_vary_has_no_effect(kind):
+    runs = few_runs(width=575.0)
+    surface = emulate(runs[["x", "a", "width"]], runs["y"], kind)
+    assert np.ptp(surface.mean([[0.5, 0.5, 575.0], [0.5, 0.5, 576.0], [0.5, 0.5, 1150.0]])) == 0
+
+
+def test_as_many_measurements_as_parameters_are_enough_if_the_noise_is_known():
+    field, options = {"x": [0.2, 0.9], "y": [1.4, 2.8]}, {"bounds": {"a": (-5, 5), "b": (-5, 5)}}
+    with pytest.raises(ss.InputError, match="--noise-sd"):
+        calibrate(field, lambda x, a, b: a + b * x, "y", **options)
+    table = calibrate(field, lambda x, a, b: a + b * x, "y", noise_sd=0.1, **options).summary()
+    assert_allclose(table["estimate"], [1, 2], atol=1e-3)
+    assert table["sd"]["b"] == pytest.approx(0.1 * np.sqrt(2) / 0.7, rel=0.25)
+
+
+@pytest.mark.slow
+def test_few_runs_widen_the_interval():
+    x = np.linspace(0.05, 0.95, 20)
+    field = {"x": x, "y": sloped(x, 0.5) + np.random.default_rng(1).normal(0, 1e-4, 20)}
+    few, known = (
+        calibrate(field, runs, "y", bounds={"a": (0.1, 0.9)}).summary().loc["a"] for runs in (few_runs(9), sloped)
+    )
+    assert few["lower"] < 0.5 < few["upper"]
+    assert few["sd"] > 10 * known["sd"]
+
+
+@pytest.mark.slow
+def test_the_bayesian_form_calibrates_to_one_measurement():
+    found = calibrate({"x": [0.5], "y": [sloped(0.5, 0.5)]}, few_runs(), "y", noise_sd=0.01, bayesian=True)
+    assert found.summary()["lower"]["a"] < 0.5 < found.summary()["upper"]["a"]
+    assert found.predict()["estimate"][0] == pytest.approx(sloped(0.5, 0.5), abs=0.02)
