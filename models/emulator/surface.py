@@ -38,6 +38,7 @@ class Surface(eqx.Module):
     def of(model: Any, params: Any, data: Data) -> "Surface":
         model.check(data)
         params = checked(model, data, params)
+        params = params if model.known_noise is None else {"noise_sd": jnp.asarray(model.known_noise)} | params
         model = dataclasses.replace(model, scales=run_compiled(type(model).scales_for, model, data))
         return Surface(model, params, inputs_of(data), data.y, run_compiled(type(model).solved, model, params, data))
 

@@ -77,7 +77,7 @@ def test_the_doctor_says_whether_loops_are_fast(run, monkeypatch):
     monkeypatch.setattr("statespace.cli.commands.doctor.needs_loop_option", lambda: True)
     for flags, state in [(with_fast_loops("--xla_a=1"), "on"), ("", "off")]:
         monkeypatch.setenv("XLA_FLAGS", flags)
-        facts = {line[:14].strip(): line[15:] for line in run("doctor").out.splitlines()}
+        facts = {line[:18].strip(): line[19:] for line in run("doctor").out.splitlines()}
         assert facts["fast loops"].startswith(state)
     assert (facts["jax"], facts["floats"]) == (version("jax"), "float64")
     extras = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"][

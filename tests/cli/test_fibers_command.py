@@ -60,7 +60,7 @@ def test_bad_files_are_refused(refusal):
     nibabel.save(nibabel.Nifti1Image(np.ones((7, 6, 5), np.uint8), affine + np.eye(4, k=3)), "moved.nii")
     assert "mask has shape (7, 6, 4)" in refusal(f"{LINE} --mask small.nii")
     assert "lies elsewhere" in refusal(f"{LINE} --mask moved.nii")
-    assert "fsl or voxel, not 'ras'" in refusal(f"{LINE} --bvec-frame ras")
+    assert "voxel or world, not 'ras'" in refusal(f"{LINE} --bvec-frame ras")
     assert "ordinary, trimmed or median" in refusal(f"{LINE} --bandwidth wide")
     assert "four dimensions" in refusal(LINE.replace("dwi.nii.gz", "small.nii"))
     Path("dwi.nii.gz").write_bytes(Path("dwi.nii.gz").read_bytes()[:4000])

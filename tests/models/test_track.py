@@ -6,6 +6,7 @@ from pyproj import Geod
 import statespace as ss
 from benchmarks import tracks
 from statespace.io import read_gps
+from statespace.models.density import DensityStream
 from statespace.models.trajectory import TrackStream, simulate_gps, smooth_track
 from statespace.models.trajectory.result import COLUMNS
 from statespace.models.trajectory.simulate import TRACTOR
@@ -178,4 +179,4 @@ def test_a_stream_that_was_saved_goes_on_as_it_would_have(tmp_path):
     resumed = ss.resume(tmp_path / "stream.nc", TrackStream)
     assert [resumed.update(*fix) for fix in fixes[14:]] == [stream.update(*fix) for fix in fixes[14:]]
     with pytest.raises(ss.InputError, match="saved from a TrackStream"):
-        ss.resume(tmp_path / "stream.nc", stream.model)
+        ss.resume(tmp_path / "stream.nc", DensityStream)
