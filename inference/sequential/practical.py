@@ -44,8 +44,8 @@ class Lagged(NamedTuple):
 class PracticalFilter(Learner):
     """Gibbs chains on the parameters and the last ``lag`` states (Polson, Stroud and Müller, 2008).
 
-    Earlier states stay as they were last drawn. No chain is ever resampled, so an outlier costs no diversity; but a
-    lag that is short beside the state's memory leaves a bias, which never fades.
+    Earlier states stay as they were last drawn. No chain is ever resampled, so an outlier costs no diversity; but
+    the first states were drawn under poor parameters, which leaves a bias at any lag.
 
     Attributes:
         chains: how many independent ones to carry.
