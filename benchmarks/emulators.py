@@ -59,17 +59,26 @@ def currin(x, a):
     return (1 - np.exp(-1 / (2 * a))) * rational
 
 
-def fall(x, gravity, drag):
-    """The seconds that a ball takes to fall 1 to 20 m, against quadratic drag."""
-    g, k = 8 + 4 * gravity, 0.02 + 0.3 * drag
-    return np.arccosh(np.exp(k * (1 + 19 * x))) / np.sqrt(g * k)
+def lim(x, a):
+    """The non-polynomial function of Lim et al. (2002), likewise."""
+    return ((30 + 5 * x * np.sin(5 * x)) * (4 + np.exp(-5 * a)) - 100) / 6
+
+
+def bateman(x, absorption, elimination):
+    """A drug's concentration over eight hours, after a dose by mouth."""
+    fast, slow = 0.6 + absorption, 0.1 + 0.3 * elimination
+    return fast / (fast - slow) * (np.exp(-8 * slow * x) - np.exp(-8 * fast * x))
+
+
+FEW_RUNS = [(lim, {"a": 0.35}, 0.05), (bateman, {"absorption": 0.45, "elimination": 0.55}, 0.005)]
+FEW_RUNS += [(currin, {"a": 0.45}, 0.05)]  # the method was settled with this one in view
 
 
 def few_runs(sets=100):
     """Coverage from 20 runs of a simulator with no noise, and 25 measurements. The target is 92%."""
     warnings.simplefilter("ignore", ss.ConvergenceWarning)
     x = np.linspace(0.02, 0.98, 25)
-    for simulator, truth, noise_sd in ((currin, {"a": 0.45}, 0.05), (fall, {"gravity": 0.45, "drag": 0.4}, 0.005)):
+    for simulator, truth, noise_sd in FEW_RUNS:
         tables = []
         for seed in range(sets):
             random = np.random.default_rng(seed)

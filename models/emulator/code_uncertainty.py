@@ -2,7 +2,8 @@
 
 Each replicate gets a draw of the surface's error where the calibration reads it: at the field's settings, for some
 parameters near the estimate. Those points join the runs, so that the draw is a smooth function of the parameters
-(pathwise conditioning; Wilson et al., 2020).
+(pathwise conditioning; Wilson et al., 2020). A stationary kernel underrates the error where a simulator changes fast,
+so each run also moves by a random multiple of its leave-one-out error, which adds the jackknife's variance.
 """
 
 import dataclasses
@@ -42,11 +43,14 @@ def with_errors(
     cov, through = run_compiled(_given_runs, exact, points)
     root = robust_cholesky(np.asarray(cov), max(10 * exact.jitter, 1e-6 * float(np.diagonal(cov).mean())))
     replicates = replicated.solved.weights.shape[1] - 1
-    scores = random.standard_normal((len(points), replicates)) * _scales(surface, replicates, random)
-    own = np.c_[np.zeros(len(points)), solve_triangular(root, scores, lower=True, trans=1)]
+    freedom = max(3.0, np.isfinite(surface.y).sum() / 4)  # few runs leave the errors' size in doubt: Student's t
+    sizes = np.r_[0.0, np.sqrt(freedom / random.chisquare(freedom, replicates))]
+    own = solve_triangular(root, sizes * random.standard_normal((len(points), len(sizes))), lower=True, trans=1)
+    moves = _left_out_errors(surface)[:, None] * sizes * random.standard_normal((len(surface.y), len(sizes)))
+    wild = run_compiled(Solved.refit, surface.solved, moves)
     solved = replicated.solved._replace(
-        weights=jnp.vstack([replicated.solved.weights - through.weights @ own, own]),
-        trend=replicated.solved.trend - through.trend @ own,
+        weights=jnp.vstack([replicated.solved.weights + wild.weights - through.weights @ own, own]),
+        trend=replicated.solved.trend + wild.trend - through.trend @ own,
     )
     longer: dict[str, Any] = {"x": jnp.vstack([surface.x, points]), "y": jnp.append(surface.y, np.zeros(len(points)))}
     return dataclasses.replace(replicated, solved=solved, **longer)
@@ -60,16 +64,11 @@ def _points(x: np.ndarray, theta: np.ndarray, bounds: np.ndarray, random: np.ran
     return np.c_[settings[np.arange(POINTS) % len(settings)], thetas]
 
 
-def _scales(surface: Surface, replicates: int, random: np.random.Generator) -> np.ndarray:
-    """Few runs leave the hyperparameters in doubt. So the errors are Student's t, and as large as at left-out runs.
-
-    The hyperparameters were tuned to those very runs, which costs a degree of freedom each.
-    """
-    z = surface.leave_one_out()["z"].to_numpy()
-    spare = max(len(z) - sum(map(np.size, surface.params.values())), len(z) / 4)
-    freedom = max(spare / 3, 3.0)
-    variance = max(np.mean(z**2), 1.0) * len(z) / spare
-    return np.sqrt(variance * freedom / random.chisquare(freedom, replicates))
+def _left_out_errors(surface: Surface) -> np.ndarray:
+    """Less the noise's share, which the resampled residuals carry."""
+    runs, errors = surface.leave_one_out(), np.zeros(len(surface.y))
+    errors[runs.index] = runs["z"] * np.sqrt((runs["sd"] ** 2 - float(surface.params["noise_sd"]) ** 2).clip(0))
+    return errors
 
 
 def _given_runs(surface: Surface, points: Array) -> tuple[Array, Solved]:

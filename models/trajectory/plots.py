@@ -38,6 +38,8 @@ def plot_track(table: pd.DataFrame, fixes: pd.DataFrame, group: str | None) -> F
         if doubtful.any():
             axis.plot("east", "north", "x", data=fixes[doubtful], color="C3", label="doubtful" if axis is path else "_")
         axis.set(xlabel="east (m)", ylabel="north (m)")
+        axis.ticklabel_format(useOffset=False, style="plain")
+        axis.locator_params("x", nbins=3)
     _frame(path, table)
     busiest = int(table["speed"].rolling(DETAIL, min_periods=1).median().sub(table["speed"].median()).abs().argmin())
     near = table[max(busiest - DETAIL, 0) :][:DETAIL]
