@@ -97,8 +97,8 @@ LEVELS = LocalLevel(), level_data()
     [
         (
             lambda: ss.filter(Counts(), ss.Data([1, 2]), {"sd": 1}, ss.Kalman()),
-            "Kalman needs a linear-Gaussian model, but its observation is Poisson; "
-            "EKF, FastLaplaceFilter, LaplaceFilter, ParticleFilter, PathLaplace, QuadratureFilter or UKF would work.",
+            "Kalman needs a linear-Gaussian model, but its observation is Poisson; EKF, FastLaplaceFilter, "
+            "LaplaceFilter, MCMCFilter, ParticleFilter, PathLaplace, QuadratureFilter or UKF would work.",
         ),
         (
             lambda: ss.fit(Pluggable(move=lambda x: dist.Normal(x, jnp.abs(x))), DATA, ss.MAP(filter=ss.Kalman())),
@@ -106,7 +106,7 @@ LEVELS = LocalLevel(), level_data()
         ),
         (
             lambda: ss.fit(Pluggable(look=lambda x: dist.Cauchy(x, 1.0)), DATA, ss.MAP(filter=ss.EKF())),
-            "Cauchy, which gives none; FastLaplaceFilter, LaplaceFilter, ParticleFilter, PathLaplace or Quadrature",
+            "Cauchy, which gives none; FastLaplaceFilter, LaplaceFilter, MCMCFilter, ParticleFilter, PathLaplace or",
         ),
         (
             lambda: ss.fit(*LEVELS, ss.NUTS(filter=ss.ParticleFilter())),
