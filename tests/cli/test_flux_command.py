@@ -43,3 +43,10 @@ def test_counts_with_an_area_by_column_and_a_background_by_number(run):
 def test_bad_input_is_refused(refusal, flags, message):
     Path("catalogue.csv").write_text("net,other\n1.5,1\n2,1\n")
     assert message in refusal(f"flux catalogue.csv {flags}")
+
+
+@pytest.mark.slow
+def test_an_incomplete_catalogue_has_one_piece_above_the_limit_that_is_found(run, shared_data):
+    line = f"flux {shared_data}/xray/swift_stripe82.fits --flux NUFNU_3000EV --limit auto --replicates 20 --out o"
+    assert run(line).status == 0
+    assert_allclose(json.loads(Path("o/summary.json").read_text())["slopes"], [1.05], atol=0.1)

@@ -29,9 +29,14 @@ def fibers(
     skip: Annotated[int, flag("N", "The voxels that a tract may cross without a direction.", min=0)] = 1,
 ) -> None:
     """Find the crossing fibers in a diffusion MRI scan, smooth their directions, and track them."""
+    from statespace.io.volumes import read_volume
+
+    scan = read_volume(dwi)
+
+    # This takes seconds to load, which a file that is refused should not wait for.
     from statespace.cli.runs.fibers import run_fibers
 
     fitting: dict[str, object] = {"bvec_frame": bvec_frame, "shell": shell, "noise_sd": noise_sd, "min_fa": min_fa}
     fitting |= {"max_fibers": max_fibers, "bandwidth": options.number_or_word(bandwidth)}
     folder = out or options.default_folder(Path(dwi.name.removesuffix(".gz")), "fibers")
-    run_fibers(dwi, bval, bvec, grad, mask, seeds, folder, fitting, max_angle, skip)
+    run_fibers(dwi, scan, bval, bvec, grad, mask, seeds, folder, fitting, max_angle, skip)

@@ -35,13 +35,18 @@ def flux(
     written: "TableFormat",
 ) -> None:
     """Fit a broken power law to a catalogue's fluxes, and choose its number of pieces."""
+    from statespace.io import read_table
+
+    table = read_table(file, written)
+
+    # This takes seconds to load, which a file that is refused should not wait for.
     from statespace.cli.runs.flux import run_flux
 
     columns = {"counts": counts, "area": area, "background": background, "flux": flux, "id": id}
     out = out or options.default_folder(file, "flux")
     run_flux(
         file,
-        written,
+        table,
         columns,
         completeness,
         out,

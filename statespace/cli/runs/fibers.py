@@ -11,7 +11,7 @@ from statespace.cli.job import Job
 from statespace.core.errors import InputError, listing
 from statespace.core.results.fit import Fit
 from statespace.io.source import counted
-from statespace.io.volumes import Volume, read_numbers, read_region, read_volume, write_tracts, write_volume
+from statespace.io.volumes import Volume, read_numbers, read_region, write_tracts, write_volume
 from statespace.models.diffusion import Fibers, fit_volume, plots
 from statespace.models.diffusion.gradients import Gradients, split_table
 from statespace.models.diffusion.tracking import require_limits
@@ -22,6 +22,7 @@ VOLUMES, TRACTS = ("peaks", "peaks_raw", "count", "fa"), ("tracts.trk", "tracts.
 
 def run_fibers(
     dwi: Path,
+    scan: Volume,
     bval: Path | None,
     bvec: Path | None,
     grad: Path | None,
@@ -36,7 +37,6 @@ def run_fibers(
     inputs = [file for file in (dwi, bval, bvec, grad, mask, seeds) if file]
     job = Job("fibers", out, inputs, [*(f"{name}.nii.gz" for name in VOLUMES), *TRACTS])
     with job.working(f"Reading {dwi.name}"):
-        scan = read_volume(dwi)
         bvals, bvecs, fitting["bvec_frame"] = _gradients(scan, bval, bvec, grad, fitting["bvec_frame"])
         inside, region = (
             file and as_region(read_region(file, scan), scan.values.shape[:3], name)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from statespace.cli.job import Job
 from statespace.core.errors import InputError
-from statespace.io import Table, TableFormat, read_table
+from statespace.io import Table
 from statespace.io.source import counted
 from statespace.models.flux import KnownFluxes, Selection, completeness_limit, select_pieces
 from statespace.models.flux.catalog import read_completeness, sources_of
@@ -19,7 +19,7 @@ from statespace.studies.resampling import Bootstrap, bootstrap
 
 def run_flux(
     file: Path,
-    written: TableFormat,
+    table: Table,
     columns: dict[str, Any],
     completeness: Path | None,
     out: Path,
@@ -31,7 +31,6 @@ def run_flux(
 ) -> None:
     job = Job("flux", out, [path for path in (file, completeness) if path], ["sources.csv", "pieces.csv"])
     with job.working(f"Reading {file.name}"):
-        table = read_table(file, written)
         limit = _found_limit(limit, table, columns, job.notes) if isinstance(limit, str) else limit
         sources, notes = sources_of(table, **columns, limit=limit)
         job.notes += notes
