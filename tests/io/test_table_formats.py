@@ -30,7 +30,11 @@ def catalog():
     return astro.Table({"name": ["a", "b", "c"], "flux": flux})
 
 
-@pytest.mark.parametrize("content", [gzip.compress(TEXT), zipped(a=TEXT), zipped(**{"a": TEXT, "__MACOSX/._a": b"x"})])
+@pytest.mark.parametrize(
+    "content",
+    [gzip.compress(TEXT), zipped(a=TEXT), zipped(**{"a": TEXT, "__MACOSX/._a": b"x"})],
+    ids=["gzip", "zip", "mac"],
+)
 def test_a_compressed_table_is_the_table(write, content):
     assert_allclose(read_table(write(content)).numbers("flux"), FLUXES)
 
@@ -38,6 +42,7 @@ def test_a_compressed_table_is_the_table(write, content):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [(gzip.compress(TEXT)[:-12], "damaged"), (zipped(a=TEXT)[:-30], "damaged"), (zipped(a=TEXT, b=TEXT), "2 files")],
+    ids=["gzip", "zip", "two files"],
 )
 def test_an_archive_that_cannot_be_read_says_why(write, content, cause):
     with pytest.raises(InputError, match=cause):
