@@ -27,6 +27,9 @@ from statespace.extend import Params
 STRIDE = 2.0**17
 """The length that a row is given, which leaves room for what lies outside the frame."""
 
+RIM = 2
+"""An object's rim is this many pixels deep. The rest is its core."""
+
 _USED = ("ends", "sums", "own", "bonus", "weights", "depth")
 _BOX = ("left", "right", "top", "bottom")
 _SIGNS = np.array([-1.0, 1.0])[:, None, None]
@@ -66,6 +69,16 @@ def gather(table: Array, starts: Array, length: int) -> Array:
         lambda start: lax.dynamic_slice(flat, [start], [length], allow_negative_indices=False), starts.ravel()
     )
     return runs.reshape(*starts.shape, length)
+
+
+def cores(spans: Array) -> Array:
+    """The spans that are left when the rim is taken off, all round."""
+    low, high = spans[0] + RIM, spans[1] - RIM
+    for rows in range(1, RIM + 1):
+        inset = np.sqrt(RIM**2 - (rows - 0.25) ** 2)
+        for beside in (jnp.roll(spans, rows, -1), jnp.roll(spans, -rows, -1)):
+            low, high = jnp.maximum(low, beside[0] + inset), jnp.minimum(high, beside[1] - inset)
+    return jnp.array([low, high])
 
 
 def totals(group: Group) -> Array:

@@ -1,6 +1,5 @@
 """From an image to a table of particles."""
 
-import dataclasses
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statespace import ConvergenceWarning, Engine, Fit, InputError, Status
-from statespace.extend import Params, Seed, as_array, quiet_fit
-from statespace.models.particles import summary
-from statespace.models.particles.survey import Survey, survey
+from statespace import Engine, Fit, InputError
+from statespace.extend import Params, Seed, as_array
+from statespace.models.particles import pixels, summary
+from statespace.models.particles.areas import measured_sizes
+from statespace.models.particles.sampling import sample
+from statespace.models.particles.survey import Survey, checked_labels, survey
 from statespace.models.particles.templates import TEMPLATES, Template
 
 if TYPE_CHECKING:
@@ -63,7 +64,9 @@ class Census:
 def find_particles(
     image: Any,
     *,
-    bright: bool = False,
+    bright: bool | None = None,
+    size: float | None = None,
+    start: Any = None,
     pixel_size: float = 1.0,
     crop: Sequence[int] | None = None,
     templates: Sequence[Template] = TEMPLATES,
@@ -84,13 +87,18 @@ def find_particles(
     image = as_array(image, "The image", float)
     low, high = _corners(crop, image.shape)
     part = image[low[1] : high[1], low[0] : high[0]]
-    found, fit = _fitted(survey(part, bright=bright, templates=templates, hide_writing=hide_writing), engine, seed)
+    labels = None if start is None else checked_labels(start, image.shape)[low[1] : high[1], low[0] : high[0]]
+    found = survey(part, bright=bright, size=size, start=labels, templates=templates, hide_writing=hide_writing)
+    found, fit = sample(found, engine, seed)
     draws = summary.matched_draws(fit, found.model)
     draws = {name: x[:, np.isfinite(draws["size"]).mean(0) >= LEAST_EXISTENCE] for name, x in draws.items()}
     order = np.lexsort(np.nanmedian(draws["center"], 0).T) if draws["size"].size else slice(None)
     draws = {name: x[:, order] * (found.binning if name in ("center", "size") else 1) for name, x in draws.items()}
     chosen, chances = summary.representatives(draws)
     outlines = [low + found.model.shapes.outline(one) for one in chosen]
+    labels = summary.paint([x - low for x in outlines], np.array([one["darkness"] for one in chosen]), part.shape)
+    darkness = np.where(found.hidden, np.nan, (found.background - part) / found.contrast)
+    draws["size"] = _read_sizes(draws["size"], [x - low for x in outlines], darkness, labels, found.binning)
     table = _measures(draws, chosen, found, low, pixel_size, fit.level).assign(
         shape=[found.model.templates[int(one["shape"])].name for one in chosen],
         shape_probability=chances,
@@ -98,7 +106,6 @@ def find_particles(
         on_edge=np.array([((points < low) | (points > high)).any() for points in outlines], bool),
     )
     table = table[[*_FIRST, *table.columns.drop(_FIRST)]].set_axis(pd.RangeIndex(1, len(table) + 1, name="id"))
-    labels = summary.paint([x - low for x in outlines], np.array([one["darkness"] for one in chosen]), part.shape)
     labels = np.pad(labels, np.c_[low[::-1], image.shape - high[::-1]])
     return Census(table, labels, outlines, image, pixel_size, fit, found)
 
@@ -115,15 +122,14 @@ def _corners(crop: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[np.nda
     return box[:2], box[:2] + box[2:]
 
 
-def _fitted(found: Survey, engine: Engine | None, seed: Seed) -> tuple[Survey, Fit]:
-    """The chains need not agree: where they do not, the particles' existence probabilities say so."""
-    fit = quiet_fit(found.model, found.data, engine, seed)
-    if fit.diagnostics["capacity_reached"]:
-        found = found._replace(model=dataclasses.replace(found.model, max_components=4 * found.model.max_components))
-        fit = quiet_fit(found.model, found.data, engine, seed)
-    if fit.diagnostics["capacity_reached"]:
-        warnings.warn(f"In this image {Status.FULL.message}.", ConvergenceWarning, stacklevel=3)
-    return found, fit
+def _read_sizes(
+    sizes: np.ndarray, outlines: list[np.ndarray], darkness: np.ndarray, labels: np.ndarray, side: int
+) -> np.ndarray:
+    """On the model's grid, where an edge is a few pixels wide."""
+    coarse = pixels.binned(darkness, side)
+    return side * measured_sizes(
+        sizes / side, [x / side for x in outlines], coarse, pixels.resampled(labels, coarse.shape, side)
+    )
 
 
 def _measures(

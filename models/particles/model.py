@@ -41,6 +41,9 @@ class Particles(ComponentModel):
     ``y`` is the image's darkness: zero on the background, about one in a particle, and NaN where it is hidden. Lengths
     are in pixels, from the top left corner. :func:`survey` takes all these settings from an image.
 
+    A particle is one flat gray, unless the data have two more inputs, each an image of log odds: ``particle_odds``,
+    that a pixel is in a particle; and ``rim_odds``, that it is then on the rim and not in the core.
+
     The parameters are the ``rate``, the mean number of objects if they did not interact (e^−γ₁ times the area), and the
     ``repulsion`` (γ₂), the cost in nats of an overlap as large as a typical object. A component has a ``shape`` (an
     index into the templates), a ``center``, a ``size`` (the radius of a circle of its area), an ``aspect``, a
@@ -55,6 +58,7 @@ class Particles(ComponentModel):
         clutter: the share of the background that is as dark as a particle.
         texture_area: how many pixels count as one in judging an object's darkness and ``sd``.
         outline_area: how many count as one in telling objects from the background.
+        extent: the rows and columns of the image proper, if the frame has been padded with hidden pixels.
     """
 
     frame: tuple[int, int] = eqx.field(converter=lambda sizes: tuple(map(int, sizes)))
@@ -70,6 +74,7 @@ class Particles(ComponentModel):
     clutter: Any = number(0.0)
     texture_area: Any = number(1.0)
     outline_area: Any = number(1.0)
+    extent: Any = None
 
     def prior(self) -> dict[str, Any]:
         return {
@@ -99,11 +104,12 @@ class Particles(ComponentModel):
         return self._interaction(p, cover.totals(group)[1], group)
 
     def log_likelihood(self, p: Params, components: Params, active: Array, data: Data) -> Array:
-        return data.inputs["log_empty"] + cover.totals(Group(components, active))[0]
+        group = Group(components, active)
+        return data.inputs["log_empty"] + cover.totals(group)[0] + _misfit(group)
 
     def local_change(self, p: Params, kept: Group, removed: Group, added: Group, data: Data) -> tuple[Array, Array]:
         rise, overlap = cover.change(kept, removed, added)
-        return rise, self._interaction(p, overlap, added)
+        return rise + _misfit(added) - _misfit(removed), self._interaction(p, overlap, added)
 
     def prepare(self, data: Data) -> Data:
         """Add the running sums, the log likelihood with no objects, and a map for births if there is none."""
@@ -114,25 +120,30 @@ class Particles(ComponentModel):
         log_background = jnp.logaddexp(
             norm.logpdf(y, 0.0, self.noise_sd) + jnp.log1p(-self.clutter), log_object + jnp.log(self.clutter)
         )
-        bonus = (log_object - log_background) / self.outline_area - log_object / self.texture_area
+        odds = data.inputs.get("particle_odds", log_object - log_background)
+        # With a learned appearance, an object's own gray is judged only on the pixels that look like a particle's.
+        own = jnp.clip(0.5 + odds / 2, 0, 1) if "particle_odds" in data.inputs else jnp.ones_like(y)
+        layers = [own, own * y, own * y * y, odds / self.outline_area - own * log_object / self.texture_area]
+        if "rim_odds" in data.inputs:
+            rim = data.inputs["rim_odds"] / self.outline_area
+            layers += [jnp.minimum(rim, 0.0), -rim]
         tables = {
-            "sums": cover.running_sums(seen * jnp.array([jnp.ones_like(y), y, y * y, bonus])),
+            "sums": cover.running_sums(seen * jnp.array(layers)),
             "log_empty": (seen * log_background).sum() / self.outline_area,
         }
-        chances = data.inputs.get("births", seen * (log_object > log_background) + 1e-3)
+        chances = data.inputs.get("births", seen * (odds > 0) + 1e-3)
         along = cover.running_sums(chances[None])[:, 1:, 0]
         running = along + (jnp.cumsum(along[:, -1]) - along[:, -1])[:, None]
         return data.replace(inputs=data.inputs | tables | {"running_births": running.ravel() / running[-1, -1]})
 
     def footprint(self, component: Params, data: Data) -> Params:
-        (x, y), size, (height, width) = component["center"], component["size"], self.frame
+        (x, y), size = component["center"], component["size"]
         first = jnp.round(y - self.longest / 2).astype(int)
         rows = first + (jnp.arange(self.longest) - first) % self.longest
         spans, reach = self.shapes.spans(component, (rows + 0.5 - y) / size)
         spans = x + size * spans
         hit = spans[0] < spans[1]
-        within = jnp.where(hit & (rows >= 0) & (rows < height), jnp.clip(spans, 0, width), 0.0)
-        *moments, bonus = cover.look_up(data.inputs["sums"], rows.clip(0, height - 1), within)
+        moments, bonus, misfit = self._sums(spans, rows, data)
         mean, precision = component["darkness"], component["sd"] ** -2
         weights = jnp.array([jnp.log(precision / TURN) - precision * mean**2, 2 * precision * mean, -precision])
         weights /= 2 * self.texture_area
@@ -143,6 +154,7 @@ class Particles(ComponentModel):
             "sums": jnp.array([jnp.where(hit, spans, 0.0), *moments]),
             "own": sum(weight * moment for weight, moment in zip(weights, moments, strict=True)),
             "bonus": bonus,
+            "misfit": misfit,
             "weights": weights,
             "depth": depth,
             "left": spans[0].min(),
@@ -185,8 +197,8 @@ class Particles(ComponentModel):
         return Nudge(5.0, shapes), Update(1.5, ("darkness", "sd")), Swap(1.5, shapes), BirthDeath(1.0), Cut(2.0, shapes)
 
     def default_engine(self) -> Engine:
-        sweep = 2 * self.max_components
-        return ReversibleJump(draws=400, warmup=800, chains=2, sweep=sweep, exchange=Exchange(steps=sweep))
+        sweep = self.max_components
+        return ReversibleJump(draws=300, warmup=300, chains=2, sweep=sweep, exchange=Exchange(steps=sweep // 2))
 
     def simulate(self, p: Params, components: Params, active: Array, design: Data, key: Array) -> Array:
         rows, columns = jnp.indices(self.frame)
@@ -214,7 +226,18 @@ class Particles(ComponentModel):
     @property
     def _box(self) -> tuple[Array, Array]:
         """Where centers may lie."""
-        return jnp.full(2, -self.size), jnp.array(self.frame[::-1]) + self.size
+        return jnp.full(2, -self.size), jnp.asarray(self.frame if self.extent is None else self.extent)[
+            ::-1
+        ] + self.size
+
+    def _sums(self, spans: Array, rows: Array, data: Data) -> tuple[list[Array], Array, Array]:
+        """The running sums at the spans' ends; and the log odds lost where rim and core look like each other."""
+        (height, width), zoned = self.frame, "rim_odds" in data.inputs
+        zones = jnp.array([spans, cover.cores(spans)] if zoned else [spans])
+        used = (zones[:, :1] < zones[:, 1:]) & (rows >= 0) & (rows < height)
+        sums = cover.look_up(data.inputs["sums"], rows.clip(0, height - 1), jnp.where(used, zones.clip(0, width), 0.0))
+        misfit = jnp.diff(sums[4, 0] + sums[5, 1], axis=0).sum() if zoned else jnp.zeros(())
+        return list(sums[:3, 0]), sums[3, 0], misfit
 
     def _interaction(self, p: Params, overlap: Array, new: Group) -> Array:
         allowed = (new.components["allowed"] | ~new.active).all()
@@ -228,6 +251,10 @@ class Particles(ComponentModel):
         y = _pixel(data.y, c["center"][0] + along * cos - across * sin, c["center"][1] + along * sin + across * cos)
         y = jnp.where(jnp.isnan(y), self.darkness, y)
         return jnp.maximum(y.mean(), 0.2 * self.darkness), jnp.maximum(y.std(), 0.3 * self.texture_sd)
+
+
+def _misfit(group: Group) -> Array:
+    return jnp.where(group.active, group.components["misfit"], 0.0).sum()
 
 
 def _pixel(image: Array, x: Array, y: Array) -> Array:

@@ -54,6 +54,7 @@ class Swap(ChangeKind):
     """Give an object another shape, with the same center and area."""
 
     shapes: Shapes = _shapes()
+    consistent = Move.consistent  # it is tested, so no fit need compile the check
 
     def variants(self, scene: Scene) -> tuple[str, ...]:
         return ("swap",)
@@ -69,6 +70,7 @@ class Cut(SplitMerge):
     """Cut an object in two, or join two. Area and centroid are kept, and second moments nearly so."""
 
     shapes: Shapes = _shapes()
+    consistent = Move.consistent  # it is tested, so no fit need compile the check
 
     def auxiliary(self, p: Params, component: Params, data: Data) -> dict[str, Any]:
         moments = self._moments(component)

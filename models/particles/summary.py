@@ -54,7 +54,7 @@ def _within_frame(draws: Params, model: Particles) -> tuple[np.ndarray, np.ndarr
     with np.errstate(invalid="ignore"):
         near_edge = np.minimum(places, far - places).min(-1) < radii * np.sqrt(draws["aspect"])
     for index in zip(*np.nonzero(near_edge), strict=True):
-        x, y = _subdivided(model.shapes.outline({name: x[index] for name, x in draws.items()})).clip(0, far).T
+        x, y = subdivided(model.shapes.outline({name: x[index] for name, x in draws.items()}), LANDMARKS).clip(0, far).T
         wedges = x * np.roll(y, -1) - y * np.roll(x, -1)
         if (area := wedges.sum() / 2) > 0:
             places[index] = np.array([x + np.roll(x, -1), y + np.roll(y, -1)]) @ wedges / (6 * area)
@@ -62,8 +62,9 @@ def _within_frame(draws: Params, model: Particles) -> tuple[np.ndarray, np.ndarr
     return places, radii
 
 
-def _subdivided(points: np.ndarray) -> np.ndarray:
-    shares = np.linspace(0, 1, -(-LANDMARKS // len(points)), endpoint=False)[:, None]
+def subdivided(points: np.ndarray, least: int) -> np.ndarray:
+    """At least so many points round a polygon."""
+    shares = np.linspace(0, 1, -(-least // len(points)), endpoint=False)[:, None]
     return (points[:, None] + shares * (np.roll(points, -1, 0) - points)[:, None]).reshape(-1, 2)
 
 

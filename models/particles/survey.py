@@ -4,16 +4,21 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from statespace import Data, InputError
 from statespace.extend import as_array
 from statespace.io.images import require_analyzable
-from statespace.models.particles import segmentation, settings, writing
-from statespace.models.particles.background import Light, measure_light, smoothed, sureness
+from statespace.models.particles import pixels, settings
+from statespace.models.particles.background import measure_light
+from statespace.models.particles.guides import guides
 from statespace.models.particles.model import Particles
+from statespace.models.particles.start.segmentation import Segmentation, adopted, segment
+from statespace.models.particles.start.writing import find_writing
 from statespace.models.particles.templates import TEMPLATES, Template
 
 LEAST_SIDE = 16
+LEAST_DIAMETER = 3
 MOST_PARTICLES = 10_000
 LARGEST_SIZE = 28
 """Pixels are binned until a typical particle's radius is under this. More would cost time, and tell little."""
@@ -26,6 +31,7 @@ class Survey(NamedTuple):
         binning: the side, in the image's pixels, of one pixel of the data.
         background, contrast: the image is ``background − contrast × data.y``.
         hidden: the pixels of the image that were left out as writing.
+        start: the first segmentation, whose ``labels`` have the image's shape.
     """
 
     model: Particles
@@ -34,31 +40,57 @@ class Survey(NamedTuple):
     background: np.ndarray
     contrast: float
     hidden: np.ndarray
+    start: Segmentation | None = None
 
 
 def survey(
-    image: Any, *, bright: bool = False, templates: Sequence[Template] = TEMPLATES, hide_writing: bool = True
+    image: Any,
+    *,
+    bright: bool | None = None,
+    size: float | None = None,
+    start: Any = None,
+    templates: Sequence[Template] = TEMPLATES,
+    hide_writing: bool = True,
 ) -> Survey:
-    """Set up the model for a gray image, in which NaN is hidden. ``bright`` is for light particles on a dark ground."""
-    sign = -1 if bright else 1
-    image = sign * _checked(image)
-    given = np.isnan(image)
-    light, image = _without_writing(image) if hide_writing else (measure_light(image), image)
-    darkness = (light.background - image) / light.contrast
-    labels = _segments(darkness, light)
-    binning = int(settings.typical_size(np.bincount(labels.ravel())[1:]) // LARGEST_SIZE) + 1
-    if binning > 1:
-        darkness = _binned(darkness, binning)
-        light = light._replace(blur=max(light.blur / binning, 0.5))
-        labels = _segments(darkness, light)
-    if labels.max() > MOST_PARTICLES:
-        raise InputError(f"The image seems to hold {labels.max():,} particles, over {MOST_PARTICLES:,}: crop it.")
-    segments = segmentation.describe(labels, darkness)
-    model = settings.model_for(darkness, labels, segments, tuple(templates))
-    seams = segmentation.seams(smoothed(darkness, light.blur), labels)
-    without_halos = np.maximum(darkness - seams, -model.noise_sd)
-    data = Data(without_halos, **settings.guides(labels, segments, model))
-    return Survey(model, data, binning, sign * light.background, sign * light.contrast, np.isnan(image) & ~given)
+    """Set up the model for a gray image, in which NaN is hidden. The arguments are :func:`find_particles`'."""
+    image = _checked(image)
+    if size is not None and not LEAST_DIAMETER <= size <= 2 * max(image.shape):
+        raise InputError(
+            f"The size must be a diameter of {LEAST_DIAMETER} to {2 * max(image.shape):,} pixels, but is {size!r}."
+        )
+    labels = None if start is None else checked_labels(start, image.shape)
+    hidden = find_writing(image) if hide_writing else np.zeros(image.shape, bool)
+    if labels is not None:
+        hidden &= labels == 0
+    image = np.where(hidden, np.nan, image)
+    signs = (1, -1) if bright is None else (-1 if bright else 1,)
+    first = segment(image, signs, size and size / 2) if labels is None else adopted(labels, image, signs)
+    if (count := first.labels.max()) > MOST_PARTICLES:
+        raise InputError(f"The image seems to hold {count:,} particles, over {MOST_PARTICLES:,}: crop it.")
+    background, contrast = measure_light(first.sign * image, first.labels > 0)
+    darkness = (background - first.sign * image) / contrast
+    binning = int(settings.typical(settings.describe(first.labels, darkness), "size") // LARGEST_SIZE) + 1
+    model, data = _posed(pixels.binned(darkness, binning), first.labels, binning, tuple(templates))
+    return Survey(model, data, binning, first.sign * background, first.sign * contrast, hidden, first)
+
+
+def _posed(darkness: np.ndarray, labels: np.ndarray, binning: int, templates: Any) -> tuple[Particles, Data]:
+    labels = pixels.renumbered(pixels.resampled(labels, darkness.shape, binning))
+    segments = settings.describe(labels, darkness)
+    model = settings.model_for(darkness, labels, segments, templates)
+    without_halos = np.maximum(darkness, -model.noise_sd)
+    return model, Data(without_halos, **guides(darkness, labels, segments, model))
+
+
+def checked_labels(start: Any, frame: tuple[int, ...]) -> np.ndarray:
+    """A start's labels, numbered from one. Where all particles share one value, each connected patch is one."""
+    labels = as_array(start, "The start", float)
+    if labels.shape != frame:
+        raise InputError(f"The start must have a label for each pixel, in the shape {frame}, but has {labels.shape}.")
+    if not (np.isfinite(labels) & (labels >= 0) & (labels == labels.round())).all():
+        raise InputError("The start must hold whole numbers: zero for the background, and one more for each particle.")
+    labels = pixels.renumbered(labels)
+    return ndimage.label(labels)[0] if labels.max() == 1 else labels
 
 
 def _checked(image: Any) -> np.ndarray:
@@ -71,22 +103,3 @@ def _checked(image: Any) -> np.ndarray:
     if not np.isfinite(image).any():
         raise InputError("The image has no pixel with a value.")
     return np.where(np.isfinite(image), image, np.nan)
-
-
-def _without_writing(image: np.ndarray) -> tuple[Light, np.ndarray]:
-    image = np.where(writing.label_boxes(image), np.nan, image)
-    light = measure_light(image)
-    darkness = (light.background - image) / light.contrast
-    dark = smoothed(darkness, light.blur) > light.threshold
-    return light, np.where(writing.lettering(darkness, dark), np.nan, image)
-
-
-def _segments(darkness: np.ndarray, light: Light) -> np.ndarray:
-    smooth = np.where(np.isnan(darkness), np.nan, smoothed(darkness, light.blur))
-    sure = smooth * sureness(darkness, light.blur) > light.least_peak
-    return segmentation.segment(smooth, segmentation.foreground(smooth > light.threshold, sure))
-
-
-def _binned(image: np.ndarray, side: int) -> np.ndarray:
-    padded = np.pad(image, [(0, -size % side) for size in image.shape], "edge")
-    return padded.reshape(padded.shape[0] // side, side, -1, side).mean((1, 3))

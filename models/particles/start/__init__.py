@@ -1,0 +1,1 @@
+"""From an image to a first segmentation: hide the writing, cut out many candidates, score them, and keep the best."""
