@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statespace import Engine, Fit, InputError
-from statespace.extend import Params, Seed, as_array
+from statespace import ConvergenceWarning, Engine, Fit, InputError
+from statespace.extend import Params, Seed, as_array, warn
 from statespace.models.particles import pixels, summary
 from statespace.models.particles.areas import measured_sizes
+from statespace.models.particles.quality import Quality, judge
 from statespace.models.particles.sampling import sample
-from statespace.models.particles.survey import Survey, checked_labels, survey
+from statespace.models.particles.start.given import checked_labels
+from statespace.models.particles.survey import Survey, survey
 from statespace.models.particles.templates import TEMPLATES, Template
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ class Census:
         labels: each pixel's particle, or zero.
         outlines: points round each particle, in pixels.
         survey: the model and the data that were fitted.
+        quality: how well the particles explain the image. ``quality.poor`` says that they should not be relied on.
     """
 
     table: pd.DataFrame
@@ -44,6 +47,7 @@ class Census:
     pixel_size: float
     fit: Fit
     survey: Survey
+    quality: Quality = Quality(1.0, 1.0, 1.0, 1.0)  # noqa: RUF009
 
     @property
     def counts(self) -> pd.Series:
@@ -77,10 +81,19 @@ def find_particles(
     """Count, measure and classify the particles in a gray image, with every setting taken from the image.
 
     Args:
-        bright: whether the particles are lighter than the background.
+        image: the gray levels, in rows and columns. NaN is hidden.
+        bright: whether the particles are lighter than the background. By default both are tried.
+        size: a rough diameter in pixels. By default all sizes are tried.
+        start: another program's labels, in the image's shape, with zero for the background.
         pixel_size: the length of a pixel, in the unit that the table is to have.
         crop: the x, y, width and height in pixels of the part to look at. Results are placed in the whole image.
-        hide_writing: whether to leave out scale bars and labels.
+        templates: the shapes that a particle may have.
+        hide_writing: whether to leave out scale bars, letters, insets and the instrument's strip of data.
+        engine: a :class:`ReversibleJump` with settings of your own.
+        seed: of the random numbers.
+
+    Returns:
+        The particles' table, labels and outlines. A fit that is poor also gives a :class:`ConvergenceWarning`.
     """
     if not 0 < pixel_size < np.inf:
         raise InputError(f"The pixel size must be a positive length, but is {pixel_size!r}.")
@@ -97,7 +110,10 @@ def find_particles(
     chosen, chances = summary.representatives(draws)
     outlines = [low + found.model.shapes.outline(one) for one in chosen]
     labels = summary.paint([x - low for x in outlines], np.array([one["darkness"] for one in chosen]), part.shape)
-    darkness = np.where(found.hidden, np.nan, (found.background - part) / found.contrast)
+    darkness = np.where(found.hidden | ~np.isfinite(part), np.nan, (found.background - part) / found.contrast)
+    quality = judge(darkness, labels, found.start, float(found.model.size) * found.binning)
+    if quality.warning:
+        warn(quality.warning, ConvergenceWarning)
     draws["size"] = _read_sizes(draws["size"], [x - low for x in outlines], darkness, labels, found.binning)
     table = _measures(draws, chosen, found, low, pixel_size, fit.level).assign(
         shape=[found.model.templates[int(one["shape"])].name for one in chosen],
@@ -107,7 +123,7 @@ def find_particles(
     )
     table = table[[*_FIRST, *table.columns.drop(_FIRST)]].set_axis(pd.RangeIndex(1, len(table) + 1, name="id"))
     labels = np.pad(labels, np.c_[low[::-1], image.shape - high[::-1]])
-    return Census(table, labels, outlines, image, pixel_size, fit, found)
+    return Census(table, labels, outlines, image, pixel_size, fit, found, quality)
 
 
 def _corners(crop: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

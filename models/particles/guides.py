@@ -72,7 +72,7 @@ def _best_templates(labels: np.ndarray, segments: pd.DataFrame, templates: Seque
         for shape, template in enumerate(templates)
         for aspect in (np.geomspace(*template.aspects, 26)[1:-1] if template.aspects else [np.mean(UNUSED_ASPECTS)])
     ]
-    upright = np.array([np.outer(templates[i].outline(x) @ [1, 1j], turns.conj()).real.max(0) for i, x in forms])
+    upright = np.array([np.outer(templates[i].outline(float(x)) @ [1, 1j], turns.conj()).real.max(0) for i, x in forms])
     turned = np.concatenate([np.roll(upright, step, 1) for step in range(DIRECTIONS)])
     step, form = np.divmod([((turned - one) ** 2).sum(1).argmin() for one in reaches], len(forms))
     best = pd.DataFrame(forms, columns=["shape", "aspect"]).iloc[form].reset_index(drop=True)

@@ -11,7 +11,7 @@ from statespace.models.particles.model import Particles
 from statespace.models.particles.pixels import depths, ramp, spread, weighted_median
 from statespace.models.particles.start.regions import moments
 
-LEAST_NOISE = 0.03
+LEAST_NOISE = 0.08
 CLUTTER = 1e-3
 
 TEXTURE_PATCHES = 4
@@ -68,14 +68,15 @@ def _from_segments(segments: pd.DataFrame, size: float, noise_sd: float, noise_a
 
     texture_sd = max(typical(segments, "sd"), noise_sd)
     plain = (noise_sd / texture_sd) ** 2  # the share of the variance within a particle that is only noise
+    outline_area = max(np.pi * size * segments["size"].median() / OUTLINE_PATCHES, 1.0)
     return {
         "size_spread": max(log_spread("size"), 0.25),
         "darkness": max(typical(segments, "darkness"), 0.1),
         "darkness_spread": max(log_spread("darkness"), 0.25),
         "texture_sd": texture_sd,
         "noise_sd": max(noise_sd, 0.6 * texture_sd),  # a blurred edge spills into the background too
-        "texture_area": plain * noise_area + (1 - plain) * np.pi * size**2 / TEXTURE_PATCHES,
-        "outline_area": max(np.pi * size * segments["size"].median() / OUTLINE_PATCHES, 1.0),
+        "texture_area": max(plain * noise_area + (1 - plain) * np.pi * size**2 / TEXTURE_PATCHES, 2 * outline_area),
+        "outline_area": outline_area,
     }
 
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from statespace import Data, InputError
 from statespace.extend import as_array
@@ -13,7 +12,8 @@ from statespace.models.particles import pixels, settings
 from statespace.models.particles.background import measure_light
 from statespace.models.particles.guides import guides
 from statespace.models.particles.model import Particles
-from statespace.models.particles.start.segmentation import Segmentation, adopted, segment
+from statespace.models.particles.start.given import adopted, checked_labels
+from statespace.models.particles.start.segmentation import Segmentation, segment
 from statespace.models.particles.start.writing import find_writing
 from statespace.models.particles.templates import TEMPLATES, Template
 
@@ -40,7 +40,7 @@ class Survey(NamedTuple):
     background: np.ndarray
     contrast: float
     hidden: np.ndarray
-    start: Segmentation | None = None
+    start: Segmentation = Segmentation(np.zeros((0, 0), int), 1)
 
 
 def survey(
@@ -62,6 +62,8 @@ def survey(
     hidden = find_writing(image) if hide_writing else np.zeros(image.shape, bool)
     if labels is not None:
         hidden &= labels == 0
+    if (hidden | np.isnan(image)).all():
+        hidden[:] = False
     image = np.where(hidden, np.nan, image)
     signs = (1, -1) if bright is None else (-1 if bright else 1,)
     first = segment(image, signs, size and size / 2) if labels is None else adopted(labels, image, signs)
@@ -80,17 +82,6 @@ def _posed(darkness: np.ndarray, labels: np.ndarray, binning: int, templates: An
     model = settings.model_for(darkness, labels, segments, templates)
     without_halos = np.maximum(darkness, -model.noise_sd)
     return model, Data(without_halos, **guides(darkness, labels, segments, model))
-
-
-def checked_labels(start: Any, frame: tuple[int, ...]) -> np.ndarray:
-    """A start's labels, numbered from one. Where all particles share one value, each connected patch is one."""
-    labels = as_array(start, "The start", float)
-    if labels.shape != frame:
-        raise InputError(f"The start must have a label for each pixel, in the shape {frame}, but has {labels.shape}.")
-    if not (np.isfinite(labels) & (labels >= 0) & (labels == labels.round())).all():
-        raise InputError("The start must hold whole numbers: zero for the background, and one more for each particle.")
-    labels = pixels.renumbered(labels)
-    return ndimage.label(labels)[0] if labels.max() == 1 else labels
 
 
 def _checked(image: Any) -> np.ndarray:

@@ -32,6 +32,7 @@ class Job:
 
     Attributes:
         notes: what was left out, assumed or doubted, for the printout, the summary and the report.
+        warning: why the results should not be relied on, if that is so. It comes first in all three.
     """
 
     def __init__(self, command: str, out: Path, inputs: Sequence[Path], tables: Sequence[str]) -> None:
@@ -39,6 +40,7 @@ class Job:
         self._folder = OutputFolder(out, inputs)
         self._folder.check(*tables, *_ALWAYS)
         self.notes: list[str] = []
+        self.warning: str | None = None
         self._written: list[str] = []
         columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
         self._progress = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
@@ -72,6 +74,7 @@ class Job:
     def report(self, title: str, headline: str) -> Report:
         """A report that opens with the headline and the notes so far."""
         report = Report(title)
+        report.notes([self.warning] if self.warning else [])
         report.text(headline)
         report.notes(self.notes)
         return report
@@ -84,7 +87,8 @@ class Job:
         **facts: Any,
     ) -> None:
         """Put every file in place together. ``facts`` are the command's own entries in summary.json."""
-        summary = {"command": self._command, "version": __version__, "inputs": list(self._inputs)}
+        first = {"warning": self.warning} if self.warning else {}
+        summary = first | {"command": self._command, "version": __version__, "inputs": list(self._inputs)}
         with self._folder as folder:
             for name, table in tables.items():
                 if isinstance(table, str):
@@ -95,7 +99,8 @@ class Job:
                     folder.write_csv(name, table)
             folder.write_text("report.html", report.html())
             folder.write_json(
-                "summary.json", summary | facts | (_described(fit) if fit else {}) | {"notes": self.notes}
+                "summary.json",
+                summary | facts | (_described(fit) if fit else {}) | {"notes": [*first.values(), *self.notes]},
             )
             if fit:
                 fit.save(folder.path("fit.nc"))
@@ -106,7 +111,7 @@ class Job:
         parts = [table.to_string(float_format=readable, max_rows=_MOST_PRINTED_ROWS) for table in tables]
         notes = "\n".join(f"Note: {note}" for note in self.notes)
         wrote = f"Wrote {listing(self._written)} in {self._out}."
-        print("\n\n".join(filter(None, [headline, *parts, notes, wrote])), file=file)
+        print("\n\n".join(filter(None, [self.warning, headline, *parts, notes, wrote])), file=file)
 
 
 def complain(sentence: str) -> None:

@@ -23,7 +23,8 @@ def cuts(image: np.ndarray, signs: tuple[int, ...]) -> Iterator[Cut]:
     """Jobs that each give some label images. A sign of one looks for dark particles, and minus one for light."""
     for blur, count in GRAY_LEVELS.items():
         smooth, slope = ndimage.gaussian_filter(image, blur), ndimage.gaussian_gradient_magnitude(image, blur)
-        for level in np.linspace(*np.quantile(smooth, [0.002, 0.998]), count + 2)[1:-1]:
+        low, high = np.quantile(smooth, [0.002, 0.998])
+        for level in np.linspace(low, high, count + 2)[1:-1]:
             yield from (partial(_by_gray, sign * smooth < sign * level) for sign in signs)
         for share in EDGE_LEVELS:
             yield partial(_by_edges, slope, share * np.quantile(slope, 0.99), blur)
@@ -33,9 +34,9 @@ def _by_gray(mask: np.ndarray) -> list[np.ndarray]:
     """The blobs whole and split; and split with their holes left, which may be the gaps in a clump."""
     mask = ndimage.binary_opening(mask, border_value=1)
     holed, solid = _without_holes(mask)
-    found = [_split(holed)] if holed.mean() < 0.95 else []
+    found = [split_at_necks(holed)] if holed.mean() < 0.95 else []
     if solid.mean() < 0.95:
-        found += [ndimage.label(solid)[0], *([_split(solid)] if (solid != holed).any() else [])]
+        found += [ndimage.label(solid)[0], *([split_at_necks(solid)] if (solid != holed).any() else [])]
     return found
 
 
@@ -43,11 +44,11 @@ def _by_edges(slope: np.ndarray, level: float, blur: float) -> list[np.ndarray]:
     """The plain patches, grown out to the ridges between them; and whatever the edges enclose."""
     watershed = import_extra("skimage.segmentation", "images").watershed
     plain, _ = _without_holes(ndimage.binary_opening(slope < level))
-    found = [watershed(slope, _split(plain, neck=0.2))]
+    found = [watershed(slope, split_at_necks(plain, neck=0.2))]
     _, busy = _without_holes(slope >= level)
     if busy.mean() < 0.9:
         busy = ndimage.binary_erosion(busy, iterations=round(blur + 0.3), border_value=1)
-        found += [ndimage.label(busy)[0], _split(busy)]
+        found += [ndimage.label(busy)[0], split_at_necks(busy)]
     return found
 
 
@@ -59,8 +60,8 @@ def _without_holes(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mask | tiny[holes], mask | (tiny | closed)[holes]
 
 
-def _split(mask: np.ndarray, neck: float = 0.12) -> np.ndarray:
-    """Cut at the necks, by watershed. Depths are in logs, so that a neck counts by its share of the width."""
+def split_at_necks(mask: np.ndarray, neck: float = 0.12) -> np.ndarray:
+    """Label the blobs' parts, by watershed. Depths are in logs, so that a neck counts by its share of the width."""
     morphology, segmentation = (import_extra(f"skimage.{name}", "images") for name in ("morphology", "segmentation"))
     depth = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask), 1.0)
     logs = np.log(depth + 1)

@@ -110,7 +110,7 @@ def _outline(
     normal: np.ndarray = -np.sum(
         [(padded[rows + 2 + i, columns + 2 + j] == region + 1) * (j + 1j * i) for i, j in _AROUND], 0
     )
-    return _Outline(region, rows, columns, normal / (np.abs(normal) + 1e-9), (sides[:, outer] >= 0).all(0))
+    return _Outline(region, rows, columns, normal / (np.abs(normal) + 1e-9), sides[:, outer].min(0) >= 0)
 
 
 def _along(outline: _Outline, edges: Edges, half_widths: np.ndarray) -> dict[str, np.ndarray]:
@@ -133,8 +133,8 @@ def _solidity(outline: _Outline, table: dict[str, np.ndarray]) -> np.ndarray:
     dx, dy = outline.columns + 0.5 - table["x"][region], outline.rows + 0.5 - table["y"][region]
     u, v = dx / np.sqrt(xx)[region], (dy - (xy / xx)[region] * dx) * (np.sqrt(xx) / root)[region]
     turn = 2 * np.pi / _SIDES
-    angles = turn * np.arange(_SIDES)
-    reach = np.maximum.reduceat(np.outer(u, np.cos(angles)) + np.outer(v, np.sin(angles)), np.cumsum(lengths) - lengths)
+    starts = np.cumsum(lengths) - lengths
+    reach = np.transpose([np.maximum.reduceat(u * np.cos(x) + v * np.sin(x), starts) for x in turn * np.arange(_SIDES)])
     sides = (np.roll(reach, 1, 1) + np.roll(reach, -1, 1) - 2 * np.cos(turn) * reach) / np.sin(turn)
     within_centers = table["area"] - lengths / 2 - 1  # Pick's theorem
     return within_centers / ((reach * sides).sum(1) / 2 * root + 1e-9)

@@ -14,13 +14,16 @@ from statespace.models.particles.start.joining import joined
 COARSEST = 256
 """The search begins on a grid of about this many pixels along the shorter side."""
 
-ENOUGH_WIDTH = 5.5
-"""It goes on to a finer grid while a typical particle's half-width is under this, or its merit under ``CLEAR``."""
+ENOUGH_SIZE = 6.0
+"""It goes on to a finer grid while a typical particle's radius is under this, or its merit under ``CLEAR``."""
 
 CLEAR = 0.2
 
 LEAST_CLARITY = 3.3
 """Noise alone makes blobs whose edges are nearly this many times its own sd."""
+
+
+_Candidates = tuple[dict[str, np.ndarray], list[np.ndarray]]
 
 
 class Segmentation(NamedTuple):
@@ -41,14 +44,14 @@ def segment(image: np.ndarray, signs: tuple[int, ...], radius: float | None) -> 
     """Weigh the polarities at ever finer scales, and keep the reading with the best score."""
     side = max(1, round(min(image.shape) / COARSEST))
     if radius:
-        side = int(np.clip(radius / (1.4 * ENOUGH_WIDTH), 1, side))
+        side = int(np.clip(radius / (1.2 * ENOUGH_SIZE), 1, side))
     best, best_score = Segmentation(np.zeros(image.shape, int), signs[0], 0.0), 0.0
     while side:
         found, kind = _on_grid(pixels.binned(image, side), signs, radius / side if radius else None)
         score = kind.score * side ** (2 * choice.AREA_POWER) if kind else 0.0
         if score > 0.8 * best_score:  # the finer grid draws the better outlines
             best, best_score = found._replace(labels=pixels.resampled(found.labels, image.shape, 1 / side)), score
-        settled = kind and kind.half_width >= ENOUGH_WIDTH and kind.merit >= CLEAR
+        settled = kind and kind.size >= ENOUGH_SIZE and kind.half_width >= ENOUGH_SIZE / 2 and kind.merit >= CLEAR
         if radius or (settled and side <= 4) or (best_score > score and best.merit >= CLEAR):
             break
         side //= 2
@@ -60,8 +63,15 @@ def _on_grid(
 ) -> tuple[Segmentation, choice.Population | None]:
     edges = regions.Edges.of(image)
 
-    def measured(cut: Cut) -> list[tuple[dict[str, np.ndarray], list[np.ndarray]]]:
-        return [regions.measure(labels, edges) for labels in cut()]
+    def hopeful(labels: np.ndarray) -> _Candidates:
+        columns, found = regions.measure(labels, edges)
+        if not found:
+            return {}, []
+        kept = np.flatnonzero(np.max([choice.merits(columns, sign) for sign in signs], 0) > choice.HOPELESS)
+        return {name: x[kept] for name, x in columns.items()}, [found[index].copy() for index in kept]
+
+    def measured(cut: Cut) -> list[_Candidates]:
+        return [hopeful(labels) for labels in cut()]
 
     parts = [part for some in on_all_cores(measured, cuts(edges.image, signs)) for part in some if part[1]]
     kinds = []
@@ -73,14 +83,5 @@ def _on_grid(
     if not kinds:
         return Segmentation(np.zeros(image.shape, int), signs[0], 0.0), None
     kind, rival = kinds[0], sum(other.score for other in kinds[1:])
-    labels = joined(choice.members(table, candidates, kind, image.shape), edges.image, kind.step)
+    labels = joined(choice.members(table, candidates, kind, image.shape, radius), edges.image, kind.step)
     return Segmentation(labels, kind.sign, kind.merit, rival / kind.score), kind
-
-
-def adopted(labels: np.ndarray, image: np.ndarray, signs: tuple[int, ...]) -> Segmentation:
-    """Another program's labels, with the polarity that the pixels on either side of their outlines show."""
-    inside = labels > 0
-    near = (pixels.depths(inside * 1) + pixels.depths(~inside * 1) <= 8) & ~np.isnan(image)
-    if len(signs) > 1 and (near & inside).any() and (near & ~inside).any():
-        signs = (1 if image[near & inside].mean() <= image[near & ~inside].mean() else -1,)
-    return Segmentation(labels, signs[0])

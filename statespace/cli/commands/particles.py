@@ -13,7 +13,16 @@ def particles(
         list[Path], typer.Argument(metavar="IMAGE...", help="PNG, JPEG, TIFF, DM3, DM4, MRC, SER or EMD.")
     ],
     out: options.Out = None,
-    bright: Annotated[bool, typer.Option("--bright", help="The particles are lighter than the background.")] = False,
+    bright: Annotated[
+        bool | None,
+        typer.Option(
+            "--bright/--dark",
+            help="The particles are lighter, or darker; by default both are tried.",
+            show_default=False,
+        ),
+    ] = None,
+    size: Annotated[float | None, options.flag("PIXELS", "A rough diameter; by default all sizes are tried.")] = None,
+    start: Annotated[Path | None, options.flag("LABELS.png", "Another program's segmentation, to start from.")] = None,
     pixel_size: Annotated[
         float | None, options.flag("LENGTH", "Of a pixel, in the unit for the results; by default the file's.")
     ] = None,
@@ -36,7 +45,9 @@ def particles(
         list(zip(images, facts, strict=True)),
         out or options.default_folder(images[0], "particles"),
         pixel_size,
+        start,
         bright=bright,
+        size=size,
         crop=parse_crop(crop),
         templates=parse_shapes(shapes),
         hide_writing=not keep_writing,

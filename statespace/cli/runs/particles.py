@@ -1,6 +1,7 @@
 """The work of ``statespace particles``."""
 
 import functools
+import itertools
 import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +13,7 @@ import pandas as pd
 
 from statespace.cli.job import Job
 from statespace.core.errors import InputError, listing
-from statespace.io.images import ImageFacts, read_images, write_labels
+from statespace.io.images import ImageFacts, count_frames, read_images, write_labels
 from statespace.io.source import counted
 from statespace.models.particles import TEMPLATES, Census, find_particles
 from statespace.models.particles.plots import SURE, plot_histograms
@@ -38,25 +39,41 @@ def parse_shapes(text: str | None) -> Sequence[Template]:
     return [known[name] for name in names]
 
 
-def run_particles(images: list[tuple[Path, ImageFacts]], out: Path, pixel_size: float | None, **settings: Any) -> None:
+def run_particles(
+    images: list[tuple[Path, ImageFacts]],
+    out: Path,
+    pixel_size: float | None,
+    start: Path | None = None,
+    **settings: Any,
+) -> None:
     files, frames = [file for file, _ in images], sum(len(facts.shapes) for _, facts in images)
     pictures = ["labels.png"] if frames == 1 else [f"labels_{number:04}.png" for number in range(1, frames + 1)]
-    job = Job("particles", out, files, ["particles.csv", "count.csv", *["sizes.csv"] * (frames > 1), *pictures])
+    job = Job(
+        "particles",
+        out,
+        [*files, *filter(None, [start])],
+        ["particles.csv", "count.csv", *["sizes.csv"] * (frames > 1), *pictures],
+    )
     shown = set(np.linspace(1, frames, MOST_PICTURES).round())
-    tables, counts, figures, outputs = {}, {}, {}, {}
+    tables, counts, figures, outputs, qualities = {}, {}, {}, {}, {}
     with job.working("Reading"):
         sizes, unit = _pixel_sizes(images, pixel_size, job.notes)
+        starts = _starts(start, frames)
         for number, (image, size) in enumerate(_frames(images, sizes, settings["hide_writing"]), 1):
             job.say(f"Sampling frame {number} of {frames}" if frames > 1 else "Sampling")
-            census = find_particles(image, pixel_size=1.0 if size is None else size, **settings)
-            tables[number], counts[number] = census.table, census.counts
+            census = find_particles(image, pixel_size=1.0 if size is None else size, start=next(starts), **settings)
+            tables[number], counts[number], qualities[number] = census.table, census.counts, census.quality
             outputs[pictures[number - 1]] = _kept_small(census.labels)
             if number in shown:
                 figures[number] = census.plot()
         table, count = pd.concat(tables, names=["frame"]), pd.concat(counts, names=["frame"]).to_frame()
         if frames == 1:
             table, count = table.droplevel(0), count.droplevel(0)
-        job.notes += _notes(census, table, frames, settings["bright"])
+        poor = {number: quality.warning for number, quality in qualities.items() if quality.warning}
+        job.warning = _warning(poor, frames)
+        job.notes = [note for note in job.notes if note not in poor.values()] + _notes(
+            census, table, frames, settings["bright"]
+        )
         where = files[0].name if frames == 1 else counted(frames, "frame")
         headline = f"Found {counted(len(table), 'particle')} in {where}, {table['on_edge'].sum()} of them on the edge."
         headline += f" Lengths are in {unit}."
@@ -71,7 +88,16 @@ def run_particles(images: list[tuple[Path, ImageFacts]], out: Path, pixel_size: 
         written: dict[str, Any] = {"particles.csv": table.reset_index(), "count.csv": count.reset_index()}
         if frames > 1:
             written["sizes.csv"] = table[~table["on_edge"]].reset_index()[["frame", "radius"]]
-        facts = {"particles": len(table), "frames": frames, "shapes": by_shape["particles"].to_dict()}
+        facts: dict[str, Any] = {
+            "poor_fit": bool(poor),
+            "fit_score": min(quality.score for quality in qualities.values()),
+        }
+        facts |= {
+            "bright": census.survey.contrast < 0,
+            "particles": len(table),
+            "frames": frames,
+            "shapes": by_shape["particles"].to_dict(),
+        }
         facts |= {"count": count.reset_index().to_dict("records"), "pixel_size": sizes[-1], "unit": unit}
         job.write(census.fit, report, written | outputs, **facts, binning=census.survey.binning)
     job.show(headline, *[by_shape] * bool(len(table)))
@@ -101,6 +127,21 @@ def _frames(images: list[tuple[Path, ImageFacts]], sizes: list[Any], hide: bool)
             yield image, size
 
 
+def _starts(path: Path | None, frames: int) -> Iterator[np.ndarray | None]:
+    if path is None:
+        return itertools.repeat(None)
+    if (given := count_frames(path)) != frames:
+        raise InputError(f"--start must have labels for each of {counted(frames, 'frame')}, but {path} has {given}.")
+    return read_images(path)
+
+
+def _warning(poor: dict[int, str], frames: int) -> str | None:
+    """That of the first frame with a poor fit, and which the others are."""
+    if not poor or frames == 1:
+        return poor.get(1)
+    return f"{poor[min(poor)]} This holds for {len(poor)} of {frames} frames: {', '.join(map(str, poor))}."
+
+
 def _by_shape(table: pd.DataFrame) -> pd.DataFrame:
     medians = {"median_radius": ("radius", "median"), "median_aspect": ("aspect_ratio", "median")}
     return table.groupby("shape").agg(particles=("area", "size"), **medians)
@@ -121,16 +162,15 @@ def _write_packed(packed: bytes, shape: tuple[int, ...], path: Path) -> None:
     write_labels(path, np.frombuffer(zlib.decompress(packed), np.uint16).reshape(shape))
 
 
-def _notes(last: Census, table: pd.DataFrame, frames: int, bright: bool) -> list[str]:
+def _notes(last: Census, table: pd.DataFrame, frames: int, bright: bool | None) -> list[str]:
     notes = []
     if last.survey.hidden.any():
         notes.append(f"{last.survey.hidden.mean():.1%} of the image was left out as writing; --keep-writing keeps it.")
     if doubtful := int((table["existence_probability"] < SURE).sum()):
         notes.append(f"{counted(doubtful, 'particle')} may be split or joined wrongly: see existence_probability.")
-    if table.empty or table["on_edge"].mean() > 0.7:
-        notes.append(
-            "If the particles are dark, drop --bright." if bright else "If the particles are light, add --bright."
-        )
+    if bright is None and len(last.table):
+        taken, other = ("lighter", "--dark") if last.survey.contrast < 0 else ("darker", "--bright")
+        notes.append(f"The particles were taken to be {taken} than the background; {other} overrides that.")
     if frames > 1:
         notes.append("Track the sizes with: statespace density sizes.csv --time frame --value radius")
         notes.append("fit.nc and the parameters in summary.json are those of the last frame.")

@@ -1,6 +1,5 @@
 """The protocol of MCMC engines, and the loop that runs their chains."""
 
-import operator
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -189,7 +188,8 @@ class Run:
         last = min(self.done + self._pace.size, engine.total_steps, engine.warmup + (drawn + self._slots) * engine.thin)
         (state, part), seconds = compiled.ready(type(engine).run_stretch, *self._arguments(last)).timed()
         part = jax.tree.map(np.asarray, part)
-        draws, kept = jax.tree.map(operator.itemgetter(slice(engine.draws_by(last) - drawn)), (part.draws, part.kept))
+        filled = engine.draws_by(last) - drawn
+        draws, kept = jax.tree.map(lambda x: x[:filled].copy(), (part.draws, part.kept))  # a view would keep every slot
         self._pace.took(last - self.done, seconds)
         self.reach(last, state, part._replace(draws=draws, kept=kept))
 
