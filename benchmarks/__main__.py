@@ -33,7 +33,7 @@ SPEED = {
     "vspline": ["speed", "large"],
     "online": ["speed"],
     "flux": ["selections", "large"],
-    "nanoparticles": ["sweeps", "real", "moves", "large"],
+    "nanoparticles": ["sweeps", "held_out", "real", "moves", "large"],
     "fibers": ["speed", "brain"],
     "emulators": ["speed", "large"],
 }
@@ -49,7 +49,7 @@ ACCURACY = {
     "panels": ["shrinkage"],
     "evidence": ["errors"],
     "em_schemes": ["paths"],
-    "nanoparticles": ["simulation"],
+    "nanoparticles": ["simulation", "tuned_on", "intervals"],
     "fibers": ["voxels", "shells", "crossing", "fibercup"],
     "emulators": ["search", "calibration", "few_runs"],
 }

@@ -41,7 +41,7 @@ def _evidence(
 ) -> dict[str, np.ndarray]:
     """The learned appearance gives way to one flat gray, as far as the particles are no more than that."""
     learned, on_rim = appearance.log_odds(darkness, labels, typical(segments, "half_width"))
-    flat, noise_sd = flatness(model), float(model.noise_sd)
+    flat, noise_sd = flatness(model.noise_sd, model.texture_sd), float(model.noise_sd)
     halfway = (segments["darkness"].to_numpy() / 2).clip(min(2.5 * noise_sd, 0.5), 0.55)[
         labels[pixels.nearest(labels > 0)] - 1
     ]
@@ -49,7 +49,7 @@ def _evidence(
     odds = (1 - flat) * learned + flat * by_gray
     lacking = np.maximum(LEAST_EVIDENCE * float(model.outline_area) - np.bincount(labels.ravel(), odds.ravel())[1:], 0)
     odds += np.append(0.0, lacking / segments["area"])[labels]
-    return {"particle_odds": odds, "rim_odds": (1 - 0.9 * flat) * on_rim}
+    return {"particle_odds": odds, "rim_odds": (1 - flat) * on_rim}
 
 
 def _births(labels: np.ndarray, segments: pd.DataFrame, size: float) -> dict[str, np.ndarray]:

@@ -70,5 +70,8 @@ def judge(image: np.ndarray, labels: np.ndarray, start: Segmentation, size: floa
     strong = slope * (seen & (np.abs(edges.ridges[1]) > 0.6) & (slope > usual / 2))
     stray = strong[~outlined & (coarse == 0)].sum() / (strong.sum() or 1.0)
     return Quality(
-        float(1 - stray), min(start.merit / GOOD_MERIT, 1.0), 1 - start.rival, f1_score(start.labels, labels)
+        float(1 - stray),
+        min(start.merit / GOOD_MERIT, 1.0),
+        float(1 - start.rival),
+        float(f1_score(start.labels, labels)),
     )

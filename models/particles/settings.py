@@ -68,7 +68,8 @@ def _from_segments(segments: pd.DataFrame, size: float, noise_sd: float, noise_a
 
     texture_sd = max(typical(segments, "sd"), noise_sd)
     plain = (noise_sd / texture_sd) ** 2  # the share of the variance within a particle that is only noise
-    outline_area = max(np.pi * size * segments["size"].median() / OUTLINE_PATCHES, 1.0)
+    patches = OUTLINE_PATCHES * (1 + flatness(noise_sd, texture_sd))  # flat particles leave less room for doubt
+    outline_area = max(np.pi * size * segments["size"].median() / patches, 1.0)
     return {
         "size_spread": max(log_spread("size"), 0.25),
         "darkness": max(typical(segments, "darkness"), 0.1),
@@ -80,6 +81,6 @@ def _from_segments(segments: pd.DataFrame, size: float, noise_sd: float, noise_a
     }
 
 
-def flatness(model: Particles) -> float:
+def flatness(noise_sd: float, texture_sd: float) -> float:
     """One if the particles are well clear of the noise and vary by no more than it; zero if they plainly do."""
-    return float(ramp(model.noise_sd / model.texture_sd, 0.65, 0.9) * ramp(model.noise_sd, 0.25, 0.15))
+    return float(ramp(noise_sd / texture_sd, 0.65, 0.9) * ramp(noise_sd, 0.25, 0.15))

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,7 +7,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from tests.models.particles.test_survey import CENTERS, discs
+from tests.models.particles.test_survey import CENTERS, disc_labels, discs
 
 
 @pytest.fixture
@@ -14,9 +15,8 @@ def image(tmp_path):
     Image.fromarray((255 - discs()).clip(0, 255).astype(np.uint8)).save(tmp_path / "a.png")
 
 
-@pytest.mark.slow
 def test_an_image_gives_a_table_labels_and_a_report(run, image, tmp_path):
-    status, out, _ = run("particles a.png --bright --pixel-size 2 --shapes circle,square --out o")
+    status, out, _ = run("particles a.png --bright --pixel-size 2 --out o")
     assert (status, out.split(",")[0]) == (0, "Found 4 particles in a.png")
     table = pd.read_csv("o/particles.csv").sort_values("x")
     assert list(table)[:12] == [
@@ -33,15 +33,15 @@ def test_an_image_gives_a_table_labels_and_a_report(run, image, tmp_path):
     assert json.loads((tmp_path / "o/summary.json").read_text())["shapes"] == {"circle": 4}
 
 
-@pytest.mark.slow
 def test_frames_give_sizes_and_a_blank_one_gives_none(run):
     blank = np.random.default_rng(0).normal(180, 4, (160, 220))
     tifffile.imwrite("film.tif", np.array([discs(), blank]).astype(np.uint16), photometric="minisblack")
-    assert run("particles film.tif --shapes circle --out o").status == 0
+    assert run("particles film.tif --out o").status == 0
     assert pd.read_csv("o/sizes.csv").to_dict("list") == {
         "frame": [1] * 4,
         "radius": pytest.approx([12.5] * 4, rel=0.05),
     }
+    assert json.loads(Path("o/summary.json").read_text())["warning"].endswith("1 of 2 frames: 2.")
     assert not np.array(Image.open("o/labels_0002.png")).any()
 
 
@@ -53,14 +53,31 @@ def test_frames_give_sizes_and_a_blank_one_gives_none(run):
         ("a.png --crop 0,0,221,100", "within the image's 220 × 160"),
         ("a.png --shapes star", "not 'star'"),
         ("a.png --pixel-size -1", "positive length"),
+        ("a.png --size 0", "must be a diameter"),
+        ("a.png --start b.png", "There is no file b.png"),
+        ("a.png --start a.png", "must be labels"),
+        ("a.png a.png --start a.png", "each of 2 frames"),
     ],
 )
 def test_bad_input_is_refused(refusal, image, line, message):
     assert message in refusal(f"particles {line}")
 
 
-@pytest.mark.slow
 def test_lengths_come_in_the_unit_that_the_file_stores(run, tmp_path):
     tifffile.imwrite("a.tif", discs().astype(np.uint16), imagej=True, resolution=(5, 5), metadata={"unit": "nm"})
-    assert "Lengths are in nm" in run("particles a.tif --shapes circle --out o").out
+    assert "Lengths are in nm" in run("particles a.tif --out o").out
     np.testing.assert_allclose(pd.read_csv("o/particles.csv")["radius"], 12.5 / 5, rtol=0.05)
+
+
+def test_a_start_is_kept_and_a_poor_fit_is_said_first(run, image):
+    Image.fromarray(disc_labels().astype(np.uint16)).save("all.png")
+    assert run("particles a.png --start all.png --out o").out.startswith("Found 4 particles")
+    summary = json.loads(Path("o/summary.json").read_text())
+    assert (summary["poor_fit"], summary["bright"], "warning" in summary) == (False, True, False)
+
+    out = run("particles a.png --dark --out p").out
+    assert out.startswith("Poor fit")
+    assert out.count("Poor fit") == 1
+    summary, page = json.loads(Path("p/summary.json").read_text()), Path("p/report.html").read_text()
+    assert (next(iter(summary)), summary["poor_fit"], summary["notes"][0]) == ("warning", True, out.splitlines()[0])
+    assert 0 < page.index("Poor fit") < page.index("Found ")

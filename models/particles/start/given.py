@@ -17,11 +17,13 @@ def checked_labels(start: Any, frame: tuple[int, ...]) -> np.ndarray:
     if values.shape != frame:
         raise InputError(f"The start must have the image's shape, {frame}, but has {values.shape}.")
     labels = pixels.renumbered(values.clip(0))
+    patches = import_extra("skimage.measure", "images").label(labels)
     if labels.max() == 1:
         labels = split_at_necks(labels > 0)
     elif (values != values.round()).any():  # the grays of colors, which a palette may use twice
-        labels = import_extra("skimage.measure", "images").label(labels)
-    if values.min() < 0 or not labels.any() or np.median(np.bincount(labels.ravel())[1:]) < 4:
+        labels = patches
+    areas = np.bincount(patches.ravel())[1:]  # a photograph falls into specks
+    if values.min() < 0 or not labels.any() or pixels.weighted_median(areas, areas) < 8:
         raise InputError("The start must be labels: zero on the background, and one positive value over each particle.")
     return pixels.renumbered(labels)
 

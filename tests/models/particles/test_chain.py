@@ -20,7 +20,7 @@ from statespace.models.particles import (
 from statespace.models.particles.moves import Cut, Nudge, Swap
 from tests.inference.test_jump import assert_mean
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::statespace.core.errors.ConvergenceWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::statespace.core.errors.ConvergenceWarning")
 
 
 class Free(Particles):
@@ -53,6 +53,7 @@ def free():
     return model, ss.Data(np.random.default_rng(0).normal(1.0, 0.1, (24, 32)), **guides)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "moves",
     [[ss.BirthDeath()], [Cut(), Nudge(0.5), Swap(0.1)], [Swap(), Nudge(), ss.Update(), ss.BirthDeath(0.5)]],
@@ -77,6 +78,7 @@ def test_with_the_likelihood_off_the_chain_returns_the_prior(free, moves):
         assert_mean(np.nanmean(values, -1), expected)
 
 
+@pytest.mark.slow
 def test_after_100_000_moves_the_running_likelihood_equals_a_recomputation():
     found = survey(simulate_micrograph(20, repulsion=5.0, flaws=1.0).image)
     fit = ss.fit(found.model, found.data, ss.ReversibleJump(draws=1000, warmup=0, sweep=100, chains=1, power=0.1))
@@ -91,6 +93,7 @@ def test_after_100_000_moves_the_running_likelihood_equals_a_recomputation():
     assert fit.diagnostics["log_likelihoods"][0, -1] == pytest.approx(float(whole), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_simulated_particles_are_found_measured_and_classified():
     truth = simulate_micrograph(seed=1)
     census = find_particles(np.pad(truth.image, [(7, 0), (30, 5)]), crop=(30, 7, 200, 200), pixel_size=0.5)
@@ -107,6 +110,7 @@ def test_simulated_particles_are_found_measured_and_classified():
     assert ((found["area_lower"] < found["area"]) & (found["area"] < found["area_upper"])).all()
 
 
+@pytest.mark.slow
 def test_a_real_micrograph(shared_data):
     image, truth = (next(read_images(shared_data / "tem" / f"85f5efb77d{end}.png")) for end in ("", "_mask"))
     assert f1_score(truth, find_particles(image).labels) > 0.85

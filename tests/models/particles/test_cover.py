@@ -1,5 +1,7 @@
 """The sums by spans, against painting every pixel."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +12,9 @@ from scipy import stats
 import statespace as ss
 from statespace.core.runtime import compiled
 from statespace.inference.jump.scene import Scene
-from statespace.models.particles import TEMPLATES, TRIANGLE, Particles, Polygon
+from statespace.models.particles import TEMPLATES, TRIANGLE, Particles, Polygon, cover
 from statespace.models.particles.distributions import Heading, LogLogistic, Places
+from statespace.models.particles.moves import Cut, Swap
 
 HOOK = Polygon("hook", [[0, 0], [4, 0], [4, 3], [3, 3], [3, 1], [1, 1], [1, 2], [0, 2]], (0.8, 2.0))
 MODEL = Particles((30, 44), (*TEMPLATES, HOOK), 9, 64, size=7.0, noise_sd=0.3)
@@ -70,6 +73,38 @@ def test_totals_and_changes_equal_painted_pixels(seed):
     # The painted curves are polygons, and the points are a sixty-fourth of a pixel apart.
     assert [whole, whole + rise] == pytest.approx([before[0], after[0]], rel=2e-3)
     assert [interaction * area, (interaction + tie) * area] == pytest.approx([before[1], after[1]], rel=5e-3)
+
+
+def test_the_rim_and_the_core_are_scored_by_their_own_odds():
+    rows, columns = np.indices((30, 44)) + 0.5
+    distance = np.hypot(columns - 20, rows - 15)
+    random = np.random.default_rng(0)
+    inputs = {"particle_odds": random.normal(1, 1, (30, 44)), "rim_odds": np.sin(columns / 3) + distance / 4 - 1.5}
+    disc = {name: x[:1] for name, x in crowd(0)[0].items()} | {
+        "center": np.array([[20.0, 15]]),
+        "size": np.array([9.0]),
+    }
+    model = Particles((30, 44), TEMPLATES[:1], 1, 32, texture_area=1e9)
+
+    def rise(disc, inputs):
+        data = model.prepare(ss.Data(np.ones((30, 44)), **inputs))
+        return Scene.of(model, data, P, disc, 1).log_likelihood() - data.inputs["log_empty"]
+
+    whole, core = (np.clip(radius + 0.5 - distance, 0, 1) for radius in (9, 9 - cover.RIM))
+    odds, rim = inputs.values()
+    expected = (whole * odds + (whole - core) * np.minimum(rim, 0) + core * np.minimum(-rim, 0)).sum()
+    assert (core * np.minimum(-rim, 0)).sum() < -15
+    assert compiled.run(rise, disc, inputs) == pytest.approx(expected, abs=3)
+
+
+@pytest.mark.parametrize("move", [Swap(), Cut()], ids=["swap", "cut"])
+def test_the_moves_that_skip_their_check_pass_it(move):
+    """Each way back returns the values that the way out took."""
+    model = dataclasses.replace(MODEL, templates=TEMPLATES)
+    components, y = crowd(0)
+    components["shape"] %= 6
+    scene = Scene(model, ss.Data(y), P, components, {}, 9)
+    assert compiled.run(type(move).__base__.consistent, move, scene, jax.random.key(0))
 
 
 @pytest.mark.parametrize("template", [*TEMPLATES, HOOK], ids=lambda template: template.name)

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from PIL import Image, ImageDraw
+from scipy import ndimage
 from skimage import draw
 
 import statespace as ss
 from statespace.models.particles import f1_score, find_particles, survey
+from statespace.models.particles.start.writing import find_writing
 
 CENTERS = np.array([[40.0, 50], [64, 52], [130, 40], [150, 110]])
 
@@ -14,6 +17,27 @@ def discs(noise=4.0):
     for x, y in CENTERS:
         image[np.hypot(columns + 0.5 - x, rows + 0.5 - y) < 12.5] -= 80
     return image
+
+
+def disc_labels():
+    rows, columns = np.indices((160, 220))
+    distances = np.array([np.hypot(columns + 0.5 - x, rows + 0.5 - y) for x, y in CENTERS])
+    return np.where(distances.min(0) < 12.5, distances.argmin(0) + 1, 0)
+
+
+def spheres(look):
+    """The same discs, drawn as real particles come."""
+    labels, random = disc_labels(), np.random.default_rng(1)
+    rows, columns = np.indices(labels.shape) + 0.5
+    x, y = (columns - CENTERS[labels - 1, 0]) / 12.5, (rows - CENTERS[labels - 1, 1]) / 12.5
+    texture = ndimage.gaussian_filter(random.normal(0, 1, labels.shape), 1.0)
+    inside = {
+        "rimmed": np.where(np.hypot(x, y) > 0.75, -80, -5),
+        "glowing": 30 + 60 * (x**2 + y**2),
+        "shaded": -45 + 40 * x,
+        "textured": -70 + 80 * texture,
+    }[look]
+    return ndimage.gaussian_filter(120 + inside * (labels > 0), 0.7) + random.normal(0, 4, labels.shape)
 
 
 def starts(found):
@@ -28,6 +52,52 @@ def starts(found):
 )
 def test_the_start_does_not_depend_on_units_light_or_noise(image, bright):
     np.testing.assert_allclose(starts(survey(image, bright=bright)), CENTERS, atol=2.5)
+
+
+@pytest.mark.parametrize("look", ["rimmed", "glowing", "shaded", "textured"])
+def test_particles_that_are_not_one_flat_gray_are_found_whole_with_their_polarity(look):
+    found = survey(spheres(look))
+    assert f1_score(disc_labels(), found.start.labels) == 1
+    assert (found.contrast < 0) == (look == "glowing")
+    odds = np.asarray(found.data.inputs["particle_odds"])
+    assert ((odds > 0) == (disc_labels() > 0)).mean() > 0.97
+    assert odds[disc_labels() > 0].mean() > 1
+
+
+def test_a_size_chooses_between_grains_and_what_they_lie_on():
+    rows, columns = np.indices((200, 200))
+    image = 200 - 60.0 * (np.hypot(rows - 100, columns - 100) < 60) + np.random.default_rng(0).normal(0, 3, rows.shape)
+    for down, across in np.ndindex(3, 3):
+        image[np.hypot(rows - 70 - 30 * down, columns - 70 - 30 * across) < 6] -= 60
+    assert [survey(image, size=size).start.labels.max() for size in (12, 120)] == [9, 1]
+
+
+def test_a_stated_polarity_overrides():
+    assert survey(discs(), bright=True).contrast < 0
+
+
+@pytest.mark.parametrize("form", [lambda x: 7 * x, lambda x: 255 * (x > 0), lambda x: 20.3 * (1 + x % 3) * (x > 0)])
+def test_a_start_may_be_labels_a_mask_or_colors(form):
+    found = survey(-discs(), start=form(disc_labels()))
+    np.testing.assert_allclose(starts(found), CENTERS, atol=0.7)
+    assert found.contrast < 0
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_letters_an_inset_and_the_strip_of_data_are_hidden_in_either_polarity(sign):
+    picture = Image.fromarray(np.pad(discs().clip(30, 225), [(40, 60), (0, 100)], "reflect").astype(np.uint8))
+    picture.paste(170, (220, 0, 320, 260))
+    picture.paste(Image.fromarray(np.random.default_rng(2).integers(30, 90, (60, 70), np.uint8)), (250, 0))
+    pen = ImageDraw.Draw(picture)
+    pen.rectangle((0, 236, 320, 260), fill=0)
+    pen.text((10, 240), "15.0 kV  x50,000", 255, font_size=14)
+    pen.text((8, 4), "(a)", 255, font_size=26)
+    image = np.array(picture) * float(sign)
+    hidden = find_writing(image)
+    assert hidden[236:].all()
+    assert hidden[:60, 250:].all()
+    assert hidden[:40, :60][np.array(picture)[:40, :60] > 240].all()
+    assert not hidden[40:200, :220][disc_labels() > 0].any()
 
 
 def test_large_particles_are_binned():
@@ -60,6 +130,11 @@ def test_a_blank_image_starts_with_nothing(noise):
         (np.full((40, 40), np.nan), {}, "no pixel with a value"),
         (np.zeros((40, 40)), {"crop": (10, 0, 31, 40)}, "within the image's 40 × 40"),
         (np.zeros((40, 40)), {"pixel_size": 0}, "positive length"),
+        (np.zeros((40, 40)), {"size": -3}, "diameter of 3 to 80 pixels"),
+        (np.zeros((40, 40)), {"size": np.nan}, "diameter of 3 to 80 pixels"),
+        (np.zeros((40, 40)), {"start": np.ones((40, 41))}, "the image's shape"),
+        (np.zeros((40, 40)), {"start": np.zeros((40, 40))}, "must be labels"),
+        (np.zeros((40, 40)), {"start": np.random.default_rng(0).random((40, 40))}, "must be labels"),
     ],
 )
 def test_bad_input_is_refused(image, options, message):
