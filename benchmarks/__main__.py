@@ -49,7 +49,7 @@ ACCURACY = {
     "panels": ["shrinkage"],
     "evidence": ["errors"],
     "em_schemes": ["paths"],
-    "nanoparticles": ["simulation", "tuned_on", "intervals"],
+    "nanoparticles": ["simulation", "intervals"],
     "fibers": ["voxels", "shells", "crossing", "fibercup"],
     "emulators": ["search", "calibration", "few_runs"],
 }

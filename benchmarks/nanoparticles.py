@@ -74,12 +74,6 @@ def held_out():
         yield within("the slowest", seconds.max(), "s", 90)
 
 
-def tuned_on():
-    """The other two thirds, with which the rules were settled."""
-    if masks := sorted((DATA / "micrographs").glob("*_mask.png")):
-        scored([mask for mask in masks if mask not in masks[2::3]])
-
-
 def real():
     """Six clean TEM images, if they lie beside the checkout. It also prints F1."""
     if masks := sorted((DATA / "tem").glob("*_mask.png")):

@@ -26,10 +26,11 @@ def describe(labels: np.ndarray, darkness: np.ndarray) -> pd.DataFrame:
     rows, columns = np.nonzero(labels)
     region = labels[rows, columns] - 1
     own = pd.Series(darkness[rows, columns])
-    core_sd = own.where(depths(labels)[rows, columns] > RIM).groupby(region).std().fillna(own.groupby(region).std())
-    return pd.DataFrame(moments(region, rows, columns)).assign(
-        darkness=own.groupby(region).mean().fillna(1.0), sd=core_sd.fillna(0.0)
-    )
+    mean, core = own.groupby(region).mean().fillna(1.0), own.where(depths(labels)[rows, columns] > RIM).groupby(region)
+    # By quantiles, since a segment may take in some background. A hollow counts too, however even it is.
+    sd = np.hypot((core.quantile(0.75) - core.quantile(0.25)) / 1.35, (mean - core.median()).clip(0))
+    sd = sd.fillna(own.groupby(region).std()).fillna(0.0)
+    return pd.DataFrame(moments(region, rows, columns)).assign(darkness=mean, sd=sd)
 
 
 def typical(segments: pd.DataFrame, name: str) -> float:

@@ -80,8 +80,10 @@ def _posed(darkness: np.ndarray, labels: np.ndarray, binning: int, templates: An
     labels = pixels.renumbered(pixels.resampled(labels, darkness.shape, binning))
     segments = settings.describe(labels, darkness)
     model = settings.model_for(darkness, labels, segments, templates)
-    without_halos = np.maximum(darkness, -model.noise_sd)
-    return model, Data(without_halos, **guides(darkness, labels, segments, model))
+    # Halos are lighter than the background, and overlaps darker than either particle. Neither is one flat gray.
+    own = segments["darkness"].to_numpy()[labels[pixels.nearest(labels > 0)] - 1] if len(segments) else np.inf
+    y = np.maximum(np.minimum(darkness, own + 2.5 * model.texture_sd), -model.noise_sd)
+    return model, Data(y, **guides(darkness, labels, segments, model))
 
 
 def _checked(image: Any) -> np.ndarray:

@@ -22,7 +22,10 @@ LEAST_MERIT = 0.15
 
 
 class Population(NamedTuple):
-    """The clearest particles of one polarity, and what is typical of them. ``sign`` is one if they are dark."""
+    """The clearest particles of one polarity, and what is typical of them. ``sign`` is one if they are dark.
+
+    ``cover`` is their share of the image.
+    """
 
     sign: int
     score: float
@@ -32,6 +35,7 @@ class Population(NamedTuple):
     step: float
     gray: float
     clarity: float
+    cover: float
 
 
 def merits(table: Any, sign: int) -> np.ndarray:
@@ -61,7 +65,9 @@ def population(
     rest = slope.ravel()[owner < 0].mean() if (owner < 0).any() else np.inf
     busier = np.clip((np.average(own["busy"], weights=own["area"]) + 0.005) / (rest + 0.005), 0.1, 3)
     typical = (merit[chosen], own["size"], own["half_width"], own["step"], own["gray"], own["clarity"])
-    return Population(sign, busier * weights.sum(), *(weighted_median(x, weights) for x in typical))
+    return Population(
+        sign, busier * weights.sum(), *(weighted_median(x, weights) for x in typical), (owner >= 0).mean()
+    )
 
 
 def members(

@@ -23,6 +23,9 @@ LEAST_CLARITY = 3.3
 """Noise alone makes blobs whose edges are nearly this many times its own sd."""
 
 
+CROWDED = 0.35
+"""In an image that is fuller than this no part is quiet, so the noise is overrated. Noise favors neither polarity."""
+
 _Candidates = tuple[dict[str, np.ndarray], list[np.ndarray]]
 
 
@@ -67,7 +70,8 @@ def _on_grid(
         columns, found = regions.measure(labels, edges)
         if not found:
             return {}, []
-        kept = np.flatnonzero(np.max([choice.merits(columns, sign) for sign in signs], 0) > choice.HOPELESS)
+        clear = columns | {"clarity": 2 * columns["clarity"]}
+        kept = np.flatnonzero(np.max([choice.merits(clear, sign) for sign in signs], 0) > choice.HOPELESS)
         return {name: x[kept] for name, x in columns.items()}, [found[index].copy() for index in kept]
 
     def measured(cut: Cut) -> list[_Candidates]:
@@ -78,10 +82,27 @@ def _on_grid(
     if parts:
         table = pd.concat([pd.DataFrame(columns) for columns, _ in parts], ignore_index=True)
         candidates = [region for _, some in parts for region in some]
-        weighed = (choice.population(table, candidates, np.abs(edges.gradients[0]), sign, radius) for sign in signs)
-        kinds = sorted((x for x in weighed if x and x.clarity >= LEAST_CLARITY), key=lambda kind: -kind.score)
+        kinds = _populations(table, candidates, edges, signs, radius)
+        if not kinds or kinds[0].clarity < 1.5 * LEAST_CLARITY:
+            quieter = table.assign(clarity=2 * table["clarity"])
+            crowd = _populations(quieter, candidates, edges, signs, radius)
+            if crowd and crowd[0].cover > CROWDED and crowd[0].score > 2 * sum(x.score for x in crowd[1:]):
+                table, kinds = quieter, crowd
+        kinds = [kind for kind in kinds if kind.clarity >= LEAST_CLARITY]
     if not kinds:
         return Segmentation(np.zeros(image.shape, int), signs[0], 0.0), None
     kind, rival = kinds[0], sum(other.score for other in kinds[1:])
     labels = joined(choice.members(table, candidates, kind, image.shape, radius), edges.image, kind.step)
     return Segmentation(labels, kind.sign, kind.merit, rival / kind.score), kind
+
+
+def _populations(
+    table: pd.DataFrame,
+    candidates: list[np.ndarray],
+    edges: regions.Edges,
+    signs: tuple[int, ...],
+    radius: float | None,
+) -> list[choice.Population]:
+    """That of each polarity, the best first."""
+    weighed = (choice.population(table, candidates, np.abs(edges.gradients[0]), sign, radius) for sign in signs)
+    return sorted(filter(None, weighed), key=lambda kind: -kind.score)

@@ -64,6 +64,16 @@ def test_particles_that_are_not_one_flat_gray_are_found_whole_with_their_polarit
     assert odds[disc_labels() > 0].mean() > 1
 
 
+def test_a_close_packed_layer_with_no_quiet_part_is_not_taken_for_noise():
+    rows, columns = np.indices((256, 256))
+    centers = [(40 * (i + j % 2 / 2), 34.6 * j) for i in range(8) for j in range(9)]
+    distances = np.array([np.hypot(columns - x, rows - y) for x, y in centers])
+    domes = ndimage.gaussian_filter(np.sqrt(np.clip(1 - (distances.min(0) / 19) ** 2, 0, 1)), 3)
+    first = survey(domes + np.random.default_rng(0).normal(0, 0.01, domes.shape)).start
+    assert first.sign == -1
+    assert f1_score(np.where(distances.min(0) < 17, distances.argmin(0) + 1, 0), first.labels) > 0.85
+
+
 def test_a_size_chooses_between_grains_and_what_they_lie_on():
     rows, columns = np.indices((200, 200))
     image = 200 - 60.0 * (np.hypot(rows - 100, columns - 100) < 60) + np.random.default_rng(0).normal(0, 3, rows.shape)
