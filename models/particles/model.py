@@ -197,7 +197,7 @@ class Particles(ComponentModel):
         return Nudge(5.0, shapes), Update(1.5, ("darkness", "sd")), Swap(1.5, shapes), BirthDeath(1.0), Cut(2.0, shapes)
 
     def default_engine(self) -> Engine:
-        sweep = self.max_components
+        sweep = min(self.max_components, 256 + self.max_components // 2)
         return ReversibleJump(draws=300, warmup=300, chains=2, sweep=sweep, exchange=Exchange(steps=sweep // 2))
 
     def simulate(self, p: Params, components: Params, active: Array, design: Data, key: Array) -> Array:
