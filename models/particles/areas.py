@@ -154,8 +154,6 @@ def _offsets(surround: _Surround, band: float) -> np.ndarray:
         mean((-depth - 2.5 < distance) & (distance < -depth)),
         mean((band <= distance) & (distance < band + 2.5)),
     )
-    if depth < band:
-        inner = np.where(np.isnan(inner) & (seen & (distance < -depth)).any(), np.nanmax(np.append(inner, 0.0)), inner)
     step = np.where(inner - outer > 0.25, inner - outer, np.nan)
     covered = (total(darkness, within) - outer * total(1.0, within)) / step
     expected = total(np.clip(0.5 - distance, 0, 1), within)

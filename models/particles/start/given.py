@@ -22,8 +22,9 @@ def checked_labels(start: Any, frame: tuple[int, ...]) -> np.ndarray:
         labels = split_at_necks(labels > 0)
     elif (values != values.round()).any():  # the grays of colors, which a palette may use twice
         labels = patches
-    areas = np.bincount(patches.ravel())[1:]  # a photograph falls into specks
-    if values.min() < 0 or not labels.any() or pixels.weighted_median(areas, areas) < 8:
+    areas = np.bincount(patches.ravel())[1:]
+    speckled = labels.any() and pixels.weighted_median(areas, areas) < 8  # as a photograph is
+    if values.min() < 0 or speckled or (patches == 1).all():
         raise InputError("The start must be labels: zero on the background, and one positive value over each particle.")
     return pixels.renumbered(labels)
 

@@ -140,7 +140,7 @@ def _bars(ink: np.ndarray, gray: np.ndarray) -> Iterator[Box]:
     for number, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
         widths = (labels[rows, columns] == number).mean(1)
         full = rows.start + np.flatnonzero(widths > 0.93)
-        if len(full) < 0.6 * len(widths):
+        if len(full) < 0.6 * len(widths) or columns.stop - columns.start < length:
             continue
         top, bottom = full[0], full[-1] + 1
         box, middle = (top, columns.start, bottom, columns.stop), gray[(top + bottom) // 2, columns][2:-2]

@@ -143,7 +143,8 @@ def test_a_blank_image_starts_with_nothing(noise):
         (np.zeros((40, 40)), {"size": -3}, "diameter of 3 to 80 pixels"),
         (np.zeros((40, 40)), {"size": np.nan}, "diameter of 3 to 80 pixels"),
         (np.zeros((40, 40)), {"start": np.ones((40, 41))}, "the image's shape"),
-        (np.zeros((40, 40)), {"start": np.zeros((40, 40))}, "must be labels"),
+        (np.zeros((40, 40)), {"start": np.ones((40, 40))}, "must be labels"),
+        (np.zeros((40, 40)), {"start": -np.ones((40, 40))}, "must be labels"),
         (np.zeros((40, 40)), {"start": np.random.default_rng(0).random((40, 40))}, "must be labels"),
     ],
 )
