@@ -64,10 +64,10 @@ def population(
     # Pieces of the ground between wires are convex too, but plainer than what they leave out.
     rest = slope.ravel()[owner < 0].mean() if (owner < 0).any() else np.inf
     busier = np.clip((np.average(own["busy"], weights=own["area"]) + 0.005) / (rest + 0.005), 0.1, 3)
-    typical = (merit[chosen], own["size"], own["half_width"], own["step"], own["gray"], own["clarity"])
-    return Population(
-        sign, busier * weights.sum(), *(weighted_median(x, weights) for x in typical), (owner >= 0).mean()
-    )
+    own = own.assign(merit=merit[chosen])
+    names = "merit", "size", "half_width", "step", "gray", "clarity"
+    typical = {name: weighted_median(own[name], weights) for name in names}
+    return Population(sign, busier * weights.sum(), cover=(owner >= 0).mean(), **typical)
 
 
 def members(
