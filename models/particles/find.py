@@ -68,7 +68,8 @@ class Census:
 def find_particles(
     image: Any,
     *,
-    bright: bool | None = None,
+    bright: bool = False,
+    dark: bool = False,
     size: float | None = None,
     start: Any = None,
     pixel_size: float = 1.0,
@@ -82,7 +83,7 @@ def find_particles(
 
     Args:
         image: the gray levels, in rows and columns. NaN is hidden.
-        bright: whether the particles are lighter than the background. By default both are tried.
+        bright, dark: that the particles are lighter, or darker, than the background. With neither, both are tried.
         size: a rough diameter in pixels. By default all sizes are tried.
         start: another program's labels, in the image's shape, with zero for the background.
         pixel_size: the length of a pixel, in the unit that the table is to have.
@@ -101,7 +102,9 @@ def find_particles(
     low, high = _corners(crop, image.shape)
     part = image[low[1] : high[1], low[0] : high[0]]
     labels = None if start is None else checked_labels(start, image.shape)[low[1] : high[1], low[0] : high[0]]
-    found = survey(part, bright=bright, size=size, start=labels, templates=templates, hide_writing=hide_writing)
+    found = survey(
+        part, bright=bright, dark=dark, size=size, start=labels, templates=templates, hide_writing=hide_writing
+    )
     found, fit = sample(found, engine, seed)
     draws = summary.matched_draws(fit, found.model)
     draws = {name: x[:, np.isfinite(draws["size"]).mean(0) >= LEAST_EXISTENCE] for name, x in draws.items()}

@@ -46,7 +46,8 @@ class Survey(NamedTuple):
 def survey(
     image: Any,
     *,
-    bright: bool | None = None,
+    bright: bool = False,
+    dark: bool = False,
     size: float | None = None,
     start: Any = None,
     templates: Sequence[Template] = TEMPLATES,
@@ -54,6 +55,8 @@ def survey(
 ) -> Survey:
     """Set up the model for a gray image, in which NaN is hidden. The arguments are :func:`find_particles`'."""
     image = _checked(image)
+    if bright and dark:
+        raise InputError("The particles cannot be both bright and dark: give one, or neither to have both tried.")
     if size is not None and not LEAST_DIAMETER <= size <= 2 * max(image.shape):
         raise InputError(
             f"The size must be a diameter of {LEAST_DIAMETER} to {2 * max(image.shape):,} pixels, but is {size!r}."
@@ -65,7 +68,7 @@ def survey(
     if (hidden | np.isnan(image)).all():
         hidden[:] = False
     image = np.where(hidden, np.nan, image)
-    signs = (1, -1) if bright is None else (-1 if bright else 1,)
+    signs = (-1,) if bright else (1,) if dark else (1, -1)
     first = segment(image, signs, size and size / 2) if labels is None else adopted(labels, image, signs)
     if (count := first.labels.max()) > MOST_PARTICLES:
         raise InputError(f"The image seems to hold {count:,} particles, over {MOST_PARTICLES:,}: crop it.")

@@ -53,6 +53,7 @@ def test_frames_give_sizes_and_a_blank_one_gives_none(run):
         ("a.png --crop 0,0,221,100", "within the image's 220 × 160"),
         ("a.png --shapes star", "not 'star'"),
         ("a.png --pixel-size -1", "positive length"),
+        ("a.png --bright --dark", "both bright and dark"),
         ("a.png --size 0", "must be a diameter"),
         ("a.png --start b.png", "There is no file b.png"),
         ("a.png --start a.png", "must be labels"),

@@ -13,14 +13,8 @@ def particles(
         list[Path], typer.Argument(metavar="IMAGE...", help="PNG, JPEG, TIFF, DM3, DM4, MRC, SER or EMD.")
     ],
     out: options.Out = None,
-    bright: Annotated[
-        bool | None,
-        typer.Option(
-            "--bright/--dark",
-            help="The particles are lighter, or darker; by default both are tried.",
-            show_default=False,
-        ),
-    ] = None,
+    bright: Annotated[bool, typer.Option("--bright", help="The particles are lighter than the background.")] = False,
+    dark: Annotated[bool, typer.Option("--dark", help="They are darker. With neither flag, both are tried.")] = False,
     size: Annotated[float | None, options.flag("PIXELS", "A rough diameter; by default all sizes are tried.")] = None,
     start: Annotated[Path | None, options.flag("LABELS.png", "Another program's segmentation, to start from.")] = None,
     pixel_size: Annotated[
@@ -47,6 +41,7 @@ def particles(
         pixel_size,
         start,
         bright=bright,
+        dark=dark,
         size=size,
         crop=parse_crop(crop),
         templates=parse_shapes(shapes),

@@ -72,7 +72,7 @@ def run_particles(
         poor = {number: quality.warning for number, quality in qualities.items() if quality.warning}
         job.warning = _warning(poor, frames)
         job.notes = [note for note in job.notes if note not in poor.values()] + _notes(
-            census, table, frames, settings["bright"]
+            census, table, frames, settings["bright"] or settings["dark"]
         )
         where = files[0].name if frames == 1 else counted(frames, "frame")
         headline = f"Found {counted(len(table), 'particle')} in {where}, {table['on_edge'].sum()} of them on the edge."
@@ -162,13 +162,13 @@ def _write_packed(packed: bytes, shape: tuple[int, ...], path: Path) -> None:
     write_labels(path, np.frombuffer(zlib.decompress(packed), np.uint16).reshape(shape))
 
 
-def _notes(last: Census, table: pd.DataFrame, frames: int, bright: bool | None) -> list[str]:
+def _notes(last: Census, table: pd.DataFrame, frames: int, polarity_given: bool) -> list[str]:
     notes = []
     if last.survey.hidden.any():
         notes.append(f"{last.survey.hidden.mean():.1%} of the image was left out as writing; --keep-writing keeps it.")
     if doubtful := int((table["existence_probability"] < SURE).sum()):
         notes.append(f"{counted(doubtful, 'particle')} may be split or joined wrongly: see existence_probability.")
-    if bright is None and len(last.table):
+    if not polarity_given and len(last.table):
         taken, other = ("lighter", "--dark") if last.survey.contrast < 0 else ("darker", "--bright")
         notes.append(f"The particles were taken to be {taken} than the background; {other} overrides that.")
     if frames > 1:
