@@ -18,8 +18,10 @@ LEAST_EVIDENCE = 80.0
 """In nats, what a segment counts for at least, however small or pale it is."""
 
 
-def guides(darkness: np.ndarray, labels: np.ndarray, segments: pd.DataFrame, model: Particles) -> dict[str, np.ndarray]:
-    """Images, and columns that are padded to the model's capacity."""
+def guides(
+    darkness: np.ndarray, labels: np.ndarray, nearest: np.ndarray, segments: pd.DataFrame, model: Particles
+) -> dict[str, np.ndarray]:
+    """Images, and columns that are padded to the model's capacity. ``nearest`` is each pixel's row of ``segments``."""
     if segments.empty:
         return {}
     slots = np.arange(model.max_components)
@@ -33,18 +35,17 @@ def guides(darkness: np.ndarray, labels: np.ndarray, segments: pd.DataFrame, mod
     columns = {f"start_{name}": values for name, values in start.items()}
     columns |= {f"segment_{name}": segments[name] for name in ("size", "aspect", "rotation")}
     inputs = {name: values.to_numpy()[padded] for name, values in columns.items()} | {"start_active": slots == padded}
-    return inputs | _evidence(darkness, labels, segments, model) | _births(labels, segments, float(model.size))
+    inputs |= {"segments": nearest, "births": _births(labels, segments, float(model.size))}
+    return inputs | _evidence(darkness, labels, nearest, segments, model)
 
 
 def _evidence(
-    darkness: np.ndarray, labels: np.ndarray, segments: pd.DataFrame, model: Particles
+    darkness: np.ndarray, labels: np.ndarray, nearest: np.ndarray, segments: pd.DataFrame, model: Particles
 ) -> dict[str, np.ndarray]:
     """The learned appearance gives way to one flat gray, as far as the particles are no more than that."""
     learned, on_rim = appearance.log_odds(darkness, labels, typical(segments, "half_width"))
     flat, noise_sd = flatness(model.noise_sd, model.texture_sd), float(model.noise_sd)
-    halfway = (segments["darkness"].to_numpy() / 2).clip(min(2.5 * noise_sd, 0.5), 0.55)[
-        labels[pixels.nearest(labels > 0)] - 1
-    ]
+    halfway = (segments["darkness"].to_numpy() / 2).clip(min(2.5 * noise_sd, 0.5), 0.55)[nearest]
     by_gray = np.nan_to_num((darkness - halfway) / noise_sd**2).clip(-appearance.SUREST, appearance.SUREST)
     odds = (1 - flat) * learned + flat * by_gray
     lacking = np.maximum(LEAST_EVIDENCE * float(model.outline_area) - np.bincount(labels.ravel(), odds.ravel())[1:], 0)
@@ -52,11 +53,10 @@ def _evidence(
     return {"particle_odds": odds, "rim_odds": (1 - flat) * on_rim}
 
 
-def _births(labels: np.ndarray, segments: pd.DataFrame, size: float) -> dict[str, np.ndarray]:
+def _births(labels: np.ndarray, segments: pd.DataFrame, size: float) -> np.ndarray:
     depth, centers = ndimage.distance_transform_edt(labels > 0), np.zeros(labels.shape)
     np.add.at(centers, (segments["y"].astype(int), segments["x"].astype(int)), 1.0)
-    births = ndimage.gaussian_filter(centers, 0.1 * size) / len(segments) + depth / depth.sum()
-    return {"births": births, "segments": (labels[pixels.nearest(labels > 0)] - 1).astype(np.int32)}
+    return ndimage.gaussian_filter(centers, 0.1 * size) / len(segments) + depth / depth.sum()
 
 
 def _best_templates(labels: np.ndarray, segments: pd.DataFrame, templates: Sequence[Template]) -> pd.DataFrame:

@@ -74,7 +74,8 @@ def survey(
         raise InputError(f"The image seems to hold {count:,} particles, over {MOST_PARTICLES:,}: crop it.")
     background, contrast = measure_light(first.sign * image, first.labels > 0)
     darkness = (background - first.sign * image) / contrast
-    binning = int(settings.typical(settings.describe(first.labels, darkness), "size") // LARGEST_SIZE) + 1
+    areas = np.bincount(first.labels.ravel())[1:]
+    binning = int(np.sqrt(pixels.weighted_median(areas, areas) / np.pi) // LARGEST_SIZE) + 1 if len(areas) else 1
     model, data = _posed(pixels.binned(darkness, binning), first.labels, binning, tuple(templates))
     return Survey(model, data, binning, first.sign * background, first.sign * contrast, hidden, first)
 
@@ -83,10 +84,11 @@ def _posed(darkness: np.ndarray, labels: np.ndarray, binning: int, templates: An
     labels = pixels.renumbered(pixels.resampled(labels, darkness.shape, binning))
     segments = settings.describe(labels, darkness)
     model = settings.model_for(darkness, labels, segments, templates)
+    nearest = (labels[pixels.nearest(labels > 0)] - 1).astype(np.int32)
     # Halos are lighter than the background, and overlaps darker than either particle. Neither is one flat gray.
-    own = segments["darkness"].to_numpy()[labels[pixels.nearest(labels > 0)] - 1] if len(segments) else np.inf
+    own = segments["darkness"].to_numpy()[nearest] if len(segments) else np.inf
     y = np.maximum(np.minimum(darkness, own + 2.5 * model.texture_sd), -model.noise_sd)
-    return model, Data(y, **guides(darkness, labels, segments, model))
+    return model, Data(y, **guides(darkness, labels, nearest, segments, model))
 
 
 def _checked(image: Any) -> np.ndarray:
