@@ -1,4 +1,5 @@
 # The public names. Editors and type checkers read this list, and so does the package, to load each on first use.
+from . import examples as examples
 from . import inference as inference
 from . import io as io
 from . import models as models
@@ -36,9 +37,10 @@ from .core.model.integrator import Integrator as Integrator
 from .core.model.numpyro_model import from_numpyro as from_numpyro
 from .core.model.simulator import Simulator as Simulator
 from .core.model.system import System as System
+from .core.results.backtest import Backtest as Backtest
+from .core.results.checks import Checks as Checks
 from .core.results.comparison import compare as compare
 from .core.results.fit import Fit as Fit
-from .core.results.fit import load as load
 from .core.results.states import Prediction as Prediction
 from .core.results.states import States as States
 from .core.runtime.cache import use_cache as use_cache
@@ -98,12 +100,15 @@ from .inference.sequential.practical import PracticalFilter as PracticalFilter
 from .inference.sequential.sliding import SlidingWindow as SlidingWindow
 from .inference.sequential.sufficient import ParticleLearning as ParticleLearning
 from .inference.sequential.sufficient import Storvik as Storvik
+from .inference.verbs.backtesting import backtest as backtest
+from .inference.verbs.checking import check as check
 from .inference.verbs.filtering import filter as filter
 from .inference.verbs.filtering import smooth as smooth
 from .inference.verbs.fitting import fit as fit
 from .inference.verbs.latents import latents as latents
 from .inference.verbs.learning import LearningStream as LearningStream
 from .inference.verbs.likelihood import log_likelihood as log_likelihood
+from .inference.verbs.loading import load as load
 from .inference.verbs.prediction import forecast as forecast
 from .inference.verbs.prediction import predict as predict
 from .inference.verbs.simulation import simulate as simulate

@@ -132,4 +132,5 @@ def _resampled(found: Estimate, log_weights: Array, key: Array) -> Estimate:
         [found.status != Status.OK, broken.any(), ~(ess > min(LEAST_ESS, total / 4))],
         [found.status, Status.MET_NAN, Status.UNEVEN_WEIGHTS],
     )
-    return dataclasses.replace(found, draws=draws, status=status, diagnostics=found.diagnostics | {"weights_ess": ess})
+    diagnostics = found.diagnostics | {"weights_ess": ess}
+    return dataclasses.replace(found, draws=draws, status=status, diagnostics=diagnostics, sample_stats={})

@@ -25,7 +25,7 @@ from statespace.inference.iterated.profile import Profile
 from statespace.inference.iterated.search import Search, one_series
 from statespace.inference.iterated.surface import Surface
 from statespace.inference.kinds.pooled import Pooled
-from statespace.inference.optimize.intervals import delta_method
+from statespace.inference.optimize.intervals import delta_method, profiled
 from statespace.numerics.driver import COMPILED, HOST, Driver
 
 JUDGING_RUNS, FINAL_RUNS = 4, 24
@@ -221,7 +221,7 @@ def _estimate(
         [Status.NO_START, Status.NOISY, Status.FLAT, Status.NOT_CONVERGED],
     )
     flat, unravel = ravel_pytree(params)
-    on_bound = unravel(jnp.zeros_like(flat).at[profile.profiled(target)].set(is_level.any(0) & (status == Status.OK)))
+    on_bound = unravel(jnp.zeros_like(flat).at[profiled(target)].set(is_level.any(0) & (status == Status.OK)))
     sd = profile.standard_errors(target, peak, found, sd)
     diagnostics = {
         "log_likelihood_se": jnp.exp(values - log_likelihood).std(ddof=1) / FINAL_RUNS**0.5,

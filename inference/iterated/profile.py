@@ -16,8 +16,8 @@ from jax.flatten_util import ravel_pytree
 
 from statespace.core.engine.target import Target
 from statespace.core.model.base import Params
-from statespace.core.model.dependence import varying
 from statespace.inference.iterated.surface import Surface
+from statespace.inference.optimize.intervals import profiled, scalars
 
 ROUNDS, PASSES, REPEATS = 5, 4, 2
 
@@ -54,18 +54,6 @@ class Profile(NamedTuple):
     def is_open(self) -> Array:
         """Whether the log likelihood had not fallen far enough at several times the usual distance."""
         return self.distances > OPEN
-
-
-def profiled(target: Target) -> np.ndarray:
-    """Among all the parameters' scalars in the order of their names: the free ones, and single derived ones."""
-    shapes, free = target.layout
-    moves = dict(zip(sorted(shapes), varying(jax.make_jaxpr(target.constrain)(np.zeros(target.size))), strict=True))
-    wanted = {name: np.full(shape, name in free or (moves[name] and not shape)) for name, shape in shapes.items()}
-    return np.flatnonzero(np.concatenate(jax.tree.leaves(wanted), axis=None))
-
-
-def scalars(target: Target, position: Array) -> Array:
-    return ravel_pytree(target.constrain(position))[0].astype(float)
 
 
 def monte_carlo_errors(target: Target, surface: Surface) -> Array:

@@ -165,6 +165,10 @@ class _Marginal(Hierarchical):
     def integrated_log_likelihood(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
         return self._modes(p, data, integrator)[0].sum()
 
+    def pointwise_terms(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
+        """A series' rows are not independent once its values are integrated out, so the series has one term."""
+        return self._modes(p, data, integrator)[0]
+
     def unbiased_integrators(self, data: Data, integrator: Integrator | None, particles: int) -> list[Integrator]:
         """Each series' mode is found by derivatives, which a particle filter lacks."""
         return []

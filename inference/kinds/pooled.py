@@ -97,6 +97,13 @@ class Pooled(BaseModel):
 
         return self._by_series(one, p, data).sum()
 
+    def pointwise_terms(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
+        def one(p: Params, series: Data, number: Array) -> Array:
+            terms = self.model.pointwise_terms(p, series, integrator, jax.random.fold_in(key, number))
+            return terms if len(terms) == len(series) else jnp.full(len(series), jnp.nan)
+
+        return self._by_row(one, p, data)
+
     def counting_losses(self, p: Params, data: Data, integrator: Any, key: Array) -> tuple[Array, Any]:
         def one(p: Params, series: Data, number: Array) -> Any:
             value, lost = self.model.counting_losses(p, series, integrator, jax.random.fold_in(key, number))

@@ -65,6 +65,18 @@ class StateSpaceModel(StateSpace):
         last, log_likelihood, _ = integrator.scan(System(self, data, p), data, key)
         return log_likelihood, last.lost
 
+    def pointwise_terms(self, p: Params, data: Data, integrator: Any, key: Array) -> Array:
+        """Each row's log density given the rows before. One that only settles a diffuse start has none."""
+        if not _is_plain(self):
+            return jnp.full(len(data), jnp.nan)
+        system = System(self, data, p)
+        rows = Filter.scan(integrator, system, data, key, lambda _, row: row)[2]
+        seen = ~jnp.isnan(self.counted_y(p, data)).reshape(len(data), -1)
+        counted = seen.any(1)
+        if any(integrator.diffuse_in(system.structure)):
+            counted &= ~(seen & jnp.isinf(jnp.diagonal(rows.cov, axis1=1, axis2=2))).any(1)
+        return jnp.where(counted, rows.log_likelihood, jnp.nan)
+
     def unbiased_integrators(self, data: Data, integrator: Integrator | None, particles: int) -> list[Integrator]:
         parts = structure(self, data)
         if not isinstance(integrator, Filter) or integrator.random or integrator.exact or parts.linear_gaussian:

@@ -43,6 +43,7 @@ class NUTS(Sampler):
     """
 
     needs = (GRADIENT,)
+    not_averaged = ("energy", "tree_depth")
 
     target_acceptance: float = 0.85
     max_depth: int = count(10)
@@ -78,6 +79,8 @@ class NUTS(Sampler):
             "divergence_rate": info.is_divergent,
             "leapfrog_steps": info.num_integration_steps,
             "step_size": state.step_size,
+            "energy": info.energy,
+            "tree_depth": info.num_trajectory_expansions,
         } | ({"nan_rate": jnp.isnan(ends)} if target.shortcut else {})
 
     def adapt(self, target: Target, state: NutsState, info: Info, iteration: Array, key: Array) -> NutsState:
@@ -97,6 +100,14 @@ class NUTS(Sampler):
             lambda: self._new_window(state.point, settle(averaging), _learned_mass(state)),
             lambda: state,
         )
+
+    def sample_stats(self, state: NutsState, info: Info) -> Info:
+        same = {name: info[name] for name in ("acceptance_rate", "step_size", "energy", "tree_depth")}
+        return same | {
+            "lp": state.point.logdensity,
+            "diverging": info["divergence_rate"],
+            "n_steps": info["leapfrog_steps"],
+        }
 
     def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
         rate = mean_info["divergence_rate"]

@@ -41,7 +41,7 @@ def _chain(engine: Sampler, run: Run, index: Any, folder: Checkpoint) -> Chain:
         if piece.first == run.done and piece.last <= engine.total_steps:
             saved = dict(zip(piece.record["state"], piece.arrays, strict=False))
             state = netcdf.fill_leaves(run.state, saved, "The checkpoint")
-            run.reach(piece.last, state, jax.tree.unflatten(run.form, piece.arrays[len(saved) :]))
+            run.reach(piece.last, state, _part(run.form, piece.arrays[len(saved) :]))
     while not run.finished:
         first = run.done
         run.advance()
@@ -49,3 +49,9 @@ def _chain(engine: Sampler, run: Run, index: Any, folder: Checkpoint) -> Chain:
         arrays = [*saved.values(), *jax.tree.leaves(run.parts[-1])]
         folder.write(Piece(int(index), first, run.done, {"state": list(saved)}, arrays))
     return run.chain()
+
+
+def _part(form: Chain, arrays: list[Any]) -> Chain:
+    """The first release saved no statistics of the draws."""
+    has_stats = len(arrays) == len(jax.tree.leaves(form))
+    return jax.tree.unflatten(jax.tree.structure(form if has_stats else form._replace(stats=None)), arrays)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from statespace.core.engine.base import GRADIENT, Engine, Estimate
 from statespace.core.engine.start import Candidates, Start, candidates, find_start
 from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
+from statespace.core.errors import InputError
 from statespace.core.method import count
 from statespace.core.model.calls import explained
 from statespace.core.runtime import compiled, progress, xla
@@ -22,6 +23,7 @@ from statespace.inference.optimize.hosted import Hosted
 from statespace.inference.optimize.intervals import delta_method
 from statespace.inference.optimize.minimize import Minimum, minimize, scout
 from statespace.inference.optimize.objective import Curvature, Objective, Traced
+from statespace.inference.optimize.profile import with_profiles
 from statespace.numerics.gaussian import LOG_TWO_PI
 from statespace.numerics.splitmix import as_light
 
@@ -61,7 +63,8 @@ class Optimizer(Engine):
 
     def run(self, target: Target, key: Array) -> Estimate:
         objective = Traced(lambda position: -target.log_likelihood(position) - self.log_penalty(target, position))
-        return self._estimate(target, key, *self._optimize(target, objective, self._candidates(target, key)))
+        minimum, on_bound = self._optimize(target, objective, self._candidates(target, key))
+        return self._with_intervals(target, objective, minimum, self._estimate(target, key, minimum, on_bound))
 
     def run_alone(self, target: Target, key: Array) -> Estimate:
         """The same search, driven from the host, so that little but the likelihood and its gradient is compiled."""
@@ -75,12 +78,16 @@ class Optimizer(Engine):
         progress.reporter().begin("evaluations")
         with np.errstate(all="ignore"):
             minimum, on_bound = self._optimize(target, objective, found)
-        return compiled.run(kind._estimate, self, target, key, jax.tree.map(np.asarray, minimum), on_bound)
+            estimate = compiled.run(kind._estimate, self, target, key, jax.tree.map(np.asarray, minimum), on_bound)
+            return self._with_intervals(target, objective, minimum, estimate)
 
     def objective(self, target: Target) -> Hosted:
         """What it minimises, to be called from the host."""
         penalty = None if type(self).log_penalty is MaximumLikelihood.log_penalty else self.log_penalty
         return Hosted(target, penalty, smooth=not self._by_differences(target))
+
+    def _with_intervals(self, target: Target, objective: Objective, minimum: Minimum, estimate: Estimate) -> Estimate:
+        return estimate
 
     def _starts(self, target: Target) -> int:
         return 1 if target.start else max(self.starts, target.model.fewest_starts)
@@ -158,8 +165,17 @@ class MaximumLikelihood(Optimizer):
 
     needs = (GRADIENT,)
 
+    intervals: Literal["wald", "profile"] = eqx.field(default="wald", kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.intervals not in ("wald", "profile"):
+            raise InputError(f"MaximumLikelihood's intervals are 'wald' or 'profile', not {self.intervals!r}.")
+
     def log_penalty(self, target: Target, position: Array) -> Array:
         return jnp.zeros(())
+
+    def _with_intervals(self, target: Target, objective: Objective, minimum: Minimum, estimate: Estimate) -> Estimate:
+        return estimate if self.intervals == "wald" else with_profiles(target, objective, minimum.at, estimate)
 
 
 class MAP(Optimizer):

@@ -1,4 +1,4 @@
-"""Standard errors and intervals by the delta method."""
+"""Standard errors and intervals by the delta method, and the quantities whose intervals can be profiled."""
 
 from collections.abc import Callable
 from statistics import NormalDist
@@ -6,8 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+
+from statespace.core.engine.target import Target
+from statespace.core.model.dependence import varying
 
 
 def delta_method(
@@ -33,3 +37,15 @@ def delta_method(
     ordered = (ends[0] <= estimate) & (estimate <= ends[1])
     reach = jnp.where(ordered, jnp.minimum(jnp.abs(ends - estimate), 2 * quantile * sd), quantile * sd)
     return [unravel(values) for values in (estimate, sd, estimate - reach[0], estimate + reach[1])]
+
+
+def profiled(target: Target) -> np.ndarray:
+    """Among all the parameters' scalars in the order of their names: the free ones, and single derived ones."""
+    shapes, free = target.layout
+    moves = dict(zip(sorted(shapes), varying(jax.make_jaxpr(target.constrain)(np.zeros(target.size))), strict=True))
+    wanted = {name: np.full(shape, name in free or (moves[name] and not shape)) for name, shape in shapes.items()}
+    return np.flatnonzero(np.concatenate(jax.tree.leaves(wanted), axis=None))
+
+
+def scalars(target: Target, position: Array) -> Array:
+    return ravel_pytree(target.constrain(position))[0].astype(float)

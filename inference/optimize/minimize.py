@@ -63,7 +63,7 @@ def minimize(
         at = objective.curvature(now.position, start.scale)
         done = ~((at.gain >= tolerance) | (at.least_curvature < -1e-6)) | (now.iterations >= max_iterations)
         budget = xp.where(done, 0, xp.minimum(max(ROUND, size), max_iterations - now.iterations))
-        position, steps, _ = _descend(objective, at, bounded, budget, tolerance / 1000)
+        position, steps, _ = descend(objective, at, bounded, budget, tolerance / 1000)
         return _Round(
             position, at, now.spacing, now.iterations + steps, done | (steps == 0) | (position == at.position).all()
         )
@@ -110,7 +110,7 @@ def scout(objective: Objective, start: Start, bounded: np.ndarray, shrink: float
     xp = objective.driver.xp
     value, gradient = objective.value_and_gradient(start.position)
     at = Curvature(start.position, value, gradient, xp.diag(shrink * start.scale), xp.zeros(()), xp.zeros(()))
-    position, _, value = _descend(objective, at, bounded, xp.asarray(ROUND), 3e-3)
+    position, _, value = descend(objective, at, bounded, xp.asarray(ROUND), 3e-3)
     return Start(position, start.scale, xp.where(xp.isfinite(gradient).all(), -value, xp.nan))
 
 
@@ -145,9 +145,7 @@ class _Descent(NamedTuple):
     stop: Any
 
 
-def _descend(
-    objective: Objective, at: Curvature, bounded: np.ndarray, budget: Any, tolerance: float
-) -> tuple[Any, ...]:
+def descend(objective: Objective, at: Curvature, bounded: np.ndarray, budget: Any, tolerance: float) -> tuple[Any, ...]:
     """One flat loop with one evaluation a turn, so that fits in a batch never wait for each other's line searches."""
     driver, xp = objective.driver, objective.driver.xp
 

@@ -23,6 +23,7 @@ from statespace.core.runtime import compiled
 from statespace.core.runtime.progress import watching
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.core.storage.files import PathLike
+from statespace.inference.checking.pointwise import remembering
 from statespace.inference.choose import choose_engine, require_fit_inputs
 from statespace.inference.correction.self_check import SelfCheck, Verdict
 from statespace.inference.filters.particle import ParticleFilter
@@ -62,17 +63,18 @@ def fit(
     if result.diagnostics["message"] != Status.OK.message:
         message = f"{result.engine} on {result.model}: {result.diagnostics['message']}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    warn_if_on_bound(result)
+    warn_if_on_bound(result, advise=True)
     warn_of_lost_particles(result.diagnostics.get("lost_particles"), 0.0, model)
     return result
 
 
-def warn_if_on_bound(result: Fit) -> None:
-    if names := result.diagnostics.get("on_bound"):
+def warn_if_on_bound(result: Fit, *, advise: bool = False) -> None:
+    if (names := result.diagnostics.get("on_bound")) and result.settings.get("intervals") != "profile":
         shown = listing(names if len(names) <= 6 else [*names[:5], f"{len(names) - 5} more"])
+        remedy = '; intervals="profile" gives an interval that does' * ("intervals" in result.settings and advise)
         warn(
             f"{result.engine} on {result.model}: the estimate of {shown} lies on the edge of its support or runs off "
-            "to infinity, so its standard error and interval do not hold.",
+            f"to infinity, so its standard error and interval do not hold{remedy}.",
             BoundaryWarning,
         )
 
@@ -113,7 +115,8 @@ def quiet_fit(
     if status == Status.NO_START:
         raise InputError(_why_no_start(target, key))
     result = _as_fit(estimate, engine, target, status, timings | facts | _losses(estimate, engine, target, key))
-    return labeled(result if verdict is None else _judged(result, verdict), target.model, data)
+    result = labeled(result if verdict is None else _judged(result, verdict), target.model, data)
+    return remembering(result, model, data)
 
 
 def _losses(estimate: Estimate, engine: Engine, target: Target, key: jax.Array) -> dict[str, Any]:
@@ -182,6 +185,7 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
         settings=engine.settings() | {"filter": target.filter and target.filter.describe()},
         components=ordered(estimate.components),
         filter=target.filter,
+        sample_stats=dict(estimate.sample_stats),
     )
 
 

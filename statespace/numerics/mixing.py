@@ -10,14 +10,25 @@ from scipy import fft, special
 
 def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rank-normalised split R-hat, and the bulk ESS. Both are NaN where all the draws are equal."""
-    half = draws.shape[-1] // 2
-    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
+    halves = _halves(draws)
     bulk = _normal_scores(halves)
     tails = _normal_scores(np.abs(halves - np.median(halves, axis=(-2, -1), keepdims=True)))
     with np.errstate(divide="ignore", invalid="ignore"):
         r_hat, ess = np.fmax(_r_hat(bulk), _r_hat(tails)), _ess(bulk)
     varies = np.ptp(draws, axis=(-2, -1)) > 0
     return np.where(varies, r_hat, np.nan), np.where(varies, ess, np.nan)
+
+
+def tail_ess(draws: np.ndarray) -> np.ndarray:
+    """The smaller ESS of the 5% and the 95% quantile. One that is also the largest draw has none."""
+    quantiles = np.quantile(draws, [0.05, 0.95], axis=(-2, -1), keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.fmin(*(_ess(_halves(1.0 * (draws <= quantile))) for quantile in quantiles))
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[-1] // 2
+    return np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from statespace.core.model.base import BaseModel, require_model
 from statespace.core.results.fit import Fit, labeled
 from statespace.core.runtime.seeds import Seed, as_key
 from statespace.core.storage.files import PathLike
+from statespace.inference.checking.pointwise import remembering
 from statespace.inference.choose import require_level
 from statespace.inference.kinds.pooled import pooled, refusals
 from statespace.inference.verbs.screening import screen
@@ -75,9 +76,8 @@ class Fits(Mapping[Any, Fit]):
         if self.table["fit_failed"].iloc[(place := self._where[name])[0]]:
             raise InputError(f"The series {name!r} has no fit: {self.table['fit_reason'].iloc[place[0]]}.")
         found = method.replay(*self._plan.replicate(*place[1:]))
-        return labeled(
-            dataclasses.replace(found, diagnostics=found.diagnostics | {"rows": len(data)}), method.model, data
-        )
+        found = dataclasses.replace(found, diagnostics=found.diagnostics | {"rows": len(data)})
+        return remembering(labeled(found, method.model, data), method.model, data)
 
     def __contains__(self, name: object) -> bool:
         return name in self._panel

@@ -25,6 +25,7 @@ class Estimate(eqx.Module):
         components: chain × draw × slot × ... for each entry of a component; NaN in the empty slots.
         diagnostics: arrays, or dicts of arrays by parameter.
         mode: an optimiser's position, and a root of its covariance.
+        sample_stats: chain × draw for each of a sampler's statistics.
     """
 
     params: Params = eqx.field(default_factory=dict)
@@ -38,6 +39,7 @@ class Estimate(eqx.Module):
     diagnostics: dict[str, Any] = eqx.field(default_factory=dict)
     components: Params = eqx.field(default_factory=dict)
     mode: Any = None
+    sample_stats: Params = eqx.field(default_factory=dict)
 
 
 def _lacks_likelihood(target: Target) -> str | None:

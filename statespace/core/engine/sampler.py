@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,13 @@ Info = dict[str, Array]
 
 
 class Chain(NamedTuple):
-    """``info`` is summed over the steps after warm-up."""
+    """``info`` is summed over the steps after warm-up, and ``stats`` has a row for each draw."""
 
     draws: Params
     info: Info
     started: Array
     kept: Any
+    stats: Info | None = None
 
 
 class Sampler(Engine):
@@ -45,6 +46,9 @@ class Sampler(Engine):
         chains: the number of chains, each with a start and a tuning of its own.
         thin: the steps taken for each draw kept.
     """
+
+    not_averaged: ClassVar[tuple[str, ...]] = ()
+    """The entries of a step's info that are only for ``sample_stats``."""
 
     draws: int = count(1000)
     warmup: int = count(1000)
@@ -76,13 +80,18 @@ class Sampler(Engine):
         """What is recorded at each draw, beside the position."""
         return None
 
+    def sample_stats(self, state: State, info: Info) -> Info:
+        """The numbers that ``Fit.sample_stats`` holds of the step that made each draw, under ArviZ's names."""
+        found = {"lp": getattr(state, "log_density", None), "acceptance_rate": info.get("acceptance_rate")}
+        return {name: jnp.asarray(x, float) for name, x in found.items() if x is not None and not jnp.ndim(x)}
+
     def report(self, mean_info: Info) -> tuple[Info, dict[Status, Any]]:
         """From the mean of what the steps reported: the diagnostics, and whether each kind of trouble occurred."""
         return mean_info, {}
 
     def run(self, target: Target, key: Array) -> Estimate:
         chains = lax.map(lambda index: self._chain(target, key, index), jnp.arange(self.chains))
-        return self.estimate(chains)
+        return self.estimate(chains._replace(stats=None))
 
     def run_alone(self, target: Target, key: Array) -> Estimate:
         """The chains run on all cores, in stretches short enough to show progress and to be stopped."""
@@ -105,6 +114,8 @@ class Sampler(Engine):
         except BaseException:
             report.stopped.set()
             raise
+        if any(own.stats is None for own in chains):
+            chains = [own._replace(stats=None) for own in chains]
         return self.estimate(jax.tree.map(lambda *leaves: np.stack(leaves), *chains))
 
     @property
@@ -130,25 +141,30 @@ class Sampler(Engine):
         key = jax.random.split(jax.random.fold_in(key, index))[1]
         # Jitted so that it is traced once, though it is called twice here.
         step = jax.jit(lambda state, key: self.step(target, state, key))
-        no_info = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(step, state, key)[1])
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(step, state, key)[1])
+        no_totals = {
+            name: jax.tree.map(lambda x: x.astype(float), x)
+            for name, x in blank.items()
+            if name not in self.not_averaged
+        }
 
         # Warm-up and sampling share one loop, so that the likelihood is compiled once.
-        def advance(iteration: Array, carry: tuple[State, Info]) -> tuple[State, Info]:
+        def advance(iteration: Array, carry: tuple[State, Info, Info]) -> tuple[State, Info, Info]:
             step_key, adapt_key = jax.random.split(jax.random.fold_in(key, iteration))
             state, info = step(carry[0], step_key)
-            warm = iteration < self.warmup
+            warm, counted = iteration < self.warmup, {name: info[name] for name in no_totals}
             state = lax.cond(warm, lambda: self.adapt(target, state, info, iteration, adapt_key), lambda: state)
-            return state, jax.tree.map(lambda total, new: total + jnp.where(warm, 0, new), carry[1], info)
+            return state, jax.tree.map(lambda total, new: total + jnp.where(warm, 0, new), carry[1], counted), info
 
         def draw(carry: tuple[State, Info], number: Array) -> tuple[tuple[State, Info], Any]:
             end = self.warmup + (number + 1) * self.thin
             first = jnp.maximum(jnp.where(number == 0, 0, end - self.thin), span[0])
-            carry = lax.fori_loop(first, jnp.minimum(end, span[1]) * started, advance, carry)
-            return carry, (carry[0].position, self.keep(target, carry[0]))
+            state, totals, info = lax.fori_loop(first, jnp.minimum(end, span[1]) * started, advance, (*carry, blank))
+            return (state, totals), (state.position, self.keep(target, state), self.sample_stats(state, info))
 
         numbers = self.draws_by(span[0]) + jnp.arange(slots)
-        (state, totals), (positions, kept) = lax.scan(draw, (state, no_info), numbers)
-        return state, Chain(jax.vmap(target.constrain)(positions), totals, started, kept)
+        (state, totals), (positions, kept, stats) = lax.scan(draw, (state, no_totals), numbers)
+        return state, Chain(jax.vmap(target.constrain)(positions), totals, started, kept, stats)
 
     def estimate(self, chains: Chain) -> Estimate:
         """The result, from all the chains stacked."""
@@ -158,7 +174,7 @@ class Sampler(Engine):
         status: Any = Status.OK.value
         for trouble, found in [*troubles.items(), (Status.NO_START, ~chains.started.all())]:
             status += found * (trouble.value - status)  # arithmetic, to suit NumPy and JAX arrays alike
-        return Estimate(draws=chains.draws, status=status, diagnostics=diagnostics)
+        return Estimate(draws=chains.draws, status=status, diagnostics=diagnostics, sample_stats=chains.stats or {})
 
 
 class Run:
@@ -166,6 +182,7 @@ class Run:
 
     Attributes:
         done: how many steps it has taken.
+        form: a stretch's result, as shapes.
         parts: what each stretch gave.
     """
 
@@ -175,7 +192,7 @@ class Run:
         self._engine, self._given, self._report, self._pace = engine, (engine, target, key, index), report, pace
         self._slots, self.done = min(engine.draws, max(64, engine.draws // 32)), 0
         self.state, self._started = compiled.ahead(type(engine).begin_chain, *self._given)
-        self.form = jax.tree.structure(compiled.ahead(type(engine).run_stretch, *self._arguments(0))[1])
+        self.form = compiled.ahead(type(engine).run_stretch, *self._arguments(0))[1]
         self.state, self._started = compiled.run(type(engine).begin_chain, *self._given)
         self.parts: list[Chain] = []
 
@@ -189,9 +206,9 @@ class Run:
         (state, part), seconds = compiled.ready(type(engine).run_stretch, *self._arguments(last)).timed()
         part = jax.tree.map(np.asarray, part)
         filled = engine.draws_by(last) - drawn
-        draws, kept = jax.tree.map(lambda x: x[:filled].copy(), (part.draws, part.kept))  # a view would keep every slot
+        draws, kept, stats = jax.tree.map(lambda x: x[:filled].copy(), _by_draw(part))  # a view would keep every slot
         self._pace.took(last - self.done, seconds)
-        self.reach(last, state, part._replace(draws=draws, kept=kept))
+        self.reach(last, state, part._replace(draws=draws, kept=kept, stats=stats))
 
     def reach(self, step: int, state: State, part: Chain) -> None:
         self._report.advance(step - self.done)
@@ -199,8 +216,14 @@ class Run:
         self.parts.append(part)
 
     def chain(self) -> Chain:
-        draws, kept = jax.tree.map(lambda *rows: np.concatenate(rows), *[(x.draws, x.kept) for x in self.parts])
-        return Chain(draws, jax.tree.map(lambda *x: sum(x), *[part.info for part in self.parts]), self._started, kept)
+        has_stats = all(part.stats is not None for part in self.parts)  # an older checkpoint has none
+        parts = [part if has_stats else part._replace(stats=None) for part in self.parts]
+        draws, kept, stats = jax.tree.map(lambda *rows: np.concatenate(rows), *map(_by_draw, parts))
+        return Chain(draws, jax.tree.map(lambda *x: sum(x), *[part.info for part in parts]), self._started, kept, stats)
 
     def _arguments(self, last: int) -> tuple[Any, ...]:
         return *self._given, self.state, self._started, np.array([self.done, last]), self._slots
+
+
+def _by_draw(chain: Chain) -> tuple[Any, Any, Any]:
+    return chain.draws, chain.kept, chain.stats

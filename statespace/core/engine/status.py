@@ -24,6 +24,7 @@ class Status(IntEnum):
     UNEVEN_WEIGHTS = 14
     LABELS_DIFFER = 15
     NOISY = 16
+    NO_PROFILE = 17
 
     @property
     def failed(self) -> bool:
@@ -59,6 +60,7 @@ _MESSAGES = {
     Status.BIASED: "the approximation moves the estimate by over half a standard error",
     Status.UNEVEN_WEIGHTS: "a few draws carry all the importance weight; use more particles, or particle MCMC",
     Status.NOISY: "the estimates of the likelihood are too noisy for its maximum and its intervals; use more particles",
+    Status.NO_PROFILE: "the end of a profile interval could not be found, and is NaN",
     Status.LABELS_DIFFER: (
         "the chains differ only by the labels of the regimes, so their means mix the regimes up; order the regimes in "
         "the prior, or give start= so that all chains begin alike"

@@ -16,6 +16,7 @@ from statespace.core.method import require_kind
 from statespace.core.model import distributions
 from statespace.core.model.calls import distribution_from, explained, number_from
 from statespace.core.model.integrator import Integrator
+from statespace.core.model.terms import by_distribution, by_single_rows
 from statespace.core.spelling import check_spelling
 
 Params = dict[str, Any]
@@ -189,6 +190,17 @@ class BaseModel(eqx.Module):
             return number_from(self, "log_likelihood", p, data)
         return integrator.integrate(self, data, p, key)
 
+    def pointwise_terms(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
+        """The log likelihood's terms, a row each, for leave-one-out. A row that has none is NaN.
+
+        By default each row is scored as a data set of its own, and all are NaN unless those add up to the whole.
+        """
+        return by_single_rows(lambda rows: self.integrated_log_likelihood(p, rows, integrator, key), data)
+
+    def observed_under(self, p: Params, data: Data) -> tuple[Distribution, Array] | None:
+        """For residuals: the distribution that the likelihood is the density of, if it is known, and its value."""
+        return None
+
     def counting_losses(self, p: Params, data: Data, integrator: Any, key: Array) -> tuple[Array, Any]:
         """That log likelihood, and how many particles a particle filter lost to NaN on the way."""
         return self.integrated_log_likelihood(p, data, integrator, key), 0
@@ -209,6 +221,10 @@ class BaseModel(eqx.Module):
     def for_values(self, params: Any) -> "BaseModel":
         """The model for a verb that is given these values, if they may leave some parameters to be integrated out."""
         return self
+
+    def for_draws(self, fit: Any) -> tuple["BaseModel", Params]:
+        """A model that has a likelihood at each of a fit's draws, and those draws (chain × draw × ...)."""
+        return self.for_values(fit.draws), fit.draws
 
     def conditional_estimates(
         self, near: Callable[[Array], Params], size: int, data: Data, integrator: Integrator | None, level: float
@@ -250,10 +266,17 @@ class Model(BaseModel):
         """Draw ``y``. A distribution that is the same for every row is repeated for each row of the design."""
         return draw_observed(distribution_from(self, "observation", p, design), design, key)
 
+    def observed_under(self, p: Params, data: Data) -> tuple[Distribution, Array] | None:
+        is_plain = type(self).log_likelihood is Model.log_likelihood
+        return (distribution_from(self, "observation", p, data), data.y) if is_plain else None
+
+    def pointwise_terms(self, p: Params, data: Data, integrator: Integrator | None, key: Array) -> Array:
+        found = self.observed_under(p, data)
+        return by_distribution(*found) if found else super().pointwise_terms(p, data, integrator, key)
+
     def counted_y(self, p: Params, data: Data) -> Array:
-        if type(self).log_likelihood is not Model.log_likelihood:
-            return data.y
-        return distributions.unmasked(distribution_from(self, "observation", p, data), data.y)
+        found = Model.observed_under(self, p, data)
+        return distributions.unmasked(*found) if found else data.y
 
     def trial_values(self, p: Params, data: Data, steps: Step | None) -> Any:
         if self.is_design(data):

@@ -80,6 +80,27 @@ class NumPyroModel(Model):
         return sum(map(numpyro_sites.log_density, latent.values()), jnp.zeros(()))
 
     def log_likelihood(self, p: Params, data: Data) -> Array:
+        return sum((terms.sum() for _, terms, _ in self._scored(p, data)), jnp.zeros(()))
+
+    def pointwise_terms(self, p: Params, data: Data, integrator: Any, key: Array) -> Array:
+        """Sites that go by the data's rows are added, and any others laid end to end. A lone factor is no row."""
+        scored = [x[1:] for x in self._scored(p, data) if x[1].ndim or jnp.size(x[0]["value"])]
+        if not scored:
+            return jnp.full(1, jnp.nan)
+        if all(terms.shape[:1] == (len(data),) for terms, _ in scored):
+            terms, counted = (
+                jnp.hstack([x.reshape(len(data), -1) for x in part]) for part in zip(*scored, strict=True)
+            )
+            return jnp.where(counted.any(1), terms.sum(1), jnp.nan)
+        return jnp.hstack([jnp.where(counted, terms, jnp.nan).ravel() for terms, counted in scored])
+
+    def observed_under(self, p: Params, data: Data) -> tuple[dist.Distribution, Array] | None:
+        sites = [site for site in self._trace(data, _given(p)).values() if numpyro_sites.is_observed(site)]
+        sites = [site for site in sites if data.y is not None and jnp.shape(site["value"]) == data.y.shape]
+        return (sites[0]["fn"], jnp.asarray(sites[0]["value"], float)) if len(sites) == 1 else None
+
+    def _scored(self, p: Params, data: Data) -> list[tuple[Site, Array, Array]]:
+        """Each observed site, its terms of the log likelihood, and which of them count."""
         if compiled.inspect(NumPyroModel._is_random, self, data):
             raise ModelError(
                 f"The density of {self.model_name} rests on random numbers that are no site's, as a subsampled plate "
@@ -89,17 +110,18 @@ class NumPyroModel(Model):
         if not sites:
             raise ModelError(f"{self.model_name} observes nothing: give the site of the observations obs=y.")
         given = [x for x in jax.tree.leaves((data.y, data.inputs, self.fixed)) if _may_be_missing(x)]
-        gaps, stand_ins, total = sum(jnp.isnan(x).sum() for x in given), None, jnp.zeros(())
+        gaps, stand_ins, scored = sum(jnp.isnan(x).sum() for x in given), None, []
         for name, site in sites.items():
             value = site["value"]
             is_constant = isinstance(value, np.ndarray) or (compiled.is_traced(data) and not compiled.is_traced(value))
             if is_constant or any(value is x for x in given) or not jnp.size(value):
-                total += numpyro_sites.log_observed(site, jnp.nan_to_num(value, posinf=np.inf, neginf=-np.inf), jnp.inf)
+                filled_value = jnp.nan_to_num(value, posinf=np.inf, neginf=-np.inf)
+                scored.append((site, *numpyro_sites.log_observed(site, filled_value, jnp.inf)))
                 continue
             model, filled = jax.tree.map(lambda x: _filled(x) if _may_be_missing(x) else x, (self, data))
             stand_ins = stand_ins or model._trace(filled, _given(p))
-            total += numpyro_sites.log_observed(site, stand_ins[name]["value"], gaps)
-        return total
+            scored.append((site, *numpyro_sites.log_observed(site, stand_ins[name]["value"], gaps)))
+        return scored
 
     def simulate(self, p: Params, design: Data, key: Array) -> Array:
         if not self._y_argument(design):

@@ -63,8 +63,8 @@ def log_density(site: Site) -> Array:
     return jnp.sum(site["fn"].log_prob(site["value"]) * _scale(site))
 
 
-def log_observed(site: Site, stand_in: Array, most_missing: Any) -> Array:
-    """The same, without the values that are missing from the data.
+def log_observed(site: Site, stand_in: Array, most_missing: Any) -> tuple[Array, Array]:
+    """The same by its terms, without the values that are missing from the data; and which terms count.
 
     Args:
         stand_in: the site's value when the data's gaps are filled. A NaN in that was computed, and is not missing.
@@ -72,14 +72,16 @@ def log_observed(site: Site, stand_in: Array, most_missing: Any) -> Array:
     """
     d, value = site["fn"], jnp.asarray(site["value"])
     if not value.size:
-        return log_density(site)
+        terms = d.log_prob(value) * _scale(site)
+        return terms, jnp.ones(terms.shape, bool)
     value = value.astype(float)
     missing = jnp.isnan(value)
     shape = jnp.broadcast_shapes(d.shape(), value.shape)
     computed = distributions.mask(d) & (jnp.isnan(stand_in) | (missing & (missing.sum() > most_missing)))
     terms = distributions.log_terms(d, jnp.broadcast_to(jnp.where(missing, jnp.nan, stand_in), shape))
     terms = terms.sum(range(len(shape) - d.event_dim, terms.ndim))
-    return jnp.sum(terms * _scale(site)) + jnp.where(computed.any(), jnp.nan, 0.0)
+    counted = jnp.broadcast_to(distributions.mask(d) & ~missing, shape).any(tuple(range(-d.event_dim, 0)))
+    return terms * _scale(site) + jnp.where(computed.any(), jnp.nan, 0.0), counted
 
 
 def _scale(site: Site) -> Any:

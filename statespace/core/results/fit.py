@@ -1,15 +1,18 @@
 """The result of ``ss.fit``."""
 
+import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from statespace.core.engine.status import Status
-from statespace.core.errors import InputError, InputWarning, import_extra, listing, warn
+from statespace.core.errors import InputError, InputWarning, listing, warn
 from statespace.core.model.base import BaseModel, Params
 from statespace.core.model.calls import explained
 from statespace.core.model.params import labels
+from statespace.core.results.cautions import cautions
 from statespace.core.storage.files import PathLike
 
 if TYPE_CHECKING:
@@ -17,30 +20,39 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS = ("params", "sd", "lower", "upper")
-_ERRORS = ("mcse", "ess", "ess_per_second", "r_hat")
+_ERRORS = ("mcse", "ess", "ess_per_second", "r_hat", "ess_tail")
 _RECORD = ("model", "engine", "settings", "level", "log_likelihood", "log_evidence")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """A fitted model. Values are NumPy arrays, in the order of the prior.
+    """A fitted model: estimates of its parameters, their uncertainty, and how far they can be trusted.
+
+    ``ss.fit`` returns one, and every verb takes it in place of a dict of parameters. Values are NumPy arrays in dicts
+    by the parameters' names, in the order of the prior.
 
     Attributes:
         params: the optimum, or the posterior mean. Where a mean lies outside the support, as that of a correlation's
             factor does, it is taken on the unconstrained scale.
         sd: the standard error, or the posterior standard deviation.
-        lower, upper: the ends of each parameter's interval, which holds probability ``level``.
+        lower: the lower end of each parameter's interval.
+        upper: the upper end.
         draws: chain × draw × ... for each parameter; empty if the engine gives none.
         log_likelihood: at the optimum, for an optimiser.
         log_evidence: the log marginal likelihood, where the engine gives one; NaN under an improper prior.
-        diagnostics: ``converged``, ``message``, ``filter``, timings, and what the engine reports, such as an
-            optimiser's ``on_bound``.
-        model, engine, settings: the names of the model and the engine, and the engine's settings.
+        diagnostics: ``converged``, ``message``, ``filter``, timings, and what the engine reports, such as a sampler's
+            ``r_hat``, ``ess`` and ``ess_tail``, or an optimiser's ``on_bound``.
+        level: the probability that each interval is to hold.
+        model: the name of the model.
+        engine: the name of the engine.
+        settings: the engine's settings.
         components: from reversible jump, chain × draw × slot × ... for each entry of a component. A draw's components
             fill its first slots, in no order, and the other slots are NaN.
         filter: the filter or quadrature of the fit, which a verb uses unless it is given another. A file holds only its
             name and settings.
         axes: for some parameters, each axis's name and labels.
+        sample_stats: from an MCMC engine, chain × draw for each statistic of the step that made a draw, such as NUTS's
+            ``diverging`` and ``energy``.
     """
 
     params: Params
@@ -58,6 +70,7 @@ class Fit:
     components: Params = field(default_factory=dict)
     filter: Any = None
     axes: dict[str, dict[Any, list[Any]]] = field(default_factory=dict)
+    sample_stats: Params = field(default_factory=dict)
 
     @classmethod
     def of_values(cls, params: Params, model: str, engine: str, converged: bool = True, **facts: Any) -> "Fit":
@@ -74,8 +87,22 @@ class Fit:
             return Status[self.diagnostics["status"].upper()]
         return Status.OK if self.diagnostics.get("converged") else Status.NOT_CONVERGED
 
+    @property
+    def cautions(self) -> list[str]:
+        """Sentences on what falls short of the usual standard for MCMC, which is stricter than ``converged``.
+
+        There is one for an R-hat over 1.01, one for a bulk or tail ESS under 400, and one for any divergence.
+        """
+        return cautions(self.diagnostics, labels({name: np.shape(x) for name, x in self.params.items()}, self.axes))
+
     def summary(self) -> "pd.DataFrame":
-        """A row for each scalar: estimate, sd, lower, upper, any mcse, and for MCMC ess, ess_per_second and r_hat."""
+        """The estimates as a table, which prints any ``cautions`` below itself.
+
+        Returns:
+            A row for each scalar, with ``estimate``, ``sd``, ``lower`` and ``upper``. A sampler adds the mean's Monte
+                Carlo error ``mcse``, the bulk effective sample size ``ess``, ``ess_per_second``, ``r_hat``, and
+                ``ess_tail``, the effective sample size for the ends of an interval.
+        """
         import pandas as pd
 
         columns = {"estimate": self.params, "sd": self.sd, "lower": self.lower, "upper": self.upper}
@@ -86,31 +113,51 @@ class Fit:
         )
         if "ess" in table:
             table.insert(4, "mcse", table["sd"] / np.sqrt(table["ess"]))
+        if notes := self.cautions:
+            from statespace.core.results.footnoted import footnoted
+
+            return footnoted(table, notes)
         return table
 
     def plot(self, names: list[str] | None = None) -> "Figure":
-        """Densities and traces of the draws, a search's traces, or else the intervals; at most twelve scalars."""
+        """Draw the densities and traces of the draws, a search's traces, or else the intervals.
+
+        Args:
+            names: the parameters to show; by default all that were estimated. At most twelve scalars are drawn.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.core.results.plots import plot_fit
 
         return plot_fit(self, names)
 
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ takes them: ``InferenceData`` before its version 1, and a ``DataTree`` from then on."""
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """Hand the fit to ArviZ, for ``az.loo``, ``az.compare``, ``az.bfmi`` and its plots.
+
+        The groups are ``posterior``, ``sample_stats``, ``observed_data``, ``constant_data`` and ``log_likelihood``,
+        which has a term for each observed row. For a state-space model a term is the row's density given the rows
+        before, so ``az.loo`` scores forecasts of one step. The last three need the model and the data, which a file
+        does not hold: give them to ``ss.load``.
+
+        Args:
+            log_likelihood: whether to work out those terms, which takes a pass through the data for each draw.
+
+        Returns:
+            ``InferenceData`` before version 1 of ArviZ, and an xarray ``DataTree`` from then on.
+        """
         if not self.draws:
             raise InputError(f"A fit by {self.engine} has no draws to give ArviZ: use a sampler, or ss.Laplace.")
-        import xarray as xr
+        from statespace.core.results.export import to_arviz
 
-        from statespace.core.storage.netcdf import dataset
-
-        arviz = import_extra("arviz", "arviz")
-        # xarray forbids a slash in a name, and the name of a dimension.
-        names = {name: name.replace("/", ".") + "_" * (name in ("chain", "draw")) for name in self.draws}
-        draws, axes = ({names[x]: part[x] for x in names if x in part} for part in (self.draws, self.axes))
-        tree = xr.DataTree.from_dict({"posterior": dataset(draws, ("chain", "draw"), axes)})
-        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+        return to_arviz(self, _DATA_GROUPS[self](self, log_likelihood) if self in _DATA_GROUPS else {})
 
     def save(self, path: PathLike) -> None:
-        """Write a netCDF file that ``ss.load`` reads back."""
+        """Write a netCDF file that ``ss.load`` reads back. It holds no code and no data.
+
+        Args:
+            path: the file, which is replaced only once the new one is whole.
+        """
         from statespace.core.storage import netcdf
 
         netcdf.write(path, "fit", *self.snapshot(), self.axes)
@@ -120,7 +167,7 @@ class Fit:
         from statespace.core.storage import netcdf
 
         groups = {column: getattr(self, column) for column in _COLUMNS} | {"posterior": self.draws}
-        groups["components"] = self.components
+        groups |= {"components": self.components, "sample_stats": self.sample_stats}
         plain, arrays = {}, {}
         for key, value in self.diagnostics.items():
             if isinstance(value, dict):
@@ -141,7 +188,20 @@ class Fit:
         heading = f"{self.model} by {self.engine}{through}: {self.diagnostics['message']}"
         if on_bound := self.diagnostics.get("on_bound"):
             heading += f", with {listing(on_bound)} on a bound"
-        return f"{heading}\n{self.summary().to_string(float_format='{:.4g}'.format, max_rows=40)}"
+        table = self.summary().to_string(float_format="{:.4g}".format, max_rows=40)
+        return "\n".join([heading, table, *self.cautions])
+
+
+DataGroups = Callable[[Fit, bool], dict[str, Any]]
+"""Gives ArviZ's groups that rest on a fit's model and data, with or without the log likelihood."""
+
+_DATA_GROUPS: "weakref.WeakKeyDictionary[Fit, DataGroups]" = weakref.WeakKeyDictionary()
+"""They are kept beside the fits and not in them, so that a fit can be pickled whatever its model is."""
+
+
+def with_data_groups(fit: Fit, groups: DataGroups) -> Fit:
+    _DATA_GROUPS[fit] = groups
+    return fit
 
 
 def labeled(fit: Fit, model: BaseModel, data: Any) -> Fit:
@@ -163,13 +223,6 @@ def labeled(fit: Fit, model: BaseModel, data: Any) -> Fit:
     return replace(fit, axes=axes, diagnostics=fit.diagnostics | on_bound) if axes else fit
 
 
-def load(path: PathLike) -> Fit:
-    """Read a fit that ``Fit.save`` wrote."""
-    from statespace.core.storage import netcdf
-
-    return fit_of(*netcdf.read(path, "fit"))
-
-
 def fit_of(record: dict[str, Any], groups: dict[str, Params]) -> Fit:
     """From what ``Fit.snapshot`` gave."""
     from statespace.core.storage import netcdf
@@ -182,6 +235,6 @@ def fit_of(record: dict[str, Any], groups: dict[str, Params]) -> Fit:
     diagnostics |= {g.removeprefix("diagnostics_"): ordered(g) for g in groups if g.startswith("diagnostics_")}
     if "status" not in diagnostics:  # the first release saved only the words for it
         diagnostics |= next((x.verdict() for x in Status if x.message == diagnostics.get("message")), {})
-    fields: dict[str, Any] = {column: ordered(column) for column in (*_COLUMNS, "components")}
+    fields: dict[str, Any] = {column: ordered(column) for column in (*_COLUMNS, "components", "sample_stats")}
     fields["axes"] = {name: {k: netcdf.decoded(x) for k, x in own} for name, own in record.get("axes", {}).items()}
     return Fit(**fields, **{key: record[key] for key in _RECORD}, draws=ordered("posterior"), diagnostics=diagnostics)

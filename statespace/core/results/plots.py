@@ -111,6 +111,32 @@ def plot_bands(index: Any, mean: Any, lower: Any, upper: Any, names: list[Any]) 
     return figure
 
 
+def plot_backtest(rows: Any, summary: Any, horizon: int, level: float, name: str) -> Figure:
+    """One horizon's forecasts; and below them, if there are other horizons, the scores of all."""
+    import pandas as pd
+
+    scores = {"log_score": "log score", "crps": "CRPS", "coverage": "coverage"} if len(summary) > 1 else {}
+    figure, axes = panels(1 + bool(scores), 3, height=2.4)
+    for axis in axes[0]:
+        axis.remove()
+    top, index = figure.add_subplot(axes[0, 0].get_gridspec()[0, :]), pd.Index(rows["time"])
+    top.spines[["top", "right"]].set_visible(False)
+    top.fill_between(on_an_axis(index), rows["lower"], rows["upper"], alpha=0.25, linewidth=0)
+    top.plot(on_an_axis(index), rows["mean"], linewidth=1)
+    top.plot(on_an_axis(index), rows["y"], ".", color="black", markersize=3)
+    top.set_title(f"Forecasts {horizon} ahead, with {100 * level:g}% intervals", loc="left", fontsize="medium")
+    top.set_ylabel(plain(name))
+    label_times(top, index)
+    for axis, (column, label) in zip(axes[-1], scores.items(), strict=False):
+        axis.plot(summary.index, summary[column], ".-")
+        axis.set(xlabel="horizon", ylabel=label)
+        axis.xaxis.get_major_locator().set_params(integer=True, nbins=5)
+    if scores:
+        axes[-1, 2].axhline(level, color="black", linewidth=0.8)
+        axes[-1, 2].set_ylim(min(summary["coverage"].min(), level) - 0.1, 1.01)
+    return figure
+
+
 def on_an_axis(index: Any) -> np.ndarray:
     """A pandas index of times, as Matplotlib takes it."""
     index = index.to_timestamp() if hasattr(index, "to_timestamp") else index

@@ -9,7 +9,7 @@ from statespace.core.engine.status import Status
 from statespace.core.engine.target import Target
 from statespace.core.model import params
 from statespace.core.model.base import Params
-from statespace.numerics.mixing import mixing
+from statespace.numerics.mixing import mixing, tail_ess
 
 MOST_R_HAT = 1.05
 LEAST_ESS = 100
@@ -33,7 +33,7 @@ def summarize(batch: Estimate, target: Target) -> Estimate:
 
 
 def _from_draws(batch: Estimate, target: Target) -> Estimate:
-    mean, sd, lower, upper, r_hat, ess = (Params() for _ in range(6))
+    mean, sd, lower, upper, r_hat, ess, ess_tail = (Params() for _ in range(7))
     for name, draws in batch.draws.items():
         chains = np.moveaxis(np.asarray(draws, float), (1, 2), (-2, -1))
         pooled = chains.reshape(*chains.shape[:-2], -1)
@@ -42,12 +42,13 @@ def _from_draws(batch: Estimate, target: Target) -> Estimate:
             mean[name], sd[name] = pooled[..., 0] + offsets.mean(-1), offsets.std(-1, ddof=1)
             lower[name], upper[name] = np.quantile(pooled, [(1 - target.level) / 2, (1 + target.level) / 2], axis=-1)
             r_hat[name], ess[name] = mixing(chains)
+            ess_tail[name] = tail_ess(chains)
     free = [name for name in batch.draws if name in target.layout.free or name not in target.layout.shapes]
     slow = _anywhere({name: (r_hat[name] > MOST_R_HAT) | (ess[name] < LEAST_ESS) for name in free})
     for name in target.layout.free:  # one that never moved has no R-hat
         slow |= ~_anywhere({name: sd[name] > 0}) & target.coordinates([name]).any()
     status = np.where(slow & (batch.status == Status.OK), Status.NOT_MIXED, batch.status)
-    diagnostics = batch.diagnostics | {"r_hat": r_hat, "ess": ess}
+    diagnostics = batch.diagnostics | {"r_hat": r_hat, "ess": ess, "ess_tail": ess_tail}
     return dataclasses.replace(
         batch, params=mean, sd=sd, lower=lower, upper=upper, status=status, diagnostics=diagnostics
     )

@@ -1,0 +1,1 @@
+"""What the checks of a fit compute: pointwise terms, residuals, replicates and rolling forecasts."""
