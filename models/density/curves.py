@@ -16,10 +16,16 @@ POINTS_A_KNOT = 6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Densities:
-    """A density for each frame, on a grid over which it integrates to one by the trapezoid rule.
+    """An estimated density for each frame, with pointwise bands, quantiles and modes.
+
+    ``density``, ``lower`` and ``upper`` are frame × grid point. The grid is ``x``, over which each density integrates
+    to one by the trapezoid rule.
 
     Attributes:
-        mean, cov: the spline's state: frame × state, and frame × state × state.
+        model: the ``PoissonSpline`` whose states these are.
+        bins: the range of the sizes, and the number of bins.
+        mean: the mean of the spline's state, frame × state.
+        cov: its covariance, frame × state × state.
         level: the probability of the pointwise bands.
     """
 
@@ -31,26 +37,35 @@ class Densities:
 
     @functools.cached_property
     def x(self) -> np.ndarray:
+        """The grid of sizes."""
         return np.linspace(self.bins.low, self.bins.high, len(self._basis))
 
     @functools.cached_property
     def density(self) -> np.ndarray:
-        """frame × x."""
+        """The estimate, frame × grid point."""
         return np.exp(self._log_density)
 
     @property
     def lower(self) -> np.ndarray:
+        """The lower end of the band."""
         return np.exp(self._log_density - self._half_width)
 
     @property
     def upper(self) -> np.ndarray:
-        """Where no value has been seen, the band is cut at the density of all the mass in one bin."""
+        """The upper end. Where no value has been seen, it is cut at the density of all the mass in one bin."""
         full = np.log(self.bins.count / (self.bins.high - self.bins.low))
         most = np.maximum(full, self._log_density + np.minimum(self._half_width, 1.0))
         return np.exp(np.minimum(self._log_density + self._half_width, most))
 
     def quantiles(self, probabilities: ArrayLike) -> np.ndarray:
-        """frame × probability."""
+        """Give each frame's quantiles.
+
+        Args:
+            probabilities: from 0 to 1.
+
+        Returns:
+            Frame × probability.
+        """
         wanted = np.atleast_1d(np.asarray(probabilities, float))
         if not ((wanted >= 0) & (wanted <= 1)).all():
             raise InputError(f"Quantiles are at probabilities from 0 to 1, not {probabilities!r}.")
@@ -63,7 +78,14 @@ class Densities:
         return self._peaks[np.arange(len(self.mean)), self._log_density.argmax(1)]
 
     def modes(self, prominence: float = 0.1) -> list[np.ndarray]:
-        """Each frame's modes that rise above the valleys beside them by this share of the highest."""
+        """Find each frame's modes.
+
+        Args:
+            prominence: a mode must rise above the valleys beside it by this share of the highest.
+
+        Returns:
+            For each frame, an array of its modes' sizes.
+        """
         from scipy.signal import find_peaks
 
         found = (find_peaks(np.pad(row, 1), prominence=prominence * row.max())[0] - 1 for row in self.density)

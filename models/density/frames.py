@@ -112,12 +112,15 @@ class Bins:
 
 
 class Frames(NamedTuple):
-    """Histograms over time. ``data`` is what a ``PoissonSpline`` is fitted to.
+    """A histogram for each time. ``bin_frames`` returns one, and its ``data`` is what a ``PoissonSpline`` is fitted to.
 
     Attributes:
-        times: each frame's time as it was given; ``t`` is the same as a number.
+        times: each frame's time as it was given.
+        t: the same as a number; dates count in seconds.
         counts: frame × bin.
         outside: each frame's count of sizes outside the range.
+        bins: the range, from ``low`` to ``high``, and the ``count`` of bins.
+        notes: what was left out.
     """
 
     times: np.ndarray
@@ -156,7 +159,24 @@ def bin_frames(
     normalize: bool = False,
     areas: bool = False,
 ) -> Frames:
-    """A histogram for each distinct time. With no ``range``, it covers all the sizes but far outliers."""
+    """Count values in a histogram for each distinct time, to fit a ``PoissonSpline`` by an engine of your choice.
+
+    Args:
+        t: each value's time, as a number or a date. Values with the same time are one frame.
+        values: the sizes, or any other scalar. NaN is left out.
+        range: the least and the greatest size to cover; by default all but far outliers.
+        normalize: divide each size by the mean of its frame, to follow the shape apart from the growth.
+        areas: the values are areas, and the sizes are the radii of circles of those areas.
+        bins: the number of even bins in a frame's histogram.
+
+    Returns:
+        ``Frames``, whose ``data`` goes to ``ss.fit``.
+
+    Examples:
+        >>> from statespace.models.density import bin_frames
+        >>> bin_frames([0, 0, 0, 1], [0.2, 0.4, 1.5, 1.8], bins=2, range=(0, 2)).counts.tolist()
+        [[2, 1], [0, 1]]
+    """
     rows = gather(t, values)
     sizes = Sizes(areas, normalize).of(rows.values, rows.frame)
     edges = Bins.covering(sizes, bins) if range is None else Bins(*as_range(range), bins)

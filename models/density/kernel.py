@@ -109,7 +109,7 @@ def snapshot(past: Past, roughness: Array, window: Array, bandwidth: Array, kern
 
 
 def _robust_line(points: Array, u: Array, weights: Array, roughness: Array) -> tuple[Array, Array, Array]:
-    """As :func:`_line`, through the main cluster, and with a slope that is shrunk where it may be noise."""
+    """As ``_line``, through the main cluster, and with a slope that is shrunk where it may be noise."""
 
     def refit(_: Array, line: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         center, slope, cov = line

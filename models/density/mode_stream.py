@@ -42,16 +42,18 @@ class Mode(NamedTuple):
 
 
 class TimeKDE(KernelEstimator):
-    """Points in any dimension, each drawn from a kernel estimate made of the points before its time.
+    """A kernel density estimate over a moving window of time, as a model of points in any dimension.
 
-    The likelihood is thus the one-step-ahead score. The parameters are the ``window`` (λ), in the units of ``t``, and a
-    ``bandwidth`` that multiplies the reference rule's.
+    Each point is drawn from the estimate made of the points before its time, so the likelihood is the one-step-ahead
+    score. The parameters are the ``window`` (λ), in the units of ``t``, and a ``bandwidth`` that multiplies the normal
+    reference rule's. ``ss.fit`` estimates a fixed pair of them, and ``track_modes`` follows the mode.
 
     Attributes:
-        drift: move the window's points to the present along a fitted velocity. Without it, this is the paper's
-            estimator.
-        time_kernel: biweight, epanechnikov, uniform or linear. By default the first with ``drift``, and the paper's
-            4 − 6u without.
+        drift: move the window's points to the present along a fitted velocity, so that the estimate does not lag.
+            Without it, this is the plain time-dynamic kernel estimate.
+        time_kernel: how a point's weight falls with its age u, as a share of the window: ``"biweight"``,
+            ``"epanechnikov"``, ``"uniform"`` or ``"linear"`` (4 − 6u). By default the first with ``drift``, and the
+            last without.
         capacity: the most points in a window.
         dimensions: of simulated points, if the design has no ``y``.
     """
@@ -61,12 +63,16 @@ class TimeKDE(KernelEstimator):
 
 
 class ModeStream:
-    """The on-line form, in constant memory. ``ss.online(TimeKDE())`` makes one.
+    """The on-line form of ``track_modes``: give it points as they come, and it answers in constant memory.
+
+    ``ss.online(TimeKDE())`` makes one.
 
     Args:
-        window: a length of time, or how to choose it at each time: ``"one-step"``, by the score of each candidate's
-            predictions so far, or ``"cross-validation"``, by the paper's least squares.
-        search: ``"mean-shift"`` or ``"grid"``.
+        model: the estimate's settings; by default ``TimeKDE()``.
+        window: how far back to look, in units of ``t``; or how to choose that at each time: ``"one-step"``, by the
+            score of each candidate's predictions so far, or ``"cross-validation"``, by least squares.
+        bandwidth: a multiple of the normal reference rule's bandwidth.
+        search: how the mode is found: by ``"mean-shift"``, or on a ``"grid"``, in up to five dimensions.
     """
 
     def __init__(
@@ -91,7 +97,16 @@ class ModeStream:
         self._step = bind_compiled(_step, self.model, choice, search)
 
     def update(self, y: ArrayLike, t: Any = None) -> Mode:
-        """Take in one point, or several as rows. More may follow at the same time. A refused frame changes nothing."""
+        """Take in the points of one time. More may follow at the same time. A frame that is refused changes nothing.
+
+        Args:
+            y: one point, or several as rows.
+            t: their time; by default one after the last.
+
+        Returns:
+            The time ``t``, the ``mode``, the cloud's ``velocity``, and the ``window`` that was used, with its number of
+                ``points``.
+        """
         time, new = next_time(t, self.t, self.count == 0), self._as_points(y)
         state = self._state or self._empty(len(new))
         capacity, arrived = self.model.capacity, new.shape[1]
@@ -115,7 +130,14 @@ class ModeStream:
         return Mode(time, mode + origin, velocity, window if window > 1e-300 else 0.0, int(used))
 
     def density(self, x: ArrayLike) -> np.ndarray:
-        """The present estimate at some points, a row each. Under the paper's time kernel it can be negative."""
+        """Evaluate the present estimate.
+
+        Args:
+            x: points, a row each.
+
+        Returns:
+            The density at each. Under the linear time kernel it can be negative.
+        """
         if not self._state:
             raise InputError("The stream has no points yet: call update first.")
         origin = self._state["mode"][:, None]
@@ -124,7 +146,11 @@ class ModeStream:
         return np.asarray(run_compiled(_density, self.model, past, settings, (self._as_points(x) - origin).T))
 
     def save(self, path: PathLike) -> None:
-        """Write a netCDF file from which ``ss.resume`` carries on."""
+        """Write the stream's state, from which ``ss.resume`` carries on.
+
+        Args:
+            path: of the netCDF file.
+        """
         from statespace.extend import files
 
         params = {"window": self.window, "bandwidth": self.bandwidth, "search": self.search}

@@ -21,12 +21,18 @@ MOST_CAPACITY = 16_384
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ModeTrack:
-    """What :func:`track_modes` found, with a row for each distinct time.
+    """The path of a moving mode, with a row for each distinct time. ``track_modes`` returns one.
 
     Attributes:
-        mode, velocity: time × coordinate. The velocity is zero for the paper's estimator.
-        window, points: the length of each time's window, and the number of points in it.
+        rows: the points that were used, in time order, with the frame of each.
+        names: those of the coordinates.
+        times: the distinct times, as they were given.
+        mode: time × coordinate.
+        velocity: the cloud's, likewise, for each unit of time. It is zero without ``drift``.
+        window: the length of each time's window.
+        points: the number of points in it.
         stream: the tracker after the last time, to ask for its density or to feed further.
+        notes: what was left out or cut short.
     """
 
     rows: Rows
@@ -56,7 +62,11 @@ class ModeTrack:
         return Fit.of_values(params, "TimeKDE", engine, rows=len(self.rows.frame), **facts, search=stream.search)
 
     def plot(self) -> "Figure":
-        """The path over the points, coloured by time, and each coordinate against time."""
+        """Draw the path over the points, coloured by time, and each coordinate against time.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.models.density.plots import plot_modes
 
         return plot_modes(self)
@@ -74,14 +84,29 @@ def track_modes(
     search: str = "mean-shift",
     progress: Callable[[int, int], None] | None = None,
 ) -> ModeTrack:
-    """The mode at each distinct time, from the points up to that time alone.
+    """Follow the mode of a drifting cloud of points, by a kernel density estimate over a moving window of time.
 
-    The settings are those of ``TimeKDE`` and ``ModeStream``.
+    Each time's mode rests on the points up to that time alone. Unlike a moving mean, it is not pulled by outliers, skew
+    or a smaller cluster. This is what ``statespace modes`` runs.
 
     Args:
-        points: a row each; a data frame gives its columns' names.
-        capacity: by default, room for eight frames as large as the first.
+        t: each point's time, as a number or a date. Dates count in seconds.
+        points: a row each, in any dimension; a data frame gives its columns' names.
+        window: how far back to look, in units of ``t``; or how to choose that at each time: ``"one-step"``, by the
+            score of each candidate's predictions so far, or ``"cross-validation"``, by least squares.
+        bandwidth: a multiple of the normal reference rule's bandwidth.
+        search: how the mode is found: by ``"mean-shift"``, or on a ``"grid"``, in up to five dimensions.
+        drift: move the window's points to the present along a fitted velocity, so that the estimate does not lag.
+            Without it, this is the plain time-dynamic kernel estimate.
+        time_kernel: how a point's weight falls with its age u, as a share of the window: ``"biweight"``,
+            ``"epanechnikov"``, ``"uniform"`` or ``"linear"`` (4 − 6u). By default the first with ``drift``, and the
+            last without.
+        capacity: the most points in a window; by default room for eight frames as large as the first, but 1,024 to
+            16,384.
         progress: called now and then with the number of times done, and the number of all.
+
+    Returns:
+        A ``ModeTrack``, with ``table`` and ``plot()``.
     """
     rows = gather(t, points)
     if rows.values.ndim > 2:

@@ -19,13 +19,19 @@ PATHS: dict[str, Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]] = {
 def simulate_growth(
     frames: int = 1149, change: int | None = 600, particles: tuple[int, int] = (15, 40), seed: int = 0
 ) -> pd.DataFrame:
-    """Radii of growing particles, 15 frames a second: a row for each, with its ``frame``, ``time`` and ``radius``.
+    """Simulate the radii of growing particles, filmed at 15 frames a second, whose distribution changes shape.
 
-    Before the frame ``change``, small particles coexist with merged ones, and there are two modes. From it on there is
-    one, which slowly narrows. The mean radius grows throughout, so normalise the sizes to see the shape alone.
+    Before the change, small particles coexist with merged ones, and there are two modes. From it on there is one, which
+    slowly narrows. The mean radius grows throughout, so normalise the sizes to see the shape alone.
 
     Args:
+        frames: how many frames there are.
+        change: the first frame with one mode; ``None`` for no change.
         particles: the least and the most in a frame.
+        seed: of the random numbers.
+
+    Returns:
+        A data frame with a row for each particle in each frame: ``frame``, ``time`` in seconds, and ``radius``.
     """
     require_count(frames, "The number of frames")
     rng = np.random.default_rng(seed)
@@ -40,10 +46,16 @@ def simulate_growth(
 
 
 def simulate_path(path: str = "ellipse", points: int = 1500, start: float = 0.0, seed: int = 0) -> pd.DataFrame:
-    """Normal points round a moving mode, at even times from ``start`` to 1: time, x, y, mode_x and mode_y.
+    """Simulate points in the plane that are normal round a moving mode, one at each time, for ``track_modes``.
 
     Args:
-        path: line, parabola, sine or ellipse, as in §5.1 of the mode-tracking paper. Its §4.4 starts at −0.25.
+        path: the mode's: ``"line"``, ``"parabola"``, ``"sine"`` or ``"ellipse"``.
+        points: the number of even times.
+        start: the first time, above −0.29. The last is 1. The benchmark of the ellipse starts at −0.25.
+        seed: of the random numbers.
+
+    Returns:
+        A data frame of ``time``, ``x`` and ``y``, and the truth: ``mode_x`` and ``mode_y``.
     """
     if path not in PATHS:
         raise InputError(f"The path is {listing(PATHS, 'or')}, not {path!r}.")

@@ -30,16 +30,20 @@ LONGEST_GAP = 100.0
 
 
 class PoissonSpline(StateSpaceModel):
-    """Counts in even bins, whose log rates are a cubic spline that takes a random walk.
+    """A state-space model of a changing density: Poisson counts in bins, whose log rates are a drifting cubic spline.
 
-    A row of ``y`` is one frame's histogram. The input ``total`` is its expected count under a flat spline, and is best
-    set to the frame's own count, so that the state carries the shape alone. Without it, the state carries both.
+    It is the model of Qian, Huang, Park and Ding (2019), which ``track_density`` sets up and fits. A row of ``y`` is
+    one frame's histogram, as from ``bin_frames``. The input ``total`` is its expected count under a flat spline, and is
+    best set to the frame's own count, so that the state carries the shape alone. Without it, the state carries both.
 
-    The ``"smooth"`` walk is in the sums of the even and of the odd coefficients, with ``trend_variance`` (σ²_α), and in
-    their second differences, with ``bend_variance`` (σ²_ε). The ``"plain"`` walk is in the coefficients themselves,
-    with ``step_variance``.
+    The parameters are the variances of the coefficients' random walk. The ``"smooth"`` walk is in the sums of the even
+    and of the odd coefficients, with ``trend_variance`` (σ²_α), and in their second differences, with ``bend_variance``
+    (σ²_ε). The ``"plain"`` walk is in the coefficients themselves, with ``step_variance``.
 
     Attributes:
+        bins: the number of even bins.
+        splines: the number of cubic B-splines, which is the size of the state.
+        walk: ``"smooth"`` or ``"plain"``.
         interval: the time that the variances refer to, such as the usual time between frames.
     """
 
@@ -87,7 +91,16 @@ class PoissonSpline(StateSpaceModel):
                 raise InputError(f"PoissonSpline takes counts, but {name} holds a negative number.")
 
     def gibbs(self, **settings: Any) -> Gibbs:
-        """The paper's Algorithm 2: conjugate draws of the variances, and a Metropolis step in each frame's state."""
+        """Make the sampler of Qian et al.'s Algorithm 2.
+
+        It takes conjugate draws of the variances, and a Metropolis step in each frame's state.
+
+        Args:
+            **settings: those of ``ss.Gibbs``, such as ``draws``.
+
+        Returns:
+            An engine for ``ss.fit``.
+        """
         conjugate = [ConditionalBlock(name, _Conjugate(self, name)) for name in self._variances()]
         sizes: dict[str, Any] = {"draws": 2000, "warmup": 40_000, "thin": 30, "chains": 2}
         return Gibbs(blocks=(*conjugate, StateWalkBlock()), **sizes | settings)

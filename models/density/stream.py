@@ -32,13 +32,24 @@ class Answer:
 
 
 class DensityStream:
-    """The on-line form of :func:`track_density`, in constant memory.
+    """The on-line form of ``track_density``: give it a frame at a time, and it answers each in constant memory.
 
-    The start-up frames are answered with usual variances and the model's own control limit. When the last of them
-    ends, both are learned; from then on the answers are those of ``track_density`` with the same range and start-up.
+    The start-up frames are answered with usual variances and the model's own control limit. When the last of them ends,
+    both are learned; from then on the answers are those of ``track_density`` with the same range and start-up.
 
     Args:
-        range: by default, twice the span of the first frame that holds a value.
+        range: the least and the greatest size to cover; by default, twice the span of the first frame.
+        normalize: divide each size by the mean of its frame, to follow the shape apart from the growth.
+        areas: the values are areas, and the sizes are the radii of circles of those areas.
+        bins: the number of even bins in a frame's histogram.
+        splines: the number of cubic B-splines in the log density. Raise this and ``bins`` for a narrow peak.
+        walk: ``"smooth"``, under which the density changes by smooth curves; or ``"plain"``, under which each spline's
+            coefficient moves on its own.
+        startup: how many frames the variances and the control limit are learned from.
+        engine: what learns the variances; by default ``ss.MAP``.
+        false_alarm: the chance that a frame is flagged while the shape behaves as it did in the start-up.
+        level: the probability of the pointwise bands.
+        seed: of the engine's random numbers.
     """
 
     def __init__(
@@ -69,7 +80,16 @@ class DensityStream:
         self._monitor: Monitor
 
     def update(self, values: ArrayLike, t: Any = None) -> Answer:
-        """Take in one frame's values; NaN is left out. A refused frame changes nothing."""
+        """Take in one frame. A frame that is refused changes nothing.
+
+        Args:
+            values: its values. NaN is left out.
+            t: its time; by default one after the last.
+
+        Returns:
+            The frame's ``densities``; its ``count`` of values in the range and the number ``outside``; and the control
+                chart's ``statistic``, its ``limit``, and whether the frame is ``flagged``.
+        """
         time, x = next_time(t, self.t, self.count == 0), np.atleast_1d(as_array(values, "The values", float))
         sizes = self.sizes.of(x[np.isfinite(x)] if x.ndim == 1 else x)
         if self.bins is None:
@@ -106,9 +126,12 @@ class DensityStream:
         self._filter, self._monitor = online(self.model, self.params), Monitor(self.model, self.params)
 
     def save(self, path: PathLike) -> None:
-        """Write a netCDF file from which ``ss.resume(path, DensityStream)`` carries on.
+        """Write the stream's state, from which ``ss.resume(path, DensityStream)`` carries on.
 
         It holds no code, so an ``engine`` that is still to end the start-up must be given again, as ``stream.engine``.
+
+        Args:
+            path: of the netCDF file.
         """
         from statespace.extend import files
 

@@ -23,12 +23,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DensityTrack:
-    """What :func:`track_density` found.
+    """A density for each frame, and a control chart of changes in its shape. ``track_density`` returns one.
 
     Attributes:
+        frames: the histograms that were fitted.
+        sizes: how values became sizes: whether they were ``areas``, and whether to ``normalize``.
         densities: the curves, with their bands, quantiles and modes.
-        changes: a row for each frame: time, count, outside, statistic, limit and flagged.
-        fit: of the variances to the start-up frames; ``None`` if they were given.
+        changes: the control chart, with a row for each frame: time, count, outside, statistic, limit and flagged.
+        params: the variances of the random walk.
+        fit: their fit to the start-up frames; ``None`` if they were given.
         startup: how many frames that was.
     """
 
@@ -51,13 +54,22 @@ class DensityTrack:
         return onsets(self.changes)
 
     def summary(self) -> pd.DataFrame:
-        """A row for each frame: time, the highest mode, the number of modes, and quantiles."""
+        """Describe each frame's shape.
+
+        Returns:
+            A row for each frame: its time, the highest mode, the number of modes, and quantiles.
+        """
         return shape_table(self.frames.times, self.densities)
 
     def log_score(self, t: ArrayLike, values: ArrayLike) -> np.ndarray:
-        """The log density of held-out values, each in the frame of its time, in time order.
+        """Score held-out values by their log density, each in the frame of its time.
 
-        Sizes that are normalised must be divided by their frames' means beforehand.
+        Args:
+            t: each value's time, which must be that of a frame.
+            values: the values. Sizes that are normalised must be divided by their frames' means beforehand.
+
+        Returns:
+            The log densities, in time order.
         """
         rows = gather(t, values)
         frame = np.searchsorted(self.frames.t, rows.t).clip(max=len(self.frames.t) - 1)
@@ -67,7 +79,14 @@ class DensityTrack:
         return self.densities.log_density(frame[rows.frame], sizes)
 
     def plot(self, label: str = "size") -> "Figure":
-        """The heat map above the control chart."""
+        """Draw the densities as a heat map, above the control chart.
+
+        Args:
+            label: of the axis of sizes.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.models.density.plots import plot_track
 
         return plot_track(self.frames.times, self.densities, self.changes, self.startup, label)
@@ -91,17 +110,33 @@ def track_density(
     level: float = 0.95,
     seed: Seed = 0,
 ) -> DensityTrack:
-    """Track the density of values over time. Rows with the same time are one frame.
+    """Estimate a density that changes over time, and flag the times at which its shape changes.
+
+    Use it when each time has too few values for an estimate of its own, as with particles' sizes in the frames of a
+    film. The ``PoissonSpline`` model pools neighbouring frames. How fast the shape usually moves is learned from the
+    first frames, the start-up. This is what ``statespace density`` runs.
 
     Args:
-        normalize: divide each size by the mean of its frame.
-        areas: the values are areas, and their circles' radii are tracked.
+        t: each value's time, as a number or a date. Values with the same time are one frame.
+        values: the sizes, or any other scalar. NaN is left out.
+        range: the least and the greatest size to cover; by default all but far outliers.
+        normalize: divide each size by the mean of its frame, to follow the shape apart from the growth.
+        areas: the values are areas, and the sizes are the radii of circles of those areas.
+        bins: the number of even bins in a frame's histogram.
+        splines: the number of cubic B-splines in the log density. Raise this and ``bins`` for a narrow peak.
+        walk: ``"smooth"``, under which the density changes by smooth curves; or ``"plain"``, under which each spline's
+            coefficient moves on its own.
         startup: how many frames the variances and the control limit are learned from. By default a quarter of those
             that hold a value, but at least 20 and at most 300.
-        engine: what learns the variances; by default ``ss.MAP``.
-        params: variances to use instead, for each median time between start-up frames.
+        params: variances to use in place of learned ones, for each median time between start-up frames.
         smooth: give each density from all the frames, not from those up to its own.
+        engine: what learns the variances; by default ``ss.MAP``.
         false_alarm: the chance that a frame is flagged while the shape behaves as it did in the start-up.
+        level: the probability of the pointwise bands.
+        seed: of the engine's random numbers.
+
+    Returns:
+        A ``DensityTrack``, with ``densities``, ``change_times``, ``summary()`` and ``plot()``.
     """
     frames = bin_frames(t, values, bins=bins, range=range, normalize=normalize, areas=areas)
     startup, level = _startup_length(frames.counts, startup), require_level(level)

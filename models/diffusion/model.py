@@ -30,9 +30,19 @@ AXIS_SD = 1.5
 
 
 def voxel_data(signals: Any, bvals: Any, bvecs: Any, noise_sd: float, shell: float | None = None) -> Data:
-    """One voxel's shell, with the inputs ``bvals``, ``bvecs``, ``s0`` and ``noise_sd``.
+    """Make one voxel's diffusion MRI signals into data for ``MultiTensor`` or ``UnknownFibers``.
 
     A magnitude of zero or less has no density, so it is taken as a thousandth of the noise.
+
+    Args:
+        signals: the voxel's magnitude in each volume.
+        bvals: each volume's b-value, in s/mm². Some must be near zero: the b0 volumes.
+        bvecs: each volume's gradient direction, as three columns or three rows.
+        noise_sd: the Rician noise's σ, in the signals' units, as from ``fit_voxels``.
+        shell: the b-value of the one shell to use; by default the shell with the most volumes.
+
+    Returns:
+        ``ss.Data`` of that shell's signals, with the inputs ``bvals``, ``bvecs``, ``s0`` and ``noise_sd``.
     """
     signals = as_array(signals, "The signals", float)
     if signals.ndim != 1 or not 0 < noise_sd < np.inf:
@@ -67,11 +77,18 @@ class _Tensors(BaseModel):
 
 
 class MultiTensor(_Tensors, Model):
-    """The identifiable multi-tensor model (2.3) under Rician noise, for the data that :func:`voxel_data` makes.
+    """The multi-tensor model of one voxel's diffusion MRI signals, with a known number of fibers and Rician noise.
+
+    It is the identifiable form (2.3) of Wong's thesis, *On some Complex and Massive Data Problems*, for the data that
+    ``voxel_data`` makes. Use it with a sampler for the uncertainty of the directions; ``fit_voxels`` is far quicker for
+    estimates alone.
 
     The parameters are each fiber's ``weights`` (τ) and ``axes``: its direction times √(bα), which needs no constraint.
-    ``directions`` and ``sharpness`` (bα) are derived. Every chain starts at the same maximum, so that all give the
-    fibers the same order and signs.
+    α is the diffusivity along the fiber less that across it. ``directions`` and ``sharpness`` (bα) are derived. Every
+    chain starts at the same maximum, so that all give the fibers the same order and signs.
+
+    Attributes:
+        fibers: how many there are, from 1 to 4.
     """
 
     fibers: int = count(1)
@@ -96,7 +113,15 @@ class MultiTensor(_Tensors, Model):
 
 
 def cones(fit: Fit, level: float = 0.95) -> np.ndarray:
-    """For each fiber of a MultiTensor, the angle in degrees round its mean that holds this share of the draws."""
+    """Give each fiber's cone of uncertainty: the angle round its mean direction that holds most of the draws.
+
+    Args:
+        fit: of a ``MultiTensor``, by a sampler or ``ss.Laplace``.
+        level: the share of the draws within the cone.
+
+    Returns:
+        For each fiber, the angle in degrees from the cone's axis to its side.
+    """
     if "directions" not in fit.draws:
         raise InputError("A cone needs draws of a MultiTensor's directions: fit one with a sampler, or ss.Laplace.")
     draws = np.concatenate(fit.draws["directions"])
@@ -105,9 +130,14 @@ def cones(fit: Fit, level: float = 0.95) -> np.ndarray:
 
 
 class UnknownFibers(_Tensors, ComponentModel):
-    """The same model with its number of fibers unknown. Each has a ``weight`` and an ``axis``.
+    """The multi-tensor model of one voxel with an unknown number of fibers, for reversible-jump MCMC.
 
-    An ``isotropic`` weight is always there, so that the voxel may have no fiber.
+    It takes the data that ``voxel_data`` makes. Each fiber has a ``weight`` and an ``axis``, as in ``MultiTensor``, and
+    the draws of ``count`` are the posterior of their number. The parameter ``isotropic`` is the weight of a part with
+    no direction, so that the voxel may have no fiber.
+
+    Attributes:
+        max_components: the most fibers.
     """
 
     max_components: int = count(voxel.MOST_FIBERS)

@@ -12,11 +12,15 @@ from numpyro.distributions.util import promote_shapes, validate_sample
 
 
 class Rician(Distribution):
-    """The magnitude of a complex signal with normal noise in both parts. It is stable at any ratio of the two.
+    """The Rician distribution of MRI magnitudes, as a NumPyro distribution.
+
+    It is that of the magnitude of a complex signal with normal noise in both parts. It is stable at any ratio of signal
+    to noise.
 
     Args:
         signal: ν, the magnitude without noise.
         scale: σ, the noise's standard deviation in each part.
+        validate_args: whether NumPyro checks the arguments and the values.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"signal": constraints.nonnegative, "scale": constraints.positive}

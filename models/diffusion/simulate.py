@@ -23,7 +23,15 @@ SETTINGS = {
 
 
 class Scan(NamedTuple):
-    """Simulated signals, with a volume along the last axis, and each voxel's true fibers: zeros where there is none."""
+    """A simulated diffusion MRI scan, with its true fibers.
+
+    Attributes:
+        signals: the magnitudes, with the volumes along the last axis.
+        bvals: each volume's b-value, in s/mm².
+        bvecs: each volume's gradient direction, a row each.
+        directions: the truth, … × fiber × 3, with zeros where there is no fiber.
+        noise_sd: the Rician noise's σ.
+    """
 
     signals: np.ndarray
     bvals: np.ndarray
@@ -40,9 +48,18 @@ def simulate_scan(
     seed: int = 0,
     shells: Sequence[float] = (B,),
 ) -> Scan:
-    """A scan of any voxels, from their fibers' shares (… × fiber) and directions. What is left over is isotropic.
+    """Simulate a diffusion MRI scan of any voxels, from fibers whose tensors have a fractional anisotropy of 0.9.
 
-    Each of the ``shells`` has 33 gradients of its own.
+    Args:
+        fractions: each fiber's share of its voxel, … × fiber. What is left over is isotropic.
+        directions: … × fiber × 3.
+        b0s: the number of volumes with no diffusion weighting.
+        shells: the b-values, in s/mm². Each has 33 gradients of its own.
+        snr: the b0 signal, which is 1,000, over the noise's σ.
+        seed: of the random numbers.
+
+    Returns:
+        A ``Scan``.
     """
     one = tessellation(OCTAHEDRON, 2)
     bvecs = np.vstack([np.zeros((b0s, 3)), *(one @ _turned(0.3 * number) for number in range(len(shells)))])
@@ -61,7 +78,18 @@ def _turned(angle: float) -> np.ndarray:
 
 
 def simulate_voxels(setting: int, voxels: int = 200, snr: float = 20.0, seed: int = 0) -> Scan:
-    """Table A.1's settings: one fiber; two at 90° with shares of 0.7 and 0.3; two equal ones at 50°."""
+    """Simulate many voxels that hold the same fibers, at b = 1000 with 33 gradients.
+
+    Args:
+        setting: one of those in Table A.1 of Wong's thesis, *On some Complex and Massive Data Problems*. 1 is one
+            fiber; 2 is two at 90°, with shares of 0.7 and 0.3; and 3 is two equal ones at 50°.
+        voxels: how many.
+        snr: the b0 signal, which is 1,000, over the noise's σ.
+        seed: of the random numbers.
+
+    Returns:
+        A ``Scan``, whose ``signals`` are voxel × volume.
+    """
     if setting not in SETTINGS:
         raise InputError(f"The setting must be 1, 2 or 3, not {setting!r}.")
     fractions, directions = (np.repeat([part], voxels, 0).astype(float) for part in SETTINGS[setting])
@@ -69,7 +97,16 @@ def simulate_voxels(setting: int, voxels: int = 200, snr: float = 20.0, seed: in
 
 
 def simulate_crossing(snr: float = 20.0, shape: tuple[int, int, int] = (30, 30, 5), seed: int = 0) -> Scan:
-    """Two curved bundles that cross at 65° to 90°, with shares of 0.7 and 0.3 there. Each keeps its own fiber slot."""
+    """Simulate a scan of two curved bundles that cross at 65° to 90°, with shares of 0.7 and 0.3 there.
+
+    Args:
+        shape: the number of voxels along each axis.
+        snr: the b0 signal, which is 1,000, over the noise's σ.
+        seed: of the random numbers.
+
+    Returns:
+        A ``Scan``, whose b-vectors are along the voxel axes. Each bundle keeps its own slot in ``directions``.
+    """
     x, y, _ = (np.indices(shape) + 0.5) / np.reshape(shape, (3, 1, 1, 1))
     arms = np.stack([x - 0.5 + 1j * (y + 1.3), x + 1.25 + 1j * (y - 0.1)], -1)
     inside = np.abs(np.abs(arms) - 1.8) < 0.16
@@ -79,7 +116,15 @@ def simulate_crossing(snr: float = 20.0, shape: tuple[int, int, int] = (30, 30, 
 
 
 def angular_errors(truth: np.ndarray, found: np.ndarray) -> np.ndarray:
-    """For each voxel, the root mean square in degrees of its fibers' matched angles; NaN if their numbers differ."""
+    """Measure the angles between estimated and true fiber directions, after matching them within each voxel.
+
+    Args:
+        truth: unit vectors, … × fiber × 3, with zeros where there is no fiber.
+        found: the estimates, likewise.
+
+    Returns:
+        For each voxel, the root mean square of the angles in degrees; NaN if the numbers of fibers differ, or are zero.
+    """
     slots = max(truth.shape[-2], found.shape[-2])
     a, b = (np.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, slots - x.shape[-2]), (0, 0)]) for x in (truth, found))
     squares = np.degrees(np.arccos(np.abs(dot(a[..., None, :], b[..., None, :, :])).clip(0, 1))) ** 2
@@ -90,7 +135,7 @@ def angular_errors(truth: np.ndarray, found: np.ndarray) -> np.ndarray:
 
 
 def own_bundle_share(found: "Fibers", truth: np.ndarray, bundle: int) -> float:
-    """Of the tracts that start on one bundle of :func:`simulate_crossing` and enter the crossing, those that pass."""
+    """Of the tracts that start on one bundle of ``simulate_crossing`` and enter the crossing, those that pass."""
     inside, along = np.abs(truth).sum(-1) > 0, np.indices(truth.shape[:3])[bundle]
     both = inside[..., 0] & inside[..., 1]
     alone = inside[..., bundle] & ~both

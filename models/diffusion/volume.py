@@ -22,9 +22,13 @@ FLIP_SAMPLE, FLIP_GAIN = 20_000, 0.85
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fibers:
-    """A volume's fibers, along the world's axes.
+    """The fiber directions in a scan, along the world's axes, ready for tractography. ``fit_volume`` returns one.
+
+    ``peaks``, ``peaks_raw``, ``count`` and ``fa`` give them as volumes.
 
     Attributes:
+        grid: the places of the voxels that were fitted, and the affine.
+        gradients: the b-values and directions that were used.
         voxels: the voxel-wise fit, with a row for each voxel of the ``grid``.
         smoothed: the same rows' directions after smoothing, and the bandwidths.
     """
@@ -51,21 +55,29 @@ class Fibers:
 
     @property
     def fa(self) -> np.ndarray:
+        """The fractional anisotropy of a single tensor."""
         return self.grid.volume(self.voxels.fa.astype(np.float32))
 
     def track(self, seeds: Any = None, *, max_angle: float = 30.0, skip: int = 1) -> list[np.ndarray]:
-        """Tracts as points in the world, from every voxel or from a region.
+        """Follow the smoothed directions from voxel to voxel: deterministic tractography.
 
         Args:
-            seeds: a volume that is true in the region.
+            seeds: a volume that is true in the region to start from; by default every voxel.
             max_angle: the sharpest turn, in degrees.
             skip: how many voxels in a row a tract may cross without a direction within that angle.
+
+        Returns:
+            For each tract, its points as rows of the world's coordinates.
         """
         chosen = None if seeds is None else as_region(seeds, self.grid.shape, "seed region")[tuple(self.grid.places.T)]
         return tracking.track(self.smoothed.directions, self.grid, chosen, max_angle, skip)
 
     def plot(self) -> "Figure":
-        """The smoothed directions in the fullest slice."""
+        """Draw the smoothed directions in the fullest slice.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.models.diffusion.plots import plot_glyphs
 
         return plot_glyphs(self)
@@ -89,15 +101,29 @@ def fit_volume(
     max_fibers: int = MOST_FIBERS,
     bandwidth: float | str = "median",
 ) -> Fibers:
-    """Fit every voxel of X × Y × Z × volume, and smooth the directions. See also :func:`fit_voxels`.
+    """Estimate the fiber directions in a diffusion MRI scan, crossings included, and smooth them along their bundles.
+
+    Each voxel is fitted as by ``fit_voxels``. The scan should already be corrected for motion and eddy currents. This
+    is what ``statespace fibers`` runs.
 
     Args:
-        affine: from voxel indices to the world; by default the identity.
-        mask: by default, wherever the b0 signal is clear of the noise.
+        dwi: the magnitudes, X × Y × Z × volume.
+        bvals: each volume's b-value, in s/mm². Some must be near zero: the b0 volumes.
+        bvecs: each volume's gradient direction, as three columns or three rows.
+        affine: the 4 × 4 matrix from voxel indices to the world, as a rule in mm; by default the identity.
+        mask: a volume that is true in the voxels to fit; by default, wherever the b0 signal is clear of the noise.
         bvec_frame: ``"voxel"`` for vectors along the voxel axes; ``"fsl"``, which reverses x under some affines; or
             ``"world"``, as in MRtrix's tables.
+        noise_sd: the Rician noise's σ, in the signals' units. By default it comes from the b0 volumes, or from the
+            residuals if there is only one.
+        min_fa: a voxel whose single tensor has a lower fractional anisotropy has no fiber.
+        max_fibers: the most in a voxel, from 1 to 4.
         shell: the b-value of the one shell to use; by default all are.
-        bandwidth: in world units, or ``"ordinary"``, ``"trimmed"`` or ``"median"`` cross-validation.
+        bandwidth: of the smoothing, in the world's units; or the cross-validation that chooses it: ``"ordinary"``,
+            ``"trimmed"`` or ``"median"``.
+
+    Returns:
+        ``Fibers``, whose ``peaks`` are the directions and whose ``track()`` gives the tracts.
     """
     dwi, affine = np.asarray(dwi), np.eye(4) if affine is None else np.asarray(affine, float)
     if dwi.ndim != 4 or dwi.dtype.kind not in "fiu":

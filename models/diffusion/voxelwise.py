@@ -23,12 +23,18 @@ LEAST_NOISE = 1e-3
 
 
 class Voxels(NamedTuple):
-    """A row for each voxel. Fibers come strongest first, with zeros where there is none.
+    """The fibers that were fitted to each voxel on its own. ``fit_voxels`` returns one.
+
+    Each array has a row for each voxel. Fibers come strongest first, with zeros where there is none.
 
     Attributes:
-        directions: voxel × fiber × 3, along the axes of the b-vectors.
-        weights, anisotropies: τ, on the main shell, and α.
-        fa, principal: the single tensor's fractional anisotropy and main direction.
+        count: the number of fibers.
+        directions: unit vectors, voxel × fiber × 3, along the axes of the b-vectors.
+        weights: τ, voxel × fiber: a fiber's signal across its axis as a share of the b0 signal, on the main shell.
+        anisotropies: α, voxel × fiber: the diffusivity along a fiber less that across it, in units of 1/b.
+        fa: the fractional anisotropy of a single tensor.
+        principal: that tensor's main direction.
+        noise_sd: the Rician noise's σ, as given or estimated.
     """
 
     count: np.ndarray  # type: ignore[assignment]
@@ -50,12 +56,23 @@ def fit_voxels(
     max_fibers: int = MOST_FIBERS,
     shell: float | None = None,
 ) -> Voxels:
-    """Fit each row of ``signals``, which has a column for each volume, and choose its number of fibers by BIC.
+    """Estimate the fiber directions in many voxels, each on its own, choosing their number by BIC.
+
+    It fits the multi-tensor model by Rician maximum likelihood. For a whole scan, ``fit_volume`` also smooths the
+    directions between neighbors.
 
     Args:
-        noise_sd: σ. By default it comes from the b0 volumes, or from the residuals if there is only one.
-        min_fa: a voxel whose single tensor is less anisotropic has no fiber.
+        signals: the magnitudes, voxel × volume.
+        bvals: each volume's b-value, in s/mm². Some must be near zero: the b0 volumes.
+        bvecs: each volume's gradient direction, as three columns or three rows.
+        noise_sd: the Rician noise's σ, in the signals' units. By default it comes from the b0 volumes, or from the
+            residuals if there is only one.
+        min_fa: a voxel whose single tensor has a lower fractional anisotropy has no fiber.
+        max_fibers: the most in a voxel, from 1 to 4.
         shell: the b-value of the one shell to use; by default all are.
+
+    Returns:
+        ``Voxels``, with each one's ``count`` and ``directions``.
     """
     signals = np.atleast_2d(as_array(signals, "The signals", float))
     gradients = choose_shells(bvals, bvecs, signals.shape[-1], shell)

@@ -19,15 +19,19 @@ ROUGH, WHOLE = 1 / 360, 1 / 12 + 1 / 360
 
 
 class SplineANOVA(Emulator):
-    """A sum of terms in one input or two, each with mean zero over every input's range. Linear effects are free.
+    """Smoothing-spline ANOVA: a surface that is a sum of smooth main effects and two-way interactions.
 
-    The parameters are ``term_sd``, each term's prior root mean square, in the order of :meth:`terms`; ``noise_sd``; and
-    for the Gaussian kernel one ``length``, as a share of each range.
+    The data are ``ss.Data(y, x=inputs)``. Each term has mean zero over every input's range, and for cubic splines the
+    linear effects are not penalised. The parameters are ``term_sd``, each term's prior root mean square, in the order
+    of ``terms``; ``noise_sd``; and for the Gaussian kernel one ``length``, as a share of each range.
 
     Attributes:
         kind: ``"sobolev"``, for cubic splines, or ``"gaussian"``.
-        order: 1 for main effects alone, or 2.
-        criterion: ``"likelihood"`` or ``"gcv"``, for the default engine.
+        order: 1 for main effects alone, or 2 for two-way interactions as well.
+        criterion: how the default engine chooses the smoothing: by the marginal ``"likelihood"``, or by ``"gcv"``.
+        scales: the inputs' ranges and the output's mean and spread, which the priors are in units of; by default, taken
+            from the data.
+        known_noise: the standard deviation of the outputs' noise, if it is known.
     """
 
     kind: str = "sobolev"

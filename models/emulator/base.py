@@ -19,12 +19,15 @@ BLOCK = 2**20
 
 
 class Emulator(Model):
-    """A surface with a Gaussian prior, seen with noise. The data are ``ss.Data(y, x=inputs)``, a row for each run.
+    """The base class of emulators: regression surfaces with a Gaussian-process prior, seen with noise.
 
-    A subclass writes ``hyperprior`` and ``kernel``. The likelihood has the surface and its trend integrated out.
+    The data are ``ss.Data(y, x=inputs)``, a row for each run of a simulator. The likelihood has the surface and its
+    trend integrated out, so the parameters are the kernel's and ``noise_sd``. To write your own, subclass it with
+    ``hyperprior`` and ``kernel``.
 
     Attributes:
-        scales: what the priors are in units of; by default, taken from the data.
+        scales: the inputs' ranges and the output's mean and spread, which the priors are in units of; by default, taken
+            from the data.
         known_noise: the standard deviation of the outputs' noise, if it is known.
     """
 
@@ -32,6 +35,7 @@ class Emulator(Model):
     known_noise: float | None = eqx.field(default=None, kw_only=True)
 
     def hyperprior(self, scales: Scales) -> dict[str, Any]:
+        """The priors of the kernel's parameters, by name."""
         raise NotImplementedError
 
     def kernel(self, p: Params, scales: Scales, a: Array, b: Array) -> Array:
@@ -46,7 +50,15 @@ class Emulator(Model):
         return scales.center
 
     def condition(self, params: Any, data: Data) -> Surface:
-        """The surface given the runs, at these parameters or at those of a fit."""
+        """Give the posterior of the surface.
+
+        Args:
+            params: a ``Fit``, whose estimate is used, or a dict of values.
+            data: the runs.
+
+        Returns:
+            A ``Surface``.
+        """
         return Surface.of(self, params, data)
 
     def default_engine(self) -> Engine:

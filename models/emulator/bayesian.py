@@ -18,15 +18,16 @@ from statespace.models.emulator.surface import Surface
 
 
 class KennedyOHagan(Model):
-    """Field data, ``ss.Data(y, x=settings)``, as the simulator plus a Gaussian-process discrepancy plus noise.
+    """Bayesian calibration (Kennedy and O'Hagan, 2001): field data as a simulator plus a discrepancy plus noise.
 
-    The parameters are ``theta``, uniform within the bounds, ``discrepancy_sd``, ``length_scales`` and ``noise_sd``. An
+    The data are ``ss.Data(y, x=settings)``, and the discrepancy is a Gaussian process. The parameters are the
+    simulator's ``theta``, uniform within the bounds, ``discrepancy_sd``, ``length_scales`` and ``noise_sd``. An
     emulator's uncertainty is added to the covariance, but its hyperparameters stay as the runs alone set them.
 
     Attributes:
-        simulator: a surface over the settings and then the parameters; or a JAX function of the settings, a row each,
-            and the vector ``theta``.
-        bounds: a pair for each parameter.
+        simulator: a ``Surface`` over the settings and then the parameters; or a JAX function of the settings, a row
+            each, and the vector ``theta``.
+        bounds: the least and the greatest value of each parameter.
         noise_sd: that of the measurements, if it is known.
         emulator_cov: the emulator's covariance between the measurements, to use at every ``theta``. With thousands of
             runs it costs too much to work out each time.

@@ -34,11 +34,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration:
-    """A calibrated simulator. Intervals are percentiles, of the bootstrap or of the posterior.
+    """A simulator's estimated parameters, and its discrepancy from the field. ``calibrate`` returns one.
+
+    Intervals are percentiles, of the bootstrap or of the posterior.
 
     Attributes:
+        settings: the names of the inputs that are known in the field.
+        bounds: a row for each parameter, with its least and greatest value.
         thetas: the estimate in the first row, and a replicate's in each of the others.
+        field: the measurements that were used.
+        output: the name of the measured column.
         surface: the emulator, over the settings and then the parameters; ``None`` for a known simulator.
+        response: the simulator or its emulator, as each replicate sees it.
+        discrepancies: the discrepancy's surface, with a column for each row of ``thetas``. ``discrepancy()`` reads it.
+        level: the probability of the intervals.
         status: how the search for the estimate ended, or the sampler.
         posterior: of a Bayesian calibration, the fit of ``KennedyOHagan``.
     """
@@ -57,15 +66,17 @@ class Calibration:
 
     @property
     def params(self) -> dict[str, float]:
+        """The estimates, by name."""
         return dict(zip(self.bounds.index, self.thetas[0].tolist(), strict=True))
 
     @property
     def noise_sd(self) -> float:
-        """Of the field's measurements."""
+        """The standard deviation of the field's measurement errors."""
         return float(self.discrepancies.params["noise_sd"])
 
     @property
     def draws(self) -> pd.DataFrame:
+        """The parameters in each replicate, or in each draw from the posterior."""
         return pd.DataFrame(self.thetas[1:], columns=self.bounds.index)
 
     @property
@@ -86,25 +97,56 @@ class Calibration:
         return Fit(*columns, draws, None, None, facts, self.level, "Calibration", engine, {})  # type: ignore[call-arg]
 
     def summary(self) -> pd.DataFrame:
+        """Tabulate the parameters.
+
+        Returns:
+            A row for each: ``estimate``, ``sd``, ``lower`` and ``upper``.
+        """
         return self._intervals(self.thetas).set_axis(self.bounds.index)
 
     def simulator(self, settings: Any = None) -> pd.DataFrame:
-        """The calibrated simulator, at the settings in a table's columns; by default the field's."""
+        """Evaluate the simulator at the calibrated parameters.
+
+        Args:
+            settings: a table, or a dict, with a column for each setting; by default the field's.
+
+        Returns:
+            A row for each of those: ``estimate``, ``sd``, ``lower`` and ``upper``.
+        """
         return self._intervals(self._simulated(self._points(settings)))
 
     def discrepancy(self, settings: Any = None) -> pd.DataFrame:
-        """Reality less the calibrated simulator."""
+        """Estimate the discrepancy: reality less the calibrated simulator.
+
+        Args:
+            settings: a table, or a dict, with a column for each setting; by default the field's.
+
+        Returns:
+            A row for each of those: ``estimate``, ``sd``, ``lower`` and ``upper``.
+        """
         return self._intervals(self.discrepancies.mean(_or_constant(self._points(settings))).T)
 
     def predict(self, settings: Any = None, *, noise: bool = False) -> pd.DataFrame:
-        """Reality: the sum of those two. With ``noise``, the interval is for a new measurement."""
+        """Predict reality: the calibrated simulator plus the discrepancy.
+
+        Args:
+            settings: a table, or a dict, with a column for each setting; by default the field's.
+            noise: whether the interval is for a new measurement, with its error.
+
+        Returns:
+            A row for each of those: ``estimate``, ``sd``, ``lower`` and ``upper``.
+        """
         x = self._points(settings)
         values = self._simulated(x) + self.discrepancies.mean(_or_constant(x)).T
         values[1:] += noise * np.random.default_rng(0).normal(0, self.noise_sd, values[1:].shape)
         return self._intervals(values)
 
     def plot(self) -> "Figure":
-        """The bootstrap's estimates of each parameter."""
+        """Draw the distribution of each parameter over the replicates.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.models.emulator.plots import plot_parameters
 
         return plot_parameters(self)
@@ -141,19 +183,30 @@ def calibrate(
     noise_sd: float | None = None,
     bayesian: bool = False,
 ) -> Calibration:
-    """Find the parameters that bring a simulator nearest to the field, and the discrepancy that is left.
+    """Calibrate a computer model: find the parameters that bring it nearest to field data, and the discrepancy left.
+
+    The simulator's inputs are settings, which are known in the field, and parameters, which are not. The estimate is by
+    least squares, and the intervals by the bootstrap. This is what ``statespace calibrate`` runs.
 
     Args:
         field: a table of settings and the measured output.
         runs: a table of the simulator's runs; or the simulator itself, a function that takes each setting's column and
             each parameter by name.
+        output: the name of the output's column.
         parameters: the unknowns; by default the columns that only ``runs`` has, or for a function those in ``bounds``.
-        bounds: each parameter's range; by default that of the runs.
-        emulator, discrepancy: the surfaces, as :func:`emulate` takes them.
+        bounds: each parameter's least and greatest value, by name; by default its range in the runs.
+        emulator: the surface that is fitted to the runs, as ``emulate`` takes it.
+        discrepancy: the surface that is fitted to what the simulator leaves of the field, likewise.
+        replicates: of the bootstrap; or how many of the posterior's draws to keep.
         undersmooth: the share of the chosen smoothing that the bootstrap's refits use, such as 0.9.
         resample_design: whether the bootstrap also draws the field's settings again, for a design that was random.
+        level: the probability of the intervals.
+        seed: of the random numbers.
         noise_sd: that of the measurements, if it is known. Fewer of them are then enough.
-        bayesian: sample the posterior of :class:`KennedyOHagan` instead, which any number of measurements allows.
+        bayesian: sample the posterior of ``KennedyOHagan`` instead, which any number of measurements allows.
+
+    Returns:
+        A ``Calibration``, with ``summary()``, ``discrepancy()`` and ``predict()``.
     """
     require_count(replicates, "The number of replicates", 0)
     if not 0 < undersmooth <= 1:

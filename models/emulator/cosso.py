@@ -22,10 +22,21 @@ LARGEST = 1e9
 
 
 class Cosso(SplineANOVA):
-    """Smoothing-spline ANOVA whose penalty is the sum of the terms' norms, linear parts included.
+    """COSSO: smoothing-spline ANOVA that sets whole terms to zero, as the lasso does coefficients.
+
+    Use it when few of many inputs matter. Its penalty is the sum of the terms' norms, linear parts included (Lin and
+    Zhang, 2006). The data and the parameters are those of ``SplineANOVA``, and a term that is dropped has a ``term_sd``
+    of zero.
 
     Attributes:
-        adaptive: ACOSSO, in which each term's penalty is weighted by the inverse of its size in a first COSSO fit.
+        kind: ``"sobolev"``, for cubic splines, or ``"gaussian"``.
+        order: 1 for main effects alone, or 2 for two-way interactions as well.
+        criterion: not used, since the default engine, ``SelectTerms``, goes by BIC.
+        adaptive: ACOSSO (Storlie et al., 2011), in which each term's penalty is weighted by the inverse of its size in
+            a first COSSO fit.
+        scales: the inputs' ranges and the output's mean and spread, which the priors are in units of; by default, taken
+            from the data.
+        known_noise: the standard deviation of the outputs' noise, if it is known.
     """
 
     adaptive: bool = True
@@ -80,10 +91,14 @@ def _lacks_terms(target: Target) -> str | None:
 
 
 class SelectTerms(Engine):
-    """Follow COSSO's path of penalties, and take the terms of least BIC. Their variances are then fitted unpenalised.
+    """The default engine of ``Cosso``: it follows the path of penalties, and takes the terms of least BIC.
 
-    The BIC is that of the marginal likelihood, extended by twice the log of the number of candidates for each term
-    (Chen and Chen, 2008): of a hundred useless terms, some would always pass the plain one.
+    Their variances are then fitted unpenalised. The BIC is that of the marginal likelihood, extended by twice the log
+    of the number of candidates for each term (Chen and Chen, 2008): of a hundred useless terms, some would always pass
+    the plain one. It gives no standard errors.
+
+    Attributes:
+        filter: not used, since an emulator has no latent states.
     """
 
     needs = (Need("a Cosso model", _lacks_terms),)

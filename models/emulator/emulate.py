@@ -29,10 +29,17 @@ MOST_RUNS = 12_000
 
 
 def emulate(x: Any, y: Any, emulator: str | Emulator = "gp") -> Surface:
-    """Tune an emulator to runs, a row of ``x`` each, and give its surface. A run whose ``y`` is NaN is left out.
+    """Fit an emulator, or surrogate, to runs of a costly simulator, so as to predict its output at other inputs.
 
     Args:
-        emulator: gp, additive (that with main effects), matern, spline, cosso or acosso; or a model of your own.
+        x: the inputs, run × input, in any units. There may be up to 12,000 runs.
+        y: each run's output. A run whose output is NaN is left out.
+        emulator: ``"gp"``, a Gaussian process; ``"additive"``, the same with main effects; ``"matern"``, for rougher
+            outputs; ``"spline"``, smoothing-spline ANOVA; ``"cosso"`` or ``"acosso"``, which also select terms; or any
+            ``Emulator``.
+
+    Returns:
+        A ``Surface``, with ``mean``, ``variance``, ``sample`` and ``leave_one_out``.
     """
     return tuned(x, y, emulator)[0]
 

@@ -18,13 +18,19 @@ KERNELS = ("squared_exponential", "matern52", "matern32", "matern12")
 
 
 class GaussianProcess(Emulator):
-    """A stationary process with a ``mean``, a ``signal_sd``, ``length_scales`` and a nugget, ``noise_sd``.
+    """Gaussian-process regression (kriging), with a stationary kernel and a length scale for each input.
+
+    The data are ``ss.Data(y, x=inputs)``. The parameters are the ``mean``, the ``signal_sd``, the ``length_scales`` in
+    the inputs' units, and a nugget, ``noise_sd``. ``emulate`` tunes it and gives its surface.
 
     Attributes:
         kind: ``"squared_exponential"``, or Matérn's with ν = 5/2, 3/2 or 1/2: ``"matern52"`` and so on.
         active: for each input, whether the surface depends on it; by default all do.
         additive: whether to add a process in each input alone, with ``main_sd`` and one ``main_length``, a share of
             each range. Without that, an input whose effect is small beside the others' is smoothed far too much.
+        scales: the inputs' ranges and the output's mean and spread, which the priors are in units of; by default, taken
+            from the data.
+        known_noise: the standard deviation of the outputs' noise, if it is known.
     """
 
     kind: str = KERNELS[0]

@@ -47,12 +47,15 @@ def zoom_in(
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CredibleSet:
-    """The region of highest density that holds the minimiser with probability ``level``. ``point in region`` works.
+    """A highest-density credible region for the minimiser. ``Optimum.credible_set`` returns one.
 
-    It restricts only the ``active`` inputs, and may have several parts.
+    It restricts only the ``active`` inputs, and may have several ``parts``. ``point in region`` works.
 
     Attributes:
-        draws: of the minimiser, in the inputs' own units.
+        level: the posterior probability that it holds the minimiser.
+        draws: of the minimiser, a row each, in the inputs' own units.
+        active: the indices of the inputs that matter.
+        bounds: the least and the greatest value of each input.
     """
 
     level: float
@@ -65,7 +68,14 @@ class CredibleSet:
             raise InputError(f"The level must be a probability such as 0.95, but is {self.level!r}.")
 
     def contains(self, x: Any) -> Any:
-        """For a point, or each row of points: of all the inputs, or of the active ones alone."""
+        """Say whether points lie in the region.
+
+        Args:
+            x: a point, or rows of points: of all the inputs, or of the active ones alone.
+
+        Returns:
+            True or false for each.
+        """
         x = as_array(x, "The points", float)
         if x.ndim not in (1, 2) or x.shape[-1] not in (len(self.bounds), len(self.active)):
             raise InputError(f"A point must have {len(self.bounds)} inputs, but the points have shape {x.shape}.")

@@ -17,13 +17,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Optimum:
-    """What the runs so far say of the minimum.
+    """The estimated minimum of a costly function. ``minimize`` and ``Search.result`` return one.
 
     Attributes:
-        x, value, sd: where the emulator's mean is least, that mean, and its standard deviation.
+        x: where the emulator's mean is least, which need not be a point that was run.
+        value: that mean.
+        sd: its standard deviation.
         active: the indices of the inputs that matter.
         surface: the emulator, over the bounds scaled to the unit cube.
-        runs, values: every point that was tried, and what it gave.
+        fit: of the emulator's hyperparameters.
+        runs: every point that was tried, a row each.
+        values: what each gave; NaN if it failed.
+        bounds: the least and the greatest value of each input.
+        log_chance: a function of points in the unit cube: the log probability that a run there succeeds.
+        seed: for the draws of the minimiser.
     """
 
     x: np.ndarray
@@ -49,10 +56,25 @@ class Optimum:
         return low + (high - low) * zoom_in(self.surface, (self.x - low) / (high - low), mask, self.log_chance, random)
 
     def credible_set(self, level: float = 0.95) -> CredibleSet:
+        """Give the region in which the minimiser probably lies.
+
+        Args:
+            level: its posterior probability.
+
+        Returns:
+            A ``CredibleSet``.
+        """
         return CredibleSet(level, self.minimizers, np.array(self.active), self.bounds)
 
     def plot(self, names: Any = None) -> "Figure":
-        """The runs and draws of the minimiser, in the two strongest inputs."""
+        """Draw the runs and the draws of the minimiser, in the two strongest inputs.
+
+        Args:
+            names: those of the inputs.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.models.emulator.plots import plot_search
 
         return plot_search(self, names=names)

@@ -14,7 +14,20 @@ TRUE_PARAMETERS = {"theta1": 0.2, "theta2": 0.3}
 
 
 def branin(x: Any, tilt: float = 0.0) -> Any:
-    """Branin's function of the first two inputs, on the unit cube. The tilt adds that multiple of the first."""
+    """Branin's test function for optimisers, on the unit cube. Its least value, about 0.398, lies at three places.
+
+    Args:
+        x: a point, or rows of points. Only the first two inputs matter.
+        tilt: this multiple of the first input is added, so that one minimum is lowest.
+
+    Returns:
+        The value at each point.
+
+    Examples:
+        >>> from statespace.models.emulator import branin
+        >>> round(float(branin([0.5428, 0.1517])), 3)
+        0.398
+    """
     a, b = 15 * np.asarray(x)[..., 0] - 5, 15 * np.asarray(x)[..., 1]
     valley = b - 5.1 / (4 * np.pi**2) * a**2 + 5 / np.pi * a - 6
     return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10 + tilt * (a + 5) / 15
@@ -40,7 +53,18 @@ def wave(x: Any, theta1: Any, theta2: Any) -> Any:
 
 
 def simulate_calibration(field: int = 50, runs: int = 300, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Field measurements of ``y`` at ``x``, and noisy runs of the simulator at ``x``, ``theta1`` and ``theta2``."""
+    """Simulate field data and a simulator's runs for ``calibrate``. The true parameters are 0.2 and 0.3.
+
+    This is the example of §4.5 of Wong's thesis, *On some Complex and Massive Data Problems*.
+
+    Args:
+        field: the number of measurements.
+        runs: the number of the simulator's runs, which are noisy too.
+        seed: of the random numbers.
+
+    Returns:
+        Two data frames: the field's, of ``x`` and ``y``; and the runs', of ``x``, ``theta1``, ``theta2`` and ``y``.
+    """
     random = np.random.default_rng(seed)
     x = latin_hypercube(field, 1, random)[:, 0]
     measured = wave(x, **TRUE_PARAMETERS) + wave_discrepancy(x) + random.normal(0, 0.741, field)

@@ -22,17 +22,31 @@ LEAST_RUNS = 3
 
 
 class Search:
-    """Ask for points, run them as you like, and tell their values. NaN records a failed run, which is then avoided.
+    """Bayesian optimisation by ask and tell, for a costly function that you run yourself.
+
+    Ask for a batch of points, run them as you like, and tell their values. Each batch after the first maximises the
+    expected improvement under a Gaussian process. For a Python function, ``minimize`` runs this loop.
 
     Args:
-        bounds: the least and the greatest value of each input.
+        bounds: the least and the greatest value of each input, as pairs.
         initial: the size of the first batch, a Latin hypercube.
+        batch_size: the size of each later one.
+        seed: of the random numbers.
         select: whether to find the inputs that matter, by ACOSSO, and search over those alone.
         path: a file to save to after every ``ask`` and ``tell``. If it exists, the search goes on from it.
 
     Attributes:
-        runs, values: what has been told.
+        runs: the points that have been told, a row each.
+        values: their values.
         pending: the points that were asked for and have not been told.
+
+    Examples:
+        >>> from statespace.models.emulator import Search, branin
+        >>> search = Search([(0, 1), (0, 1)], initial=20)
+        >>> points = search.ask()
+        >>> search.tell(points[:15], branin(points[:15]))
+        >>> len(search.pending)
+        5
     """
 
     def __init__(
@@ -64,19 +78,35 @@ class Search:
 
     @classmethod
     def load(cls, path: PathLike) -> "Search":
-        """Go on with a saved search, with its own settings."""
+        """Go on with a saved search, with its own settings.
+
+        Args:
+            path: the file, to which it goes on saving.
+
+        Returns:
+            The search.
+        """
         settings, groups = files.read(path, "search")
         search = cls(groups["search"]["bounds"], **settings)
         search._restore(groups["search"], path)
         return search
 
     def save(self, path: PathLike) -> None:
+        """Write the settings, the runs and the pending points, for ``Search.load``.
+
+        Args:
+            path: of the netCDF file.
+        """
         settings = {name: getattr(self, name) for name in ("initial", "batch_size", "seed", "select")}
         arrays = {name: getattr(self, name) for name in ("bounds", "runs", "values", "pending")}
         files.write(path, "search", settings, {"search": arrays})
 
     def ask(self) -> np.ndarray:
-        """The points to run next, a row each: those that are pending, or else a new batch."""
+        """Give the points to run next: those that are pending, or else a new batch.
+
+        Returns:
+            Point × input.
+        """
         if not len(self.pending):
             low, high = self.bounds.T
             self.pending = (low + (high - low) * self._propose()).clip(low, high)
@@ -84,7 +114,12 @@ class Search:
         return self.pending.copy()
 
     def tell(self, x: Any, y: Any) -> None:
-        """Record one run or several, asked for or not. Each settles the pending point that it equals to five digits."""
+        """Record one run or several, asked for or not. Each settles the pending point that it equals to five digits.
+
+        Args:
+            x: a point, or rows of points.
+            y: the value at each. NaN records a failed run, whose neighbourhood is then avoided.
+        """
         x, y = np.atleast_2d(as_array(x, "x", float)), np.atleast_1d(as_array(y, "y", float))
         if y.ndim != 1 or x.shape != (len(y), len(self.bounds)) or not np.isfinite(x).all():
             raise InputError(
@@ -98,6 +133,11 @@ class Search:
         self._keep()
 
     def result(self) -> Optimum:
+        """Estimate the minimum from the runs so far, of which three must have a value.
+
+        Returns:
+            An ``Optimum``.
+        """
         if (good := int(np.isfinite(self.values).sum())) < LEAST_RUNS:
             raise InputError(
                 f"Only {good} of {len(self.values)} runs gave a value, and an emulator needs {LEAST_RUNS}."
@@ -189,9 +229,22 @@ def minimize(
     select: bool = True,
     path: PathLike | None = None,
 ) -> Optimum:
-    """Minimise a function of one point, noisy or not, in ``initial + batches × batch_size`` runs of a ``Search``.
+    """Minimise a costly function, noisy or not, in few runs, by Bayesian optimisation.
 
-    With a ``path``, each run is saved as it ends, and the same call goes on after a crash.
+    It makes ``initial + batches × batch_size`` runs of a ``Search``.
+
+    Args:
+        f: takes one point, as a vector, and returns a number; NaN or ``None`` if the run failed.
+        batches: how many batches follow the first.
+        bounds: the least and the greatest value of each input, as pairs.
+        initial: the size of the first batch, a Latin hypercube.
+        batch_size: the size of each later one.
+        seed: of the random numbers.
+        select: whether to find the inputs that matter, by ACOSSO, and search over those alone.
+        path: a file to which each run is saved as it ends, so that the same call goes on after a crash.
+
+    Returns:
+        An ``Optimum``: the estimated minimiser ``x``, its ``value``, the ``active`` inputs, and ``credible_set()``.
     """
     require_count(batches, "The number of batches", 0)
     search = Search(bounds, initial, batch_size, seed, select=select, path=path)

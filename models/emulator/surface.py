@@ -23,9 +23,17 @@ CHUNK = 512
 
 
 class Surface(eqx.Module):
-    """The posterior of the surface, without the noise. Points are rows of inputs, in the runs' own units.
+    """A fitted emulator: the posterior of the surface, without the noise. ``emulate`` returns one.
 
-    An input that the runs never vary has no effect on the mean.
+    Its methods take points as rows of inputs, in the runs' own units. It holds the hyperparameters fixed. An input that
+    the runs never vary has no effect on the mean.
+
+    Attributes:
+        model: the ``Emulator``.
+        params: its hyperparameters.
+        x: the runs' inputs, run × input. Rows may have been added to pad them to a usual size.
+        y: their outputs, which are NaN in those rows.
+        solved: the factors of the runs' covariance.
     """
 
     model: Any
@@ -48,30 +56,67 @@ class Surface(eqx.Module):
         return self.model.scales
 
     def with_params(self, params: Params) -> "Surface":
-        """The same runs, under other hyperparameters."""
+        """The surface of the same runs, under other hyperparameters."""
         return Surface.of(self.model, params, Data(self.y, x=self.x))
 
     def mean(self, x: Any) -> np.ndarray:
+        """Predict the output.
+
+        Args:
+            x: point × input.
+
+        Returns:
+            The posterior mean at each point.
+        """
         return self.in_chunks(Surface.traced_mean, x)
 
     def variance(self, x: Any) -> np.ndarray:
+        """Give the uncertainty of the prediction. For a new noisy run, add the square of ``params["noise_sd"]``.
+
+        Args:
+            x: point × input.
+
+        Returns:
+            The posterior variance at each point.
+        """
         return self.in_chunks(Surface._variance, x)
 
     def covariance(self, a: Any, b: Any = None) -> np.ndarray:
-        """Between each of some points and each of others, or of themselves."""
+        """Give the posterior covariance between points.
+
+        Args:
+            a: point × input.
+            b: other points; by default the same.
+
+        Returns:
+            A matrix with a row for each of ``a`` and a column for each of ``b``.
+        """
         a, b = self.points(a), self.points(a if b is None else b)
         size = 1 if len(b) == 1 else CHUNK
         padded = b[np.arange(-(-len(b) // size) * size) % len(b)].reshape(-1, size, b.shape[1])
         return np.hstack([self.in_chunks(Surface.traced_covariance, a, part) for part in padded])[:, : len(b)]
 
     def sample(self, x: Any, draws: int = 1, seed: Any = 0) -> np.ndarray:
-        """Draw × point: joint draws of the surface."""
+        """Draw the surface at several points jointly.
+
+        Args:
+            x: point × input.
+            draws: how many.
+            seed: of the random numbers.
+
+        Returns:
+            Draw × point.
+        """
         x = self.points(x)
         root = robust_cholesky(self.covariance(x), self.jitter)
         return self.mean(x) + np.random.default_rng(seed).standard_normal((draws, len(x))) @ root.T
 
     def leave_one_out(self) -> pd.DataFrame:
-        """For each run: its ``y``, the ``mean`` and ``sd`` that the others foretell, and its error ``z`` in sds."""
+        """Predict each run from all the others, at the same hyperparameters.
+
+        Returns:
+            For each run: its ``y``, the prediction's ``mean`` and ``sd``, and the standardised residual ``z``.
+        """
         diagonal, y = np.diagonal(run_compiled(Solved.precision, self.solved)), np.asarray(self.y)
         error, sd = np.asarray(self.solved.weights) / diagonal, np.abs(diagonal) ** -0.5
         return (
@@ -79,13 +124,27 @@ class Surface(eqx.Module):
         )
 
     def shares(self, names: Any = None) -> pd.Series:
-        """Each term's share of the mean's variance, for inputs that are uniform over their ranges."""
+        """Split the variance of the mean among the terms (Sobol indices), for inputs uniform over their ranges.
+
+        Args:
+            names: those of the inputs.
+
+        Returns:
+            Each term's share; for a Gaussian process, those of the main effects and of the rest.
+        """
         from statespace.models.emulator.effects import variance_shares
 
         return variance_shares(self, names)
 
     def plot(self, names: Any = None) -> "Figure":
-        """Each input's main effect, and the leave-one-out check."""
+        """Draw each input's main effect, and the leave-one-out predictions.
+
+        Args:
+            names: those of the inputs.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.models.emulator.plots import plot_surface
 
         return plot_surface(self, names)

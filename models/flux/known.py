@@ -21,11 +21,20 @@ PARTS = 8
 
 
 class KnownFluxes(PowerLaw, Model):
-    """``y`` holds the fluxes.
+    """A broken power law of fluxes that are measured without error, as in ``ss.Data(fluxes)``.
+
+    Its default engine is ``BestBreaks``. For photon counts, use ``SourceCounts``.
+
+    The parameters are the ``slopes`` (β), the ``least_flux`` (τ₁) and the ``ratios`` of each threshold to the one
+    before. ``thresholds`` (τ) is derived from them, and ``params_of`` converts the other way. Slopes lie between 0.05
+    and 10, and ratios above 1.5.
 
     Attributes:
+        pieces: the number of straight pieces in the plot of log N against log S.
+        completeness: for a catalogue that misses faint sources, rows of a flux and the share of the sources there that
+            it holds. It is linear in log flux between them, and constant beyond.
         limit: the least flux of a source in the catalogue, which is then the first threshold.
-        rounding: how they were rounded, so that each is known only to lie in its cell.
+        rounding: how the fluxes were rounded, so that each is known only to lie in its cell.
     """
 
     limit: float | None = eqx.field(default=None, kw_only=True)
@@ -76,12 +85,14 @@ class KnownFluxes(PowerLaw, Model):
 
 
 class BestBreaks(Engine):
-    """Maximum likelihood for ``KnownFluxes``, whose likelihood jumps whenever a break passes a flux.
+    """Maximum likelihood for ``KnownFluxes``, by trying every set of breaks among some candidates.
 
-    It tries every set of breaks among the candidates. It gives no standard errors; use ``ss.bootstrap``.
+    That likelihood jumps whenever a break passes a flux, so an optimiser cannot climb it. This gives no standard
+    errors; use ``ss.bootstrap``.
 
     Attributes:
         candidates: the most fluxes at which a break is tried.
+        filter: not used, since the model has no latent states.
     """
 
     needs = (Need("the model KnownFluxes", lambda t: None if isinstance(t.model, KnownFluxes) else "this is another"),)

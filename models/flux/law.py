@@ -61,7 +61,15 @@ class PowerLaw(BaseModel):
         }
 
     def params_of(self, slopes: Any, thresholds: Any) -> Params:
-        """The parameters of the law with these slopes and thresholds."""
+        """Convert a law to the model's parameters.
+
+        Args:
+            slopes: one for each piece.
+            thresholds: the flux at which each piece begins, in rising order.
+
+        Returns:
+            A dict of ``slopes``, ``least_flux`` and, with several pieces, ``ratios``.
+        """
         tau = jnp.atleast_1d(jnp.asarray(thresholds, float))
         ratios = {"ratios": tau[1:] / tau[:-1]} if self.pieces > 1 else {}
         return {"slopes": jnp.atleast_1d(jnp.asarray(slopes, float)), "least_flux": tau[0]} | ratios

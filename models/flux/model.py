@@ -28,10 +28,21 @@ STRAY = 1e-3
 
 
 class SourceCounts(PowerLaw, LatentModel):
-    """Each source's count is Poisson, with the mean ``area × flux + background``. Those two are inputs of the data.
+    """A broken power law of sources' fluxes, seen through Poisson counts of photons: the logN–logS model.
+
+    ``y`` holds each source's count, whose mean is ``area × flux + background``. Those two are inputs, as in
+    ``ss.Data(counts, area=1e19, background=10.0)``. The fluxes are latent, and are integrated out. ``select_pieces``
+    fits it with each number of pieces.
+
+    The parameters are the ``slopes`` (β), the ``least_flux`` (τ₁) and the ``ratios`` of each threshold to the one
+    before. ``thresholds`` (τ) is derived from them, and ``params_of`` converts the other way. Slopes lie between 0.05
+    and 10, and ratios above 1.5.
 
     Attributes:
-        limit: the least count of a source in the catalogue.
+        pieces: the number of straight pieces in the plot of log N against log S.
+        completeness: for a catalogue that misses faint sources, rows of a flux and the share of the sources there that
+            it holds. It is linear in log flux between them, and constant beyond.
+        limit: the least count of a source in the catalogue. Give this or a completeness, not both.
     """
 
     limit: int = eqx.field(default=0, kw_only=True)

@@ -10,11 +10,20 @@ from numpyro.distributions.util import validate_sample
 
 
 class BrokenPareto(Distribution):
-    """The distribution whose log survival function is piecewise linear in the log of the value.
+    """The broken (piecewise) Pareto distribution, as a NumPyro distribution.
+
+    Its log survival function is piecewise linear in the log of the value. It has ``log_prob``, ``cdf``, ``icdf`` and
+    ``sample``.
 
     Args:
         slopes: β, for each piece: along it the survival function falls as the value to the power −β.
         thresholds: τ, where each piece begins, in rising order. The first is the least value.
+        validate_args: whether NumPyro checks the arguments and the values.
+
+    Examples:
+        >>> from statespace.models.flux import BrokenPareto
+        >>> round(float(BrokenPareto([1.0, 2.0], [1.0, 10.0]).cdf(20.0)), 3)
+        0.975
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {

@@ -22,11 +22,14 @@ class Cells(NamedTuple):
 
 
 class Rounding(eqx.Module):
-    """How fluxes were rounded.
+    """How a catalogue's fluxes were rounded, so that the likelihood can take each as an interval.
+
+    ``select_pieces`` reads this from the values, unless it is given one.
 
     Attributes:
         kind: ``"step"``, to multiples of ``size``; ``"digits"``, to that many significant ones; or ``"log"``, so that
             their logarithms to base ten are ``size`` apart.
+        size: the step, or the number of digits.
         direction: ``"to the nearest"``, ``"down"`` or ``"up"``.
     """
 

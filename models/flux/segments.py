@@ -42,7 +42,7 @@ def best_pieces(u: Array, weights: Array, edges: Array, pieces: int) -> tuple[Ar
 
 
 def on_bound(slopes: Array) -> Array:
-    """Which of the slopes that :func:`best_pieces` gave were held back by a limit."""
+    """Which of the slopes that ``best_pieces`` gave were held back by a limit."""
     return (slopes <= LEAST_SLOPE * _INSIDE**2) | (slopes >= MOST_SLOPE / _INSIDE**2)
 
 

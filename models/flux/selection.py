@@ -35,12 +35,16 @@ SEARCH_NODES = 20
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """The chosen broken power law.
+    """A fitted broken power law, with the comparison that chose its number of pieces. ``select_pieces`` returns one.
+
+    ``slopes``, ``thresholds``, ``log_likelihood`` and ``fit`` are those of the chosen law.
 
     Attributes:
+        pieces: the chosen number of pieces.
         table: ``ss.compare`` of the fits, with a row for each number of pieces.
-        fits: by the number of pieces.
-        model, data: the chosen model and its data, to hand to any engine or to ``ss.bootstrap``.
+        fits: each ``Fit``, by its number of pieces.
+        model: the chosen model, to hand with ``data`` to any engine, or to ``ss.bootstrap`` for standard errors.
+        data: its data.
     """
 
     pieces: int
@@ -66,7 +70,11 @@ class Selection:
         return float(self.table["log_likelihood"][self.pieces])
 
     def sources(self) -> pd.DataFrame:
-        """A row for each source: the posterior mean of its flux, with sd, median, lower and upper."""
+        """Estimate each source's flux under the chosen law.
+
+        Returns:
+            A row for each source: the posterior mean ``flux``, with ``sd``, ``median``, ``lower`` and ``upper``.
+        """
         y = np.asarray(self.data.y)
         if isinstance(self.model, KnownFluxes):
             return pd.DataFrame({"flux": y, "sd": 0.0, "median": y, "lower": y, "upper": y})
@@ -76,7 +84,14 @@ class Selection:
         return pd.DataFrame(np.hstack(parts).T[: len(y)], columns=["flux", "sd", "median", "lower", "upper"])
 
     def plot(self, draws: Params | None = None) -> "Figure":
-        """The logN–logS plot. With ``draws`` of the parameters, as from a bootstrap, it has a 95% band."""
+        """Draw the logN–logS plot: the number of sources brighter than each flux, and the fitted law.
+
+        Args:
+            draws: of the parameters, as from a bootstrap, for a 95% band.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.models.flux.plots import plot_counts
 
         return plot_counts(self, draws)
@@ -97,17 +112,25 @@ def select_pieces(
     criterion: str = "bic",
     rounding: Rounding | str | None = "auto",
 ) -> Selection:
-    """Fit one piece, two, and so on by maximum likelihood, and choose among them.
+    """Fit a broken power law to a catalogue of sources, and choose its number of pieces by BIC or AIC.
+
+    It fits one piece, two, and so on by maximum likelihood. Give either ``counts`` with their ``area``, or ``fluxes``.
+    Without a completeness curve, it warns of fluxes whose faint end turns over; see ``completeness_limit``. This is
+    what ``statespace flux`` runs.
 
     Args:
-        counts, area, background: each source's count is Poisson, with the mean ``area × flux + background``.
-        fluxes: known exactly, in place of those three.
+        counts: each source's raw count of photons, which is Poisson with the mean ``area × flux + background``.
+        area: the effective area, in counts for each unit of flux: one number, or one for each source.
+        background: the expected count from the background, likewise.
+        max_pieces: the most to try, but no more than have five sources each.
+        fluxes: known exactly, in any unit, in place of the counts.
         limit: the least count, or the least flux, that the catalogue holds.
         completeness: rows of a flux and the share of the sources there that the catalogue holds.
         criterion: ``"bic"`` or ``"aic"``.
         rounding: of the fluxes. By default it is read from their values; ``None`` takes them as exact.
 
-    Without a limit or a completeness, it warns of fluxes whose faint end turns over; see ``completeness_limit``.
+    Returns:
+        A ``Selection``, with the chosen ``pieces``, ``slopes`` and ``thresholds``.
     """
     require_count(max_pieces, "The most pieces")
     if criterion not in ("bic", "aic"):

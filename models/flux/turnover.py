@@ -28,9 +28,17 @@ def turns_over(fluxes: np.ndarray) -> bool:
 
 
 def completeness_limit(fluxes: np.ndarray) -> float:
-    """The least flux above which the counts no longer steepen; the least of all, if they do not turn over.
+    """Estimate the flux above which a catalogue is complete, from where its counts stop steepening.
 
-    A true break within a factor of eight of the turnover cannot be told from it, and is cut off with it.
+    A catalogue that misses faint sources turns over at its faint end, where a fit would gain false pieces. Leave out
+    the sources below the result, and pass it to ``select_pieces`` as ``limit``. A true break within a factor of eight
+    of the turnover cannot be told from it, and is cut off with it.
+
+    Args:
+        fluxes: positive, in any unit.
+
+    Returns:
+        The limit, to two digits; or the least flux of all, if the counts do not turn over.
     """
     if not turns_over(fluxes):
         return float(np.min(fluxes))

@@ -15,12 +15,16 @@ from statespace.models.flux.segments import LEAST_SLOPE, MOST_SLOPE
 
 
 class UnknownPieces(ComponentModel):
-    """Each component is a piece, with a ``threshold`` and a ``slope``, so ``count`` is the number of pieces.
+    """A broken power law whose number of pieces is unknown, for reversible-jump MCMC.
 
-    The data are counts with an ``area`` and a ``background``, as for :class:`SourceCounts`, or else exact fluxes.
+    Each component is a piece, with a ``threshold`` and a ``slope``, so the draws of ``count`` are the posterior of the
+    number of pieces. The data are counts with an ``area`` and a ``background``, as for ``SourceCounts``, or else exact
+    fluxes.
 
     Attributes:
-        low, high: the fluxes between which the thresholds are log-uniform.
+        low: the least flux that a threshold may have. Their prior is log-uniform.
+        high: the greatest.
+        max_components: the most pieces. Each further one is half as likely beforehand.
     """
 
     low: float

@@ -15,13 +15,16 @@ Flow = tuple[str | None, str | None]
 
 
 def euler_multinomial(key: Array, count: Any, rates: Any, dt: Any) -> Array:
-    """How many of ``count`` individuals leave by each of some competing routes in a time ``dt``.
+    """Draw how many individuals leave a compartment by each of some competing routes in a short time.
 
-    Each leaves with probability ``1 - exp(-sum(rates) * dt)``, by a route that is picked in proportion to its rate.
+    Each leaves with probability ``1 - exp(-sum(rates) * dt)``, by a route that is picked in proportion to its rate. Use
+    it within ``substeps``, for a model that ``compartments`` cannot express.
 
     Args:
-        count: a whole number; or an array of them, with which each route's rate broadcasts.
+        key: a JAX random key.
+        count: how many are in the compartment; or an array of such numbers, with which each route's rate broadcasts.
         rates: for each individual and unit of time: one number, or a sequence or a first axis of one for each route.
+        dt: the length of time.
 
     Returns:
         The numbers as floats, along a first axis if there are several routes. They are NaN if a rate is negative.
@@ -55,19 +58,25 @@ def compartments(
     names: Sequence[str],
     totals: Mapping[str, Flow | Sequence[Flow]] | None = None,
 ) -> ss.Simulator:
-    """A transition by Euler-multinomial flows between compartments, as in an SIR model (Bretó et al., 2009).
+    """Make the transition of a stochastic compartment model, such as SIR, from the rates of its flows.
+
+    Whole individuals move by Euler-multinomial steps (Bretó et al., 2009). Return the result from a model's
+    ``transition``.
 
     Args:
-        rates: takes the state as a dict by name, and the time. It gives each flow's rate by ``(from, to)``, for each
-            individual in ``from``. ``(from, None)`` is a death. ``(None, to)`` is a birth, at that rate in all.
-        x, step, dt: as for :func:`substeps`. Rates are held through a substep, so keep ``dt`` well under the shortest
+        rates: a function of the state, as a dict by name, and the time. It gives a dict of each flow's rate by ``(from,
+            to)``, for each individual in ``from`` and unit of time. ``(from, None)`` is a death. ``(None, to)`` is a
+            birth, at that rate in all.
+        x: the state at the row before, as ``transition`` is given it.
+        step: the ``ss.Step`` that ``transition`` is given.
+        dt: the longest substep, in units of ``t``. Rates are held through a substep, so keep it well under the shortest
             mean stay, which otherwise lengthens by about ``dt / 2``.
         names: those of the state's coordinates, as a rule the model's ``state_names``.
-        totals: coordinates that add up a flow, or a list of flows, such as ``{"cases": ("S", "I")}``. Name them in
-            the model's ``accumulators`` if they restart at each row.
+        totals: coordinates that add up a flow, or a list of flows, such as ``{"cases": ("S", "I")}``. Name them in the
+            model's ``accumulators`` if they restart at each row.
 
     Returns:
-        An ``ss.Simulator``.
+        An ``ss.Simulator`` of the state at ``step.t``.
     """
     if jnp.shape(x) != (len(names),):
         raise ss.ModelError(f"compartments has {len(names)} names for a state of shape {jnp.shape(x)}.")

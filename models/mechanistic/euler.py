@@ -14,12 +14,16 @@ MOST_SUBSTEPS = 10**7
 
 
 def substeps(advance: Callable[[Array, Array, Array, Array], Any], x: Array, step: ss.Step, dt: float) -> ss.Simulator:
-    """A transition that crosses ``step.dt`` in the fewest equal substeps that are no longer than ``dt``.
+    """Make a transition from a simulator of one short step, by repeating it across the gap between two rows.
+
+    Return the result from a model's ``transition``. It crosses ``step.dt`` in the fewest equal substeps that are no
+    longer than ``dt``.
 
     Args:
         advance: a function ``(x, t, h, key)`` that draws the state at ``t + h`` from that at ``t``.
-        x, step: as ``transition`` is given them.
-        dt: the longest substep.
+        x: the state at the row before, as ``transition`` is given it.
+        step: the ``ss.Step`` that ``transition`` is given.
+        dt: the longest substep, in units of ``t``.
 
     Returns:
         An ``ss.Simulator`` of the state at ``step.t``, as floats.
@@ -49,15 +53,21 @@ def substeps(advance: Callable[[Array, Array, Array, Array], Any], x: Array, ste
 def euler_maruyama(
     drift: Callable[[Array, Array], Any], diffusion: Callable[[Array, Array], Any], x: Array, step: ss.Step, dt: float
 ) -> ss.Simulator:
-    """A transition by the Euler–Maruyama scheme for Itô's equation ``dx = drift(x, t) dt + diffusion(x, t) dW``.
+    """Make a transition from a stochastic differential equation, by the Euler–Maruyama scheme.
+
+    The equation is Itô's ``dx = drift(x, t) dt + diffusion(x, t) dW``. Return the result from a model's ``transition``.
+    For a linear equation, ``linear_sde`` is exact.
 
     Args:
-        drift: gives an array in the shape of the state.
-        diffusion: gives a number, or one for each coordinate, for independent noises; or a matrix, state × noise.
-        x, step, dt: as for :func:`substeps`.
+        drift: a function ``(x, t)`` that gives an array in the shape of the state.
+        diffusion: a function ``(x, t)`` that gives a number, or one for each coordinate, for independent noises; or a
+            matrix, state × noise.
+        x: the state at the row before, as ``transition`` is given it.
+        step: the ``ss.Step`` that ``transition`` is given.
+        dt: the longest substep, in units of ``t``. The scheme's error is in proportion to it.
 
     Returns:
-        An ``ss.Simulator``. Its error is in proportion to ``dt``.
+        An ``ss.Simulator`` of the state at ``step.t``.
     """
 
     def advance(x: Array, t: Array, h: Array, key: Array) -> Array:

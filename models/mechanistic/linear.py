@@ -18,16 +18,18 @@ MOST_DOUBLINGS = 48
 
 
 def linear_sde(drift: Any, diffusion: Any, x: Array, step: ss.Step, *, offset: Any = 0.0) -> dist.Distribution:
-    """The exact transition of ``dx = (drift @ x + offset) dt + diffusion @ dW``, over any gap.
+    """Make the exact transition of a linear stochastic differential equation, over a gap of any length.
 
-    The model is then linear-Gaussian, so the Kalman filter takes it, and so does ``ss.Stationary``. The drift may be
+    The equation is ``dx = (drift @ x + offset) dt + diffusion @ dW``. Return the result from a model's ``transition``.
+    That is then linear-Gaussian, so the Kalman filter takes it, and so does ``ss.Stationary``. The drift may be
     singular, or stiff: a short step is summed as a series and then doubled, so that no growing exponential is formed.
 
     Args:
         drift: a matrix; or a number, or one for each coordinate, for a diagonal one.
         diffusion: a number, or one for each coordinate, for independent noises; or a matrix, state × noise.
-        x, step: as ``transition`` is given them.
-        offset: a number, or one for each coordinate.
+        x: the state at the row before, as ``transition`` is given it.
+        step: the ``ss.Step`` that ``transition`` is given.
+        offset: the constant part of the drift: a number, or one for each coordinate.
 
     Returns:
         The normal distribution of the state at ``step.t``.

@@ -93,7 +93,7 @@ def totals(group: Group) -> Array:
 
 
 def change(kept: Group, removed: Group, added: Group) -> Array:
-    """How much :func:`totals` rises when the removed objects give way to the added."""
+    """How much ``totals`` rises when the removed objects give way to the added."""
     entries = {name: jnp.concatenate([removed.components[name], added.components[name]]) for name in _USED + _BOX}
     moved = Group(entries, jnp.concatenate([removed.active, added.active]))
     near = jnp.zeros_like(kept.active)

@@ -30,12 +30,17 @@ _FIRST += ["shape", "shape_probability", "existence_probability", "on_edge"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Census:
-    """The particles of one image.
+    """The particles found in one image, with their sizes, shapes and outlines. ``find_particles`` returns one.
 
     Attributes:
-        table: a row for each particle, by ``id``. Lengths are in the unit of ``pixel_size``, from the top left corner.
-        labels: each pixel's particle, or zero.
+        table: a row for each particle, by ``id``: its place, area, perimeter and other measures as posterior medians
+            with intervals, and the probabilities of its shape and of its existence. Lengths are in the unit of
+            ``pixel_size``, from the top left corner, and ``rotation`` is in degrees.
+        labels: an image of each pixel's ``id``, or zero for the background.
         outlines: points round each particle, in pixels.
+        image: the gray levels that were given.
+        pixel_size: the length of a pixel.
+        fit: the reversible-jump sampler's draws.
         survey: the model and the data that were fitted.
         quality: how well the particles explain the image. ``quality.poor`` says that they should not be relied on.
     """
@@ -56,7 +61,11 @@ class Census:
         return chances.rename("probability").rename_axis("count")
 
     def plot(self) -> "Figure":
-        """The image, with outlines colored by shape."""
+        """Draw the image, with outlines colored by shape.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.models.particles.plots import plot_outlines
 
         return plot_outlines(self)
@@ -81,20 +90,25 @@ def find_particles(
 ) -> Census:
     """Count, measure and classify the particles in a gray image, with every setting taken from the image.
 
+    It segments the image, and then fits shapes that may overlap by reversible-jump MCMC on the ``Particles`` model.
+    This is what ``statespace particles`` runs. It needs the extra ``images``.
+
     Args:
         image: the gray levels, in rows and columns. NaN is hidden.
-        bright, dark: that the particles are lighter, or darker, than the background. With neither, both are tried.
+        bright: that the particles are lighter than the background.
+        dark: that they are darker. With neither, both are tried.
         size: a rough diameter in pixels. By default all sizes are tried.
-        start: another program's labels, in the image's shape, with zero for the background.
+        start: another program's segmentation to start from: labels in the image's shape, with zero for the background.
+        templates: the shapes that a particle may have; by default a circle, ellipse, triangle, square, rectangle or
+            rod. ``Polygon`` makes others.
+        hide_writing: whether to leave out scale bars, letters, insets and the instrument's strip of data.
         pixel_size: the length of a pixel, in the unit that the table is to have.
         crop: the x, y, width and height in pixels of the part to look at. Results are placed in the whole image.
-        templates: the shapes that a particle may have.
-        hide_writing: whether to leave out scale bars, letters, insets and the instrument's strip of data.
-        engine: a :class:`ReversibleJump` with settings of your own.
+        engine: an ``ss.ReversibleJump`` with settings of your own.
         seed: of the random numbers.
 
     Returns:
-        The particles' table, labels and outlines. A fit that is poor also gives a :class:`ConvergenceWarning`.
+        A ``Census``: the particles' table, labels and outlines. A fit that is poor also gives a ``ConvergenceWarning``.
     """
     if not 0 < pixel_size < np.inf:
         raise InputError(f"The pixel size must be a positive length, but is {pixel_size!r}.")

@@ -1,4 +1,4 @@
-"""The inputs that :class:`Particles` takes from a segmentation: its evidence, its births and its start."""
+"""The inputs that ``Particles`` takes from a segmentation: its evidence, its births and its start."""
 
 from collections.abc import Sequence
 

@@ -36,25 +36,32 @@ _SPIRAL = np.sqrt((np.arange(32) + 0.5) / 32) * np.exp(2.39996j * np.arange(32))
 
 
 class Particles(ComponentModel):
-    """Objects that repel each other, each darker than the background. Where they overlap, the darkest is seen.
+    """A marked point process of particles in an image, for reversible-jump MCMC (Konomi et al., 2013).
+
+    The objects repel each other, and each is darker than the background. Where they overlap, the darkest is seen.
+    ``find_particles`` sets the model up and fits it, and ``survey`` takes all these settings from an image.
 
     ``y`` is the image's darkness: zero on the background, about one in a particle, and NaN where it is hidden. Lengths
-    are in pixels, from the top left corner. :func:`survey` takes all these settings from an image.
-
-    A particle is one flat gray, unless the data have two more inputs, each an image of log odds: ``particle_odds``,
-    that a pixel is in a particle; and ``rim_odds``, that it is then on the rim and not in the core.
+    are in pixels, from the top left corner. A particle is one flat gray, unless the data have two more inputs, each an
+    image of log odds: ``particle_odds``, that a pixel is in a particle; and ``rim_odds``, that it is then on the rim
+    and not in the core.
 
     The parameters are the ``rate``, the mean number of objects if they did not interact (e^−γ₁ times the area), and the
     ``repulsion`` (γ₂), the cost in nats of an overlap as large as a typical object. A component has a ``shape`` (an
     index into the templates), a ``center``, a ``size`` (the radius of a circle of its area), an ``aspect``, a
-    ``rotation``, a ``darkness`` and the ``sd`` of its pixels.
+    ``rotation`` in radians, a ``darkness`` and the ``sd`` of its pixels.
 
     Attributes:
         frame: the image's rows and columns.
+        templates: the shapes that an object may have; by default a circle, ellipse, triangle, square, rectangle or rod.
+        max_components: the most objects.
         longest: no object is longer than this. A move's cost grows with it.
-        size, darkness, texture_sd: the medians of the priors of ``size``, ``darkness`` and ``sd``.
-        size_spread, darkness_spread: the standard deviations of their logs.
-        noise_sd: of the background.
+        size: the median of the prior of an object's ``size``.
+        size_spread: the standard deviation of its log.
+        darkness: the median of the prior of an object's ``darkness``.
+        darkness_spread: the standard deviation of its log.
+        texture_sd: the median of the prior of an object's ``sd``.
+        noise_sd: the standard deviation of the background's darkness.
         clutter: the share of the background that is as dark as a particle.
         texture_area: how many pixels count as one in judging an object's darkness and ``sd``.
         outline_area: how many count as one in telling objects from the background.

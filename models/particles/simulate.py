@@ -16,7 +16,14 @@ BACKGROUND, CONTRAST = 200.0, 100.0
 
 
 class Micrograph(NamedTuple):
-    """A simulated image, and its truth: each pixel's particle, and a row for each particle, by ``id``."""
+    """A simulated image of particles, with its truth. ``simulate_micrograph`` returns one.
+
+    Attributes:
+        image: the gray levels.
+        labels: each pixel's particle, or zero for the background.
+        table: a row for each particle, by ``id``: ``x``, ``y`` and ``area`` in pixels, ``aspect_ratio``, ``shape``,
+            ``intensity``, and the share of it that is ``visible``.
+    """
 
     image: np.ndarray
     labels: np.ndarray
@@ -35,12 +42,21 @@ def simulate_micrograph(
     flaws: float = 0.0,
     seed: int = 0,
 ) -> Micrograph:
-    """Draw particles from the prior, about 100 gray levels darker than a background of 200.
+    """Simulate an electron micrograph: particles from the prior, about 100 gray levels darker than a background of 200.
 
     Args:
-        size: the median radius.
+        count: the number of particles.
+        frame: the image's rows and columns.
+        repulsion: the cost in nats of an overlap as large as a typical particle. Less gives more overlaps.
+        size: the median radius, in pixels.
+        templates: the shapes; by default a circle, ellipse, triangle, square or rectangle.
+        noise_sd: the noise's standard deviation, in gray levels.
         dependence: of the noise, which is conditionally autoregressive: a pixel's mean is this times its neighbors'.
         flaws: how much blur, texture, halo and uneven light to add; one is typical of real images.
+        seed: of the random numbers.
+
+    Returns:
+        A ``Micrograph``: the ``image``, and its true ``labels`` and ``table``.
     """
     longest = 32 * int(7 * size // 32 + 1)
     model = Particles(frame, tuple(templates), count, longest, size=size, size_spread=0.2, darkness_spread=0.2)

@@ -25,11 +25,14 @@ LARGEST_SIZE = 28
 
 
 class Survey(NamedTuple):
-    """A model and its data, for any engine.
+    """A ``Particles`` model and its data, set up from an image and ready for ``ss.fit``. ``survey`` returns one.
 
     Attributes:
+        model: the model, with its priors and noise in the scale of the image's particles.
+        data: the image's darkness as ``y``, with the inputs that guide the sampler.
         binning: the side, in the image's pixels, of one pixel of the data.
-        background, contrast: the image is ``background − contrast × data.y``.
+        background: the gray level of the background at each pixel.
+        contrast: how much darker a typical particle is, so that the image is ``background − contrast × data.y``.
         hidden: the pixels of the image that were left out as writing.
         start: the first segmentation, whose ``labels`` have the image's shape.
     """
@@ -53,7 +56,24 @@ def survey(
     templates: Sequence[Template] = TEMPLATES,
     hide_writing: bool = True,
 ) -> Survey:
-    """Set up the model for a gray image, in which NaN is hidden. The arguments are :func:`find_particles`'."""
+    """Set up the ``Particles`` model and its data from an image, without fitting it.
+
+    This is the first half of ``find_particles``: it hides writing, segments the image, and learns how its particles
+    look. Use it to run ``ss.fit`` yourself.
+
+    Args:
+        image: the gray levels, in rows and columns. NaN is hidden.
+        bright: that the particles are lighter than the background.
+        dark: that they are darker. With neither, both are tried.
+        size: a rough diameter in pixels. By default all sizes are tried.
+        start: another program's segmentation to start from: labels in the image's shape, with zero for the background.
+        templates: the shapes that a particle may have; by default a circle, ellipse, triangle, square, rectangle or
+            rod. ``Polygon`` makes others.
+        hide_writing: whether to leave out scale bars, letters, insets and the instrument's strip of data.
+
+    Returns:
+        A ``Survey``, with the ``model`` and its ``data``.
+    """
     image = _checked(image)
     if bright and dark:
         raise InputError("The particles cannot be both bright and dark: give one, or neither to have both tried.")

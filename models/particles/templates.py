@@ -102,11 +102,14 @@ class Rod(Template):
 
 
 class Polygon(Template):
-    """A shape of your own, convex or not, whose edges do not cross.
+    """A particle's shape of your own, for the ``templates`` of ``find_particles``.
+
+    It may be convex or not, but its edges must not cross.
 
     Args:
-        vertices: its corners in order, at any place and scale.
-        aspects: the range by which it may stretch along its x axis.
+        name: what the table of particles calls it.
+        vertices: its corners in order, as rows of x and y, at any place and scale.
+        aspects: the least and the greatest ratio by which it may stretch along its x axis; by default it is rigid.
     """
 
     vertices: tuple[tuple[float, float], ...] = eqx.field(static=True)

@@ -24,9 +24,16 @@ _EXACT = Family(lambda p, signal, inputs: dist.Normal(signal, 0.0))
 
 
 class ARMA(Component):
-    """A stationary and invertible ARMA(p, q) series, with the parameters ``ar``, ``ma`` and ``arma_sd``.
+    """A stationary and invertible ARMA(p, q) series, as a component of a ``Structural`` model.
 
-    It is x = ar₁ x₋₁ + … + e + ma₁ e₋₁ + …, for rows that lie one unit of time apart.
+    Use it for correlation that the trend and the seasons leave over. It is x = ar₁ x₋₁ + … + e + ma₁ e₋₁ + …, for rows
+    that lie one unit of time apart. Its parameters are the vectors ``ar`` and ``ma``, and ``arma_sd``, the standard
+    deviation of e.
+
+    Attributes:
+        p: the order of the autoregression.
+        q: the order of the moving average.
+        name: a label in place of the class's name, for its part of a decomposition and as the prefix of its parameters.
     """
 
     whole_steps = True
@@ -143,16 +150,20 @@ class _Integrated(ARMA):
 
 
 class SARIMA(Structural):
-    """A regression with seasonal ARIMA errors, which are held stationary and invertible. Gaps in ``y`` are exact.
+    """A seasonal ARIMA model, or a regression with seasonal ARIMA errors.
 
-    The parameters are ``ar``, ``ma``, ``seasonal_ar``, ``seasonal_ma``, ``noise_sd``, one for each regressor, and
-    with no differencing ``intercept``, which is the mean. With no gaps, the likelihood is that of the differences.
+    The parameters are the vectors ``ar``, ``ma``, ``seasonal_ar`` and ``seasonal_ma``, which are held stationary and
+    invertible; ``noise_sd``, the standard deviation of the innovations; a coefficient for each regressor; and with no
+    differencing ``intercept``, which is the mean.
+
+    The rows must lie one unit of ``t`` apart. Give a missing value as NaN, which the likelihood allows for exactly.
+    With none, the likelihood is that of the differenced series.
 
     Args:
-        order: (p, d, q).
-        seasonal_order: (P, D, Q, period).
-        regressors: the names of inputs.
-        priors: by name, distributions or fixed values in place of the defaults.
+        order: (p, d, q): the autoregression's order, the number of differences, and the moving average's order.
+        seasonal_order: (P, D, Q, period): the same at the seasonal lag, and that lag in rows.
+        regressors: the names of inputs of the data.
+        priors: distributions or fixed values, by the parameter's name, in place of the default priors.
     """
 
     def __init__(

@@ -25,10 +25,13 @@ FEW_HARMONICS = 6
 
 
 class Component(eqx.Module):
-    """A part of a ``Structural`` model: a few states, which add one number to the signal.
+    """The base class of the parts of a ``Structural`` model: a few states, which add one number to the signal.
 
-    Write ``prior``, ``initial`` and ``transition`` as for a state-space model whose state is a vector. By default the
-    part's contribution is its first state, and its name is its class's in lower case.
+    To write your own, subclass it with ``prior``, ``initial`` and ``transition``, as for a state-space model whose
+    state is a vector. It adds its first state to the signal, unless you write ``signal`` too.
+
+    Attributes:
+        name: the part's label; by default its class's name in lower case.
     """
 
     whole_steps: ClassVar[bool] = False
@@ -58,34 +61,49 @@ class Component(eqx.Module):
         return self.name or type(self).__name__.lower()
 
     def prior(self, scales: Scales) -> dict[str, Any]:
-        """Its parameters, by names that no other part has."""
+        """Declare the part's parameters.
+
+        Args:
+            scales: the typical sizes of the data, by which to make the priors free of units.
+
+        Returns:
+            A prior or a fixed value for each parameter, under names that no other part has.
+        """
         return {}
 
     def start(self, scales: Scales) -> Params:
-        """Starting values for some of them."""
+        """Starting values for some of the parameters, by name."""
         return {}
 
     @abstractmethod
     def initial(self, p: Params) -> Any:
-        """A normal distribution, ``ss.Diffuse(size)``, ``ss.Stationary(size)``, or a tuple of those."""
+        """The first state: a normal, ``ss.Diffuse(size)``, ``ss.Stationary(size)``, or a tuple of them."""
 
     @abstractmethod
     def transition(self, p: Params, x: Array, step: Step) -> dist.Distribution:
-        """A normal distribution."""
+        """The normal distribution of the part's next state, given its state ``x`` a time ``step.dt`` before."""
 
     def signal(self, p: Params, x: Array, step: Step) -> Array:
+        """The number that the part adds to the signal; by default its first state."""
         return x[0]
 
     def state_names(self, size: int) -> tuple[str, ...]:
         return tuple(self.label + f"_{number}" * (number > 0) for number in range(size))
 
     def inputs(self) -> tuple[str, ...]:
-        """Those that it reads."""
+        """The names of the data's inputs that it reads."""
         return ()
 
 
 class Level(Component):
-    """A random walk. ``level_sd`` is its standard deviation over one unit of time."""
+    """A local level: a mean that takes a random walk, from a diffuse start.
+
+    Its parameter, ``level_sd``, is the standard deviation of the walk over one unit of ``t``, in the signal's units.
+    The times may be uneven.
+
+    Attributes:
+        name: a label in place of the class's name, for its part of a decomposition and as the prefix of its parameters.
+    """
 
     has_level = True
 
@@ -103,12 +121,17 @@ class Level(Component):
 
 
 class Trend(Component):
-    """A level and its slope, which both take random walks, with ``level_sd`` and ``slope_sd``.
+    """A local linear trend: a level and its slope, which both take random walks.
 
-    It holds the level, so a ``Level`` beside it adds nothing. A longer step is exactly that many steps of one unit.
+    Its parameters, ``level_sd`` and ``slope_sd``, are the standard deviations of the walks over one unit of ``t``. It
+    holds the level, so a ``Level`` beside it adds nothing. The times may be uneven: a longer step is exactly that many
+    steps of one unit.
 
-    Attributes:
-        form: ``"local"``; or ``"damped"``, in which each unit of time shrinks the slope by the factor ``damping``.
+    Args:
+        form: ``"local"``; or ``"damped"``, in which each unit of time shrinks the slope by the parameter ``damping``,
+            so that forecasts level off.
+        damped: the same as ``form="damped"``.
+        name: its label in a decomposition; by default ``"trend"``.
     """
 
     has_level = True
@@ -154,12 +177,18 @@ class Trend(Component):
 
 
 class Seasonal(Component):
-    """A pattern that repeats every ``period`` units of time, sums to zero, and drifts by ``seasonal_sd``.
+    """A seasonal pattern, which sums to zero over its period and may change slowly.
+
+    Its parameter, ``seasonal_sd``, is the standard deviation of that change over one unit of ``t``; at zero the pattern
+    is fixed. In a model with several seasons each is named by its period, as in ``seasonal_7_sd``.
 
     Attributes:
+        period: the length of the pattern in units of ``t``, such as 12 for monthly rows.
         form: ``"dummy"``, with an effect for each of a whole number of seasons, for rows one unit apart; or
-            ``"trigonometric"``, for any period and any times. By default the first, for a whole period up to 24.
+            ``"trigonometric"``, a sum of harmonics, for any period and any times. The default is the first for a whole
+            period up to 24, and else the second.
         harmonics: how many a trigonometric season has; by default all of a whole period up to 24, and else up to 6.
+        name: a label in place of the class's name, for its part of a decomposition and as the prefix of its parameters.
     """
 
     period: float = eqx.field(converter=lambda x: float(x) if isinstance(x, numbers.Real) else x)
@@ -241,10 +270,14 @@ class Seasonal(Component):
 
 
 class Cycle(Component):
-    """A damped oscillation, with ``cycle_period``, ``cycle_damping`` and ``cycle_sd`` for one unit of time.
+    """A stochastic cycle: a damped oscillation whose amplitude and phase drift, such as a business cycle.
+
+    Its parameters are ``cycle_period``, in units of ``t``; ``cycle_damping``, the share of the amplitude that is left
+    after one unit; and ``cycle_sd``, the standard deviation of the shocks over one unit.
 
     Attributes:
-        period: a number to fix it, or its least and its most; by default from three rows to half the span.
+        period: a number to fix it, or a pair to bound it; by default from three rows to half the data's span.
+        name: a label in place of the class's name, for its part of a decomposition and as the prefix of its parameters.
     """
 
     period: Any = None
@@ -279,10 +312,15 @@ class Cycle(Component):
 
 
 class Regression(Component):
-    """The effect of some inputs. Each coefficient is a parameter of its input's name.
+    """The linear effect of some covariates, whose coefficients are fixed or vary with time.
+
+    A fixed coefficient is a parameter with its input's name. A forecast needs the inputs' future values.
 
     Args:
-        drifting: whether each coefficient is instead a state, which takes a random walk with the parameter ``name_sd``.
+        *inputs: the names of inputs of the data, as in ``Regression("price")``.
+        drifting: whether each coefficient is instead a state that takes a random walk. The walk's standard deviation
+            over one unit of ``t`` is then the parameter, such as ``price_sd``.
+        name: its label in a decomposition; by default that of its one input, or else ``"regression"``.
     """
 
     columns: tuple[str, ...]

@@ -20,11 +20,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Decomposition:
-    """Each part of the signal given all the data, and as ``"signal"`` their sum.
+    """A series split into its smoothed components, such as trend and season. ``decompose`` returns one.
+
+    For counts, everything is on the scale of the signal: logarithms or logits.
 
     Attributes:
-        mean, sd: by the part's name, a value for each row. For counts they are logarithms or logits.
-        observed: ``y``, put roughly on that scale.
+        index: the rows' times, as a pandas index.
+        mean: by the part's name, its mean at each row given all the data. ``"signal"`` is the sum of the parts.
+        sd: the standard deviations, likewise.
+        observed: ``y``, put roughly on the scale of the signal.
         level: the probability of the bands.
     """
 
@@ -35,6 +39,14 @@ class Decomposition:
     level: float
 
     def band(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Give the pointwise interval of one part.
+
+        Args:
+            name: a key of ``mean``.
+
+        Returns:
+            The lower ends and the upper ends.
+        """
         reach = NormalDist().inv_cdf((1 + self.level) / 2) * self.sd[name]
         return self.mean[name] - reach, self.mean[name] + reach
 
@@ -48,13 +60,22 @@ class Decomposition:
         return columns | {"remainder": self.observed - self.mean["signal"]}
 
     def to_frame(self) -> "pd.DataFrame":
-        """Those columns, indexed by the times."""
+        """Tabulate the parts.
+
+        Returns:
+            For each part the columns ``name``, ``name_lower`` and ``name_upper``, and then the ``remainder``, indexed
+                by the times.
+        """
         import pandas as pd
 
         return pd.DataFrame(self.columns(), self.index)
 
     def plot(self) -> "Figure":
-        """The data with the signal, and under them each part, with its band."""
+        """Draw the data with the signal, and under them each part with its band.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.extend.plots import on_an_axis, plot_bands
 
         names = ["signal", *(name for name in self.mean if name not in ("signal", "intercept"))]
@@ -68,9 +89,19 @@ class Decomposition:
 
 
 def decompose(model: Structural, data: Data, params: Params | Fit, *, level: float = 0.95) -> Decomposition:
-    """Split a series into a structural model's parts, at a fit's estimate. Rows whose ``y`` is NaN are filled in.
+    """Split a series into the smoothed components of a structural model, such as its trend and season.
 
-    The bands leave out the uncertainty of the parameters, and so of a fixed regression.
+    Rows whose ``y`` is NaN are filled in. The bands leave out the uncertainty of the parameters, and so that of a fixed
+    regression.
+
+    Args:
+        model: a ``Structural`` model or a ``SARIMA``.
+        data: one series.
+        params: a ``Fit``, whose estimate is used, or a dict of values.
+        level: the probability of the bands.
+
+    Returns:
+        A ``Decomposition``, with ``to_frame()`` and ``plot()``.
     """
     if not isinstance(model, Structural) or not isinstance(data, Data):
         raise InputError("decompose takes a Structural model or a SARIMA, and one series: for a panel, panel[name].")

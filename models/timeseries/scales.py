@@ -8,10 +8,13 @@ from numpyro import distributions as dist
 
 
 class Scales(NamedTuple):
-    """Those of the data on the scale of the signal: their own, or a logarithm's or a logit's.
+    """The typical sizes of a series, from which a ``Component`` sets priors that do not depend on units.
+
+    They are on the scale of the signal: that of the data, or for counts a logarithm's or a logit's.
 
     Attributes:
-        mean, sd: of the values.
+        mean: the mean of the values.
+        sd: their standard deviation.
         change: the root mean square of their changes from one row to the next.
         gap: the usual time between rows.
         span: the time from the first row to the last.
@@ -31,7 +34,7 @@ class Scales(NamedTuple):
         return self.change / jnp.sqrt(self.gap)
 
     def coefficient(self, name: str) -> dist.Distribution:
-        """A vague prior for an input's."""
+        """A vague normal prior for the coefficient of the input with this name."""
         return dist.Normal(0.0, 5 * self.sd / self.inputs.get(name, 1.0))
 
 

@@ -7,7 +7,16 @@ from statespace.extend import require_count
 
 
 def simulate_sales(months: int = 120, ahead: int = 12, seed: int = 0) -> pd.DataFrame:
-    """Monthly ``sales`` with a trend, a season and an effect of ``price``, which is known some months ahead."""
+    """Simulate monthly sales with a trend, a yearly season and an effect of price.
+
+    Args:
+        months: how many months have sales.
+        ahead: how many further months have a price alone, to forecast from.
+        seed: of the random numbers.
+
+    Returns:
+        A data frame of ``month``, ``price`` and ``sales``, which is NaN in the months ahead.
+    """
     require_count(months, "The number of months")
     require_count(ahead, "The number of months ahead", 0)
     rng, rows = np.random.default_rng(seed), months + ahead

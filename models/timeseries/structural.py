@@ -24,20 +24,31 @@ WIDE = 5.0
 
 
 class Structural(StateSpaceModel):
-    """A structural time series: components add up to a signal, which is observed with noise or as counts.
+    """A structural time-series (unobserved-components) model: a trend, seasons and regressions, observed with noise.
 
-    Without a ``Level`` or a ``Trend``, it has the parameter ``intercept``.
+    The components add up to a signal, which is observed with noise or as counts. Use it to forecast a series, or to
+    split it into parts with ``decompose``. It is a state-space model, so every engine takes it.
+
+    The parameters are those of the components and of the observation. Without a ``Level`` or a ``Trend`` there is also
+    an ``intercept``. Under any observation but the normal no state can start diffuse, so the fixed values
+    ``start_mean`` and ``start_sd`` give a wide normal start instead.
 
     Args:
-        components: such as ``Trend(), Seasonal(12), Regression("price")``.
-        observation: ``"normal"``; ``"poisson"`` or ``"negative_binomial"``, whose log mean is the signal, times any
-            input ``exposure``; ``"binomial"``, whose logit it is, out of the input ``trials`` or of one; or
-            ``"student_t"``.
-        priors: by name, distributions or fixed values in place of the defaults, which follow the data's scale.
+        *components: the parts of the signal, such as ``Trend(), Seasonal(12), Regression("price")``.
+        observation: the distribution of ``y``. ``"normal"`` has the parameter ``noise_sd``, and ``"student_t"`` also
+            ``degrees_of_freedom``. For ``"poisson"`` and ``"negative_binomial"`` (with ``dispersion``) the mean is
+            exp(signal), times the input ``exposure`` if there is one. For ``"binomial"`` the signal is the logit, and
+            the count is out of the input ``trials``, or of one.
+        priors: distributions or fixed values, by the parameter's name, in place of the default priors, which follow the
+            data's scale. ``{"slope_sd": 0.0}`` holds a trend's slope constant.
 
-    Example:
-        >>> model = Structural(Trend(), Seasonal(12), priors={"slope_sd": 0.0})
-        >>> ss.forecast(model, data, ss.fit(model, data, ss.MaximumLikelihood()), 12).to_frame()
+    Examples:
+        >>> from statespace.models.timeseries import Level, Structural, simulate_sales
+        >>> data = ss.Data.from_frame(simulate_sales(ahead=0), y="sales", time="month")
+        >>> model = Structural(Level())
+        >>> params = {"level_sd": 20.0, "noise_sd": 10.0}  # or ss.fit(model, data, ss.MaximumLikelihood())
+        >>> len(ss.forecast(model, data, params, 12).to_frame())
+        12
     """
 
     components: tuple[Component, ...]

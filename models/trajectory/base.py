@@ -37,9 +37,10 @@ class MotionModel(StateSpaceModel):
 
     Attributes:
         dimensions: the number of axes.
-        measured_velocity: whether ``y`` has velocities after its positions.
-        length_scale, time_scale: a typical distance and time between rows. The priors are weak ones round
-            these. The defaults suit GPS in metres and seconds; ``from_data`` sets them for anything else.
+        measured_velocity: whether a row of ``y`` has velocities after its positions.
+        length_scale: a typical distance between rows. The priors are weak ones round this and the next. The defaults
+            suit GPS in metres and seconds; ``from_data`` sets them for anything else.
+        time_scale: a typical time between rows.
         origin: where the path starts, give or take a million length scales.
         degrees_of_freedom: of Student's t noise, for readings with outliers; ``None`` for normal noise.
     """
@@ -58,7 +59,16 @@ class MotionModel(StateSpaceModel):
 
     @classmethod
     def from_data(cls, data: Data, measured_velocity: bool = True, **settings: Any) -> Self:
-        """The model with its dimensions and scales taken from the data, so that their units don't matter."""
+        """Make the model with its dimensions, origin and scales taken from the data, so that units don't matter.
+
+        Args:
+            data: a row of ``y`` holds the positions, and then any velocities.
+            measured_velocity: whether it holds velocities.
+            **settings: the model's other fields.
+
+        Returns:
+            The model.
+        """
         require_observations(data)
         y = np.reshape(np.asarray(data.y), (len(data), -1))
         dimensions, odd = divmod(y.shape[1], 1 + measured_velocity)

@@ -18,15 +18,19 @@ _HERMITE = np.array([[1, 0, -3, 2], [0, 1, -2, 1], [0, 0, 3, -2], [0, 0, -1, 1]]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Curve:
-    """The posterior of a V-spline. It is cubic between rows, and straight beyond the ends and over a break.
+    """A fitted V-spline, which can be read at any time. ``fit_vspline`` returns one.
 
-    Each method takes times, by default those of the rows, and returns time × axis, or a vector for scalar positions.
+    It is cubic between rows, and straight beyond the ends and over a break. Each method takes times, by default those
+    of the rows, and returns time × axis, or a vector for scalar positions.
 
     Attributes:
-        model, data: the model and its rows, in time order, to hand to any engine.
-        fit: the parameters' estimates; they have no errors unless chosen by likelihood.
-        left_out: each row's position less its estimate without that row.
+        model: the ``VSpline``, to hand to any engine with ``data``.
+        data: its rows, in time order.
+        fit: the parameters' estimates; they have no standard errors unless chosen by likelihood.
+        knots: the smoothed position and velocity at each row, with their covariances.
+        left_out: the leave-one-out residuals: each row's position less its estimate without that row.
         doubtful: row × 2: whether the position, and the velocity, was nearly set aside as an outlier.
+        scalar: whether the positions were given as a vector of scalars.
     """
 
     model: VSpline
@@ -43,31 +47,41 @@ class Curve:
 
     @property
     def smoothing(self) -> np.ndarray:
-        """The thesis's λ, or its η for an adaptive penalty."""
+        """The roughness penalty λ, or its factor η for an adaptive penalty."""
         return (self.params["position_sd"] / self.params["acceleration_sd"]) ** 2 / len(self.data)
 
     @property
     def velocity_weight(self) -> float:
-        """The thesis's γ."""
+        """γ, the weight of the velocities' squared errors beside the positions'."""
         return float(self.params["position_sd"] / self.params.get("velocity_sd", np.inf)) ** 2
 
     @property
     def score(self) -> float:
-        """The leave-one-out score (2.37), summed over the axes."""
+        """The mean squared leave-one-out residual, summed over the axes: (2.37) of Cao's thesis."""
         return float(np.nanmean(self.left_out**2, axis=0).sum())
 
     def position(self, t: ArrayLike | None = None) -> np.ndarray:
+        """The posterior mean of the position at the times ``t``."""
         return self._mean(t, 0)
 
     def velocity(self, t: ArrayLike | None = None) -> np.ndarray:
+        """The posterior mean of the velocity at the times ``t``."""
         return self._mean(t, 1)
 
     def acceleration(self, t: ArrayLike | None = None) -> np.ndarray:
-        """It can jump at a row, where it is that of the interval that follows."""
+        """The acceleration at the times ``t``. It can jump at a row, where it is that of the interval that follows."""
         return self._mean(t, 2)
 
     def sd(self, t: ArrayLike | None = None, of: str = "position") -> np.ndarray:
-        """The posterior standard deviation of the ``"position"`` or the ``"velocity"``, at the fitted parameters."""
+        """Give the posterior standard deviation, at the fitted parameters.
+
+        Args:
+            t: the times; by default those of the rows.
+            of: ``"position"`` or ``"velocity"``.
+
+        Returns:
+            Time × axis, or a vector for scalar positions.
+        """
         if of not in ("position", "velocity"):
             raise InputError(f"The position and the velocity have a standard deviation, but {of!r} has none.")
         left, right, weights, between = self._weights(t, int(of == "velocity"))
@@ -77,7 +91,16 @@ class Curve:
         return self._shaped(np.sqrt(variance.clip(0)), t)
 
     def band(self, t: ArrayLike | None = None, level: float = 0.95, of: str = "position") -> np.ndarray:
-        """The lower and the upper end of the pointwise interval."""
+        """Give the pointwise credible interval, at the fitted parameters.
+
+        Args:
+            t: the times; by default those of the rows.
+            level: its probability.
+            of: ``"position"`` or ``"velocity"``.
+
+        Returns:
+            The lower ends and the upper ends, along a first axis.
+        """
         from scipy.special import ndtri
 
         reach = ndtri((1 + level) / 2) * self.sd(t, of)

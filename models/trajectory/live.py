@@ -80,11 +80,16 @@ class Tracker:
 
 
 class TrackStream:
-    """Give it each fix as it comes, and get that time's row of ``track.csv``. The map is centred on the first fix.
+    """An on-line GPS filter: give it each fix as it comes, and get the position and velocity at that time.
+
+    It filters by the ``IntegratedOU`` model, whose parameters it learns from the latest fixes. East and north are
+    measured from the first fix. This is what ``statespace track --follow`` runs.
 
     Args:
-        speed_unit: ``"m/s"``, ``"km/h"``, ``"knots"`` or ``"mph"``.
-        robust: set wild readings aside.
+        speed_unit: that of the speeds that it will be given: ``"m/s"``, ``"km/h"``, ``"knots"`` or ``"mph"``.
+        robust: whether to set wild readings aside.
+        seed: of the random numbers.
+        engine: the ``ss.SlidingWindow`` that learns the parameters.
     """
 
     def __init__(
@@ -100,7 +105,11 @@ class TrackStream:
         return self.tracker.stream.model
 
     def save(self, path: PathLike) -> None:
-        """Write a netCDF file from which ``ss.resume(path, TrackStream)`` carries on."""
+        """Write the stream's state, from which ``ss.resume(path, TrackStream)`` carries on.
+
+        Args:
+            path: of the netCDF file.
+        """
         from statespace.extend import files
 
         record, groups = self.tracker.snapshot()
@@ -118,7 +127,18 @@ class TrackStream:
     def update(
         self, time: Any, lat: float, lon: float, speed: float = np.nan, bearing: float = np.nan
     ) -> dict[str, Any]:
-        """NaN is missing. The row also has ``doubtful_position`` and ``doubtful_velocity``."""
+        """Take in one fix. NaN is missing, but the first fix needs a position.
+
+        Args:
+            time: a date, or a number of seconds.
+            lat: the latitude, in degrees.
+            lon: the longitude, in degrees.
+            speed: in the stream's ``speed_unit``.
+            bearing: in degrees clockwise from north.
+
+        Returns:
+            That time's row of a ``Track``'s table, as a dict, with ``doubtful_position`` and ``doubtful_velocity``.
+        """
         if abs(lat) > 90 or abs(lon) > 360 or speed < 0:
             raise InputError(f"The latitude {lat}, the longitude {lon} or the speed {speed} is impossible.")
         place, t = np.array([[lat], [lon]], float), float(as_times(time))

@@ -17,13 +17,16 @@ from statespace.numerics import small
 
 
 class OrnsteinUhlenbeck(StateSpaceModel):
-    """A scalar that is pulled back toward its mean, and is observed with noise: dx = -γ (x - μ) dt + λ dW.
+    """The Ornstein–Uhlenbeck process, observed with noise: an AR(1) series in continuous time.
 
-    Its parameters are ``mean`` (μ), ``friction`` (γ), ``diffusion_sd`` (λ) and ``noise_sd`` (σ).
+    Use it for a scalar that is pulled back toward its mean and is seen at uneven times. It follows dx = -γ (x - μ) dt +
+    λ dW, from its stationary distribution. Its parameters are ``mean`` (μ), ``friction`` (γ, for each unit of time),
+    ``diffusion_sd`` (λ) and ``noise_sd`` (σ).
 
     Attributes:
-        center, length_scale, time_scale: a typical value, a typical change in it, and a typical time between
-            rows. The priors are weak ones round these; ``from_data`` sets them.
+        center: a typical value. The priors are weak ones round this and the next two; ``from_data`` sets all three.
+        length_scale: a typical change from row to row.
+        time_scale: a typical time between rows.
     """
 
     center: Any = number(0.0)
@@ -32,7 +35,14 @@ class OrnsteinUhlenbeck(StateSpaceModel):
 
     @classmethod
     def from_data(cls, data: Data) -> Self:
-        """The model with its scales taken from the data, so that their units and origin don't matter."""
+        """Make the model with its scales taken from the data, so that their units and origin don't matter.
+
+        Args:
+            data: one series of scalars.
+
+        Returns:
+            The model.
+        """
         require_observations(data)
         return cls(np.nanmedian(data.y), typical_step(data.y), typical_step(data.t))
 
@@ -61,10 +71,24 @@ class OrnsteinUhlenbeck(StateSpaceModel):
 
 
 class IntegratedOU(MotionModel):
-    """Motion with friction and random pushes, alike along each axis: du = -γ u dt + λ dW, dx = u dt + ξ dW′.
+    """The integrated Ornstein–Uhlenbeck model of motion, or continuous-time correlated random walk.
 
-    The parameters are ``friction`` (γ), ``acceleration_sd`` (λ), ``wander_sd`` (ξ), and the noises ``position_sd`` (σ)
-    and ``velocity_sd`` (τ). The settings are those of ``MotionModel``.
+    Along each axis the velocity u is slowed by friction and pushed at random, and the position x follows it: du = -γ u
+    dt + λ dW, dx = u dt + ξ dW′. The state is the positions and then the velocities, and so is a row of ``y``. For a
+    GPS log, ``smooth_track`` sets it up and fits it.
+
+    The parameters, in metres and seconds, are ``friction`` (γ, 1/s), ``acceleration_sd`` (λ, m/s/√s), ``wander_sd`` (ξ,
+    m/√s), and the readings' noises ``position_sd`` (σ, m) and ``velocity_sd`` (τ, m/s). The optional inputs
+    ``position_weight`` and ``velocity_weight`` divide a row's noise variances.
+
+    Attributes:
+        dimensions: the number of axes.
+        measured_velocity: whether a row of ``y`` has velocities after its positions.
+        length_scale: a typical distance between rows. The priors are weak ones round this and the next. The defaults
+            suit GPS in metres and seconds; ``from_data`` sets them for anything else.
+        time_scale: a typical time between rows.
+        origin: where the path starts, give or take a million length scales.
+        degrees_of_freedom: of Student's t noise, for readings with outliers; ``None`` for normal noise.
     """
 
     def default_engine(self) -> Engine:

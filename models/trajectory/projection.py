@@ -42,7 +42,7 @@ class Plane:
         return dict(zip(names, (*self.degrees(states[:, :2]), *states.T[:2], *motion, *sd.T), strict=True))
 
     def speeds_and_bearings(self, positions: np.ndarray, velocities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The inverse of :meth:`velocities`. What does not move has the bearing zero."""
+        """The inverse of ``velocities``. What does not move has the bearing zero."""
         size = np.hypot(*velocities.T)
         heading = velocities / np.where(size > 0, size, 1.0)[:, None]
         (lat, lon), (ahead_lat, ahead_lon) = self.degrees(positions), self.degrees(positions + heading)

@@ -25,19 +25,21 @@ UNITS = {
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Track:
-    """A smoothed track, or one for each group.
+    """A smoothed GPS track, or one for each group. ``smooth_track`` returns one.
 
     Attributes:
-        table: time, lat, lon, east, north, speed (m/s), bearing, sd_east and sd_north; then any state and group.
+        table: the path: ``time``; ``lat`` and ``lon`` in degrees; ``east`` and ``north`` in metres; ``speed`` in m/s;
+            ``bearing`` in degrees clockwise from north; ``sd_east`` and ``sd_north`` in metres; then any state and
+            group.
         fixes: the rows that were used: time, east, north, speed, lat, lon, doubtful and the group.
         fit: the model's parameters. With groups, each has a first axis in the order of ``diagnostics["groups"]``.
         group: the name of the column of groups; ``None`` without them.
-        origin: the latitude and longitude from which east and north are measured, in metres. For a log in metres
-            with no map they are its own, and this and every latitude and longitude is NaN.
+        origin: the latitude and longitude from which east and north are measured, in metres. For a log in metres with
+            no map they are its own, and this and every latitude and longitude is NaN.
         speed_unit: that of the log's speeds; ``None`` if they were not used.
         notes: what was left out or assumed.
         method: ``"vspline"``, ``"ou"`` or ``"online"``; of a weighted mean, the heavier, to which ``fit`` belongs.
-        weights: each method's in the path.
+        weights: each method's weight in the path.
     """
 
     table: pd.DataFrame
@@ -57,7 +59,14 @@ class Track:
         return rows.drop(columns=["east", "north", "speed"]).reset_index(drop=True)
 
     def simplified(self, tolerance: float = 2.0) -> pd.DataFrame:
-        """The rows of ``table`` that ``simplify`` keeps, for a tolerance in metres."""
+        """Thin the path to the points that give it its shape.
+
+        Args:
+            tolerance: that of ``simplify``, in metres.
+
+        Returns:
+            The rows of ``table`` that are kept.
+        """
         parts = [rows for _, rows in self.table.groupby(self.group, sort=False)] if self.group else [self.table]
         kept = [
             rows.iloc[simplify(rows["time"], rows[["east", "north"]], states=rows.get("state"), tolerance=tolerance)]
@@ -66,13 +75,21 @@ class Track:
         return pd.concat(kept, ignore_index=True)
 
     def summary(self) -> pd.DataFrame:
-        """A row for each track: its size, duration and length, and how well a position is typically known."""
+        """Describe each track as a whole.
+
+        Returns:
+            A row for each track: its size, duration, length and top speed, and the median sd of a position.
+        """
         parts = dict(iter(self.table.groupby(self.group, sort=False))) if self.group else {"all": self.table}
         rows = {label: _overview(part) for label, part in parts.items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(self.group)
 
     def parameters(self) -> pd.DataFrame:
-        """A row for each parameter of each track: estimate, sd, lower, upper and unit."""
+        """Tabulate the fitted parameters.
+
+        Returns:
+            A row for each parameter of each track: ``estimate``, ``sd``, ``lower``, ``upper`` and ``unit``.
+        """
         fit, labels = self.fit, self.fit.diagnostics.get("groups", [None])
         parts = {"estimate": fit.params, "sd": fit.sd, "lower": fit.lower, "upper": fit.upper}
         columns = {key: np.column_stack(list(values.values())).ravel() for key, values in parts.items()}
@@ -81,7 +98,11 @@ class Track:
         return table if self.group else table.droplevel(0)
 
     def plot(self) -> "Figure":
-        """The path among its fixes, then its speed and its uncertainty over time."""
+        """Draw the path among its fixes, then its speed and its uncertainty over time.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from statespace.models.trajectory.plots import plot_track
 
         return plot_track(self.table, self.fixes, self.group)

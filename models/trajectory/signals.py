@@ -20,7 +20,19 @@ SIGNALS = {
 
 
 def simulate_signal(signal: str, points: int = 1024, snr: float = 7.0, seed: int = 0) -> pd.DataFrame:
-    """A velocity of sd 1 and its integral, with noise: time, position, velocity, true_position and true_velocity."""
+    """Simulate noisy positions and velocities, where the velocity is a test signal of Donoho and Johnstone (1994).
+
+    The velocity is scaled to a standard deviation of 1, and the position is its integral.
+
+    Args:
+        signal: ``"blocks"``, ``"bumps"``, ``"heavisine"`` or ``"doppler"``.
+        points: the number of even times, which run up to 1.
+        snr: the ratio of each signal's standard deviation to its noise's.
+        seed: of the random numbers.
+
+    Returns:
+        A data frame of ``time``, ``position``, ``velocity``, ``true_position`` and ``true_velocity``.
+    """
     if signal not in SIGNALS:
         raise InputError(f"The signal is {listing(SIGNALS, 'or')}, not {signal!r}.")
     require_count(points, "The number of points", 4)

@@ -18,15 +18,24 @@ def simplify(
     spacing: float = 3.0,
     shortest: int = 3,
 ) -> np.ndarray:
-    """The indices of the points to keep. The ends always stay, and of rows with one time only the first can.
+    """Thin a smoothed path by dead reckoning: keep the points at which it turns, jumps or changes state.
+
+    The rules are those of appendix C of Cao's thesis, *Inference and Characterization of Planar Trajectories*. The ends
+    always stay, and of rows with one time only the first can.
 
     Args:
-        velocities: by default, from the positions.
+        t: each row's time, in order.
+        positions: a vector, or row × axis, with none missing.
+        velocities: in the same shape; by default, from the positions.
         states: each row's operating state. The first row of each stretch in one state is kept (rule 4).
-        tolerance: a point is kept if the last one kept, going on at its velocity, misses the next by more (rule 1).
+        tolerance: a point is kept if the last one kept, going on at its velocity, misses the next by more than this
+            distance (rule 1).
         turn: or if its heading differs from its neighbours' by this many degrees in all (rule 3).
         spacing: or if the step to it is this many times the mean of its stretch (rule 2; 1 in the thesis).
         shortest: a stretch of fewer rows joins the one before.
+
+    Returns:
+        The indices of the points to keep.
     """
     times, x = _checked(t, positions, tolerance)
     rows = np.flatnonzero(np.diff(times, prepend=-np.inf) > 0)
@@ -60,7 +69,21 @@ def simplify(
 
 
 def douglas_peucker(positions: ArrayLike, tolerance: float, t: ArrayLike | None = None) -> np.ndarray:
-    """The indices to keep, so that no point is further than this from the path. With ``t``, from its place then."""
+    """Thin a path by the Douglas–Peucker algorithm, so that no point is far from the line through those kept.
+
+    Args:
+        positions: a vector, or row × axis, with none missing.
+        tolerance: the greatest distance allowed, in the positions' units.
+        t: each row's time, in order. With it, a point's distance is from where the thinned path is at that time.
+
+    Returns:
+        The indices of the points to keep.
+
+    Examples:
+        >>> from statespace.models.trajectory import douglas_peucker
+        >>> douglas_peucker([[0, 0], [1, 0.1], [2, 0], [2, 2]], tolerance=0.5).tolist()
+        [0, 2, 3]
+    """
     times, x = _checked(t, positions, tolerance)
     keep, spans = np.zeros(len(x), bool), [(0, len(x) - 1)]
     keep[[0, -1]] = True
@@ -82,7 +105,16 @@ def douglas_peucker(positions: ArrayLike, tolerance: float, t: ArrayLike | None 
 
 
 def synchronized_distance(t: ArrayLike, positions: ArrayLike, kept: ArrayLike) -> np.ndarray:
-    """Each point's distance from where the simplified path is at its time."""
+    """Measure what thinning a path loses, by the synchronised Euclidean distance.
+
+    Args:
+        t: each row's time, in order.
+        positions: a vector, or row × axis, with none missing.
+        kept: the indices that ``simplify`` or ``douglas_peucker`` gave.
+
+    Returns:
+        Each point's distance from where the thinned path is at its time.
+    """
     times, x = _checked(t, positions, 0.0)
     rows = np.asarray(kept)
     return np.linalg.norm(x - np.column_stack([np.interp(times, times[rows], axis[rows]) for axis in x.T]), axis=1)

@@ -9,7 +9,7 @@ from statespace.models.trajectory.ou import IntegratedOU
 from statespace.models.trajectory.projection import Plane
 
 TRACTOR = {"friction": 0.05, "acceleration_sd": 0.5, "wander_sd": 1.0, "position_sd": 3.0, "velocity_sd": 0.6}
-"""Parameters of :class:`IntegratedOU`, in metres and seconds, for a slow vehicle and an ordinary receiver."""
+"""Parameters of ``IntegratedOU``, in metres and seconds, for a slow vehicle and an ordinary receiver."""
 
 
 def simulate_gps(
@@ -21,9 +21,20 @@ def simulate_gps(
     lat: float = -45.9,
     lon: float = 170.3,
 ) -> pd.DataFrame:
-    """A receiver's log of :class:`IntegratedOU` motion from a place, with about a fifth of its fixes skipped.
+    """Simulate a GPS receiver's log of ``IntegratedOU`` motion, with about a fifth of its fixes skipped.
 
-    The columns are time, lat, lon, speed (m/s) and bearing, then the truth: true_lat and true_lon.
+    Args:
+        fixes: the number of rows.
+        params: parameters of ``IntegratedOU``, in metres and seconds, in place of those of a slow vehicle and an
+            ordinary receiver.
+        seed: of the random numbers.
+        interval: the seconds between fixes where none is skipped.
+        lat: the latitude of the start, in degrees.
+        lon: its longitude.
+
+    Returns:
+        A data frame of ``time``, ``lat``, ``lon``, ``speed`` (m/s) and ``bearing`` (degrees), and then the truth:
+            ``true_lat`` and ``true_lon``.
     """
     require_count(fixes, "The number of fixes")
     seconds = interval * np.cumsum(np.random.default_rng(seed).geometric(0.8, fixes))

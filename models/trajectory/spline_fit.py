@@ -49,20 +49,35 @@ def fit_vspline(
     seed: Seed = 0,
     weights: ArrayLike | None = None,
 ) -> Curve:
-    """Smooth positions, and velocities if there are any, in any dimension. NaN is missing.
+    """Fit a cubic smoothing spline to positions, and to velocities if there are any, in any dimension.
+
+    This is the V-spline of Cao's thesis, *Inference and Characterization of Planar Trajectories*. Any units will do, if
+    the velocities are in those of position over time. For latitudes and longitudes, use ``smooth_track``.
 
     Args:
-        penalty: ``"constant"``; ``"speed"``, which is stiffer the slower the motion; or the thesis's ``"adaptive"``.
-            By default the second, or the first if the smoothing is given.
+        t: each row's time, in any order. Dates count in seconds.
+        positions: a vector, or row × axis. NaN is missing.
+        velocities: in the same shape.
+        penalty: how the roughness penalty varies along the path: ``"constant"``; ``"speed"``, which is stiffer the
+            slower the motion; or the thesis's ``"adaptive"``. By default the second, or the first if ``smoothing`` is
+            given.
         states: each row's operating state, which holds until the next row. Each gets a smoothing of its own, in the
             sorted order of the labels.
         breaks: run straight over a long gap, where the velocities at its ends would make a loop.
-        criterion: what chooses the parameters: the marginal ``"likelihood"``, ``"loo"`` or ``"gcv"``.
-        smoothing, velocity_weight: the thesis's λ (or η) and γ, to use instead.
+        criterion: what chooses the smoothing: the marginal ``"likelihood"``, or leave-one-out (``"loo"``) or
+            generalised (``"gcv"``) cross-validation.
+        smoothing: the roughness penalty λ (η, if it is adaptive), to use instead of a criterion.
+        velocity_weight: γ, the weight of the velocities' squared errors, to go with ``smoothing``. Zero ignores them.
         robust: take the noise to be Student's t, and flag the doubtful readings; ``None``, only if a position is.
-        position_precision, velocity_precision: W and U: the inverse of the errors' correlations between rows.
+        position_precision: for errors that are correlated between rows, the inverse of the positions' correlation
+            matrix (the thesis's W).
+        velocity_precision: the same for the velocities (U).
         engine: what fits by likelihood; by default ``ss.Laplace``.
+        seed: of the engine's random numbers.
         weights: each position's precision, as a multiple of the usual.
+
+    Returns:
+        A ``Curve``, which gives the position, velocity and acceleration at any time, with bands.
     """
     if criterion not in CRITERIA:
         raise InputError(f"The criterion is {listing(CRITERIA, 'or')}, not {criterion!r}.")

@@ -43,21 +43,30 @@ def smooth_track(
     progress: Callable[[int, int], None] | None = None,
     accuracy: float | None = None,
 ) -> Track:
-    """Estimate the path at each distinct time of some GPS fixes.
+    """Smooth a GPS log: estimate the position, speed and bearing at each of its times, with standard deviations.
+
+    It fills gaps, sets wild fixes aside, and learns how much to smooth from the log itself. This is what ``statespace
+    track`` runs.
 
     Args:
-        fixes: a data frame with the usual column names, or what ``statespace.io.read_gps`` returns.
-        method: ``"vspline"``, ``"ou"``, or ``"online"``, which uses only the past. By default, a mean of the first
-            two, weighted by how well they predict left-out fixes.
+        fixes: a data frame with columns such as ``time``, ``lat`` and ``lon``, and perhaps ``speed`` and ``bearing``;
+            or what ``statespace.io.read_gps`` returns.
+        method: ``"vspline"``, a smoothing spline; ``"ou"``, the ``IntegratedOU`` model; or ``"online"``, which is that
+            model given only the past. By default, a mean of the first two, weighted by how well they predict left-out
+            fixes.
         every: give the path every so many seconds instead.
-        group: the column that tells tracks apart, each of which is fitted on its own. A log has its groups
-            from ``read_gps``, so for a log this only names the column of the result.
-        state: the column of operating states, each of which gets its own smoothing in a V-spline.
-        robust: take the noise to be heavy-tailed, and flag the doubtful fixes. By default, if a position looks wild.
+        group: the column that tells tracks apart, each of which is fitted on its own. A log has its groups from
+            ``read_gps``, so for a log this only names the column of the result.
+        state: the column of operating states, such as a boom up or down. Each gets its own smoothing in a V-spline.
         speed_unit: ``"m/s"``, ``"km/h"``, ``"knots"`` or ``"mph"``; by default as the log states, or else inferred.
+        robust: take the noise to be heavy-tailed, and flag the doubtful fixes. By default, if a position looks wild.
+        seed: of the random numbers.
         progress: called before each track, with the number done and the number of all.
         accuracy: the receiver's error along each axis, in metres, slow drift included; by default the log's own, if it
             has one. What the fixes' scatter does not explain of it is added to the path's standard deviations.
+
+    Returns:
+        A ``Track``, whose ``table`` is the path and whose ``notes`` say what was left out or assumed.
     """
     log = _as_log(fixes, group, state)
     if method not in (None, *METHODS):

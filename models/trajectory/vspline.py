@@ -14,10 +14,15 @@ from statespace.numerics import small
 
 
 class VSpline(MotionModel):
-    """Motion whose acceleration is white noise. The posterior mean is the spline that minimises the thesis's (2.4).
+    """A cubic smoothing spline through positions and velocities, as a state-space model: an integrated Wiener process.
 
-    On an interval, nλ is ``position_sd² / (acceleration_sd² × flexibility)``, and γ is ``position_sd² / velocity_sd²``.
-    These optional inputs describe the interval that ends at each row:
+    The acceleration is white noise. The posterior mean is then the V-spline, which minimises (2.4) of Cao's thesis,
+    *Inference and Characterization of Planar Trajectories*. ``fit_vspline`` sets the model up and fits it.
+
+    The parameters are ``acceleration_sd``, and the readings' noises ``position_sd`` and ``velocity_sd``. On an
+    interval, the spline's penalty nλ is ``position_sd² / (acceleration_sd² × flexibility)``, and its weight on the
+    velocities, γ, is ``position_sd² / velocity_sd²``. These optional inputs describe the interval that ends at each
+    row:
 
     - ``flexibility`` multiplies the variance of the acceleration.
     - ``speed``, as a share of the usual, multiplies it too, raised to the parameter ``speed_power``, if ``by_speed``.
@@ -25,8 +30,15 @@ class VSpline(MotionModel):
     - ``jump``, where positive, marks a break: the velocity is forgotten, and the position moves by about this much.
 
     Attributes:
-        states: the number of operating states.
-        by_speed: learn how much stiffer the path is when it is slow.
+        dimensions: the number of axes.
+        measured_velocity: whether a row of ``y`` has velocities after its positions.
+        length_scale: a typical distance between rows. The priors are weak ones round this and the next. The defaults
+            suit GPS in metres and seconds; ``from_data`` sets them for anything else.
+        time_scale: a typical time between rows.
+        origin: where the path starts, give or take a million length scales.
+        degrees_of_freedom: of Student's t noise, for readings with outliers; ``None`` for normal noise.
+        states: the number of operating states, such as a boom up and down.
+        by_speed: whether to learn how much stiffer the path is when it is slow.
     """
 
     states: int = count(1)
