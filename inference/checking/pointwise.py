@@ -13,10 +13,11 @@ from statespace.core.errors import warn
 from statespace.core.model.base import BaseModel, Params
 from statespace.core.model.params import completed
 from statespace.core.results.fit import Fit, with_data_groups
-from statespace.core.runtime import compiled, progress
+from statespace.core.runtime import compiled, progress, xla
 from statespace.core.runtime.threads import on_all_cores
 from statespace.inference.choose import choose_filter
 from statespace.inference.kinds.pooled import as_one
+from statespace.inference.kinds.states import StateSpaceModel
 
 BATCH = 32
 MOST_TERMS = 250_000_000
@@ -26,10 +27,6 @@ MOST_TERMS = 250_000_000
 def remembering(fit: Fit, model: BaseModel, data: Data | Panel) -> Fit:
     """The fit, whose ``to_arviz`` now has this model and these data."""
     return with_data_groups(fit, functools.partial(_groups, model, data)) if fit.draws else fit
-
-
-def terms_at(model: BaseModel, data: Data, p: Params, integrator: Any, key: Array) -> Array:
-    return model.pointwise_terms(completed(model, data, p), data, integrator, key)
 
 
 def _groups(model: BaseModel, data: Data | Panel, fit: Fit, log_likelihood: bool) -> dict[str, Any]:
@@ -59,11 +56,16 @@ def _terms(whole: BaseModel, data: Data, fit: Fit) -> tuple[np.ndarray, np.ndarr
     shape = jax.tree.leaves(draws)[0].shape[:2]
     total, integrator = shape[0] * shape[1], choose_filter(model, data, None, fit)
     draws = jax.tree.map(lambda x: x.reshape(total, *x.shape[2:]), draws)
+    is_series = isinstance(model, StateSpaceModel)  # its shortcut must be one for which every row is observed
+    shortcut = model.shortcut(data.replace(y=np.zeros(data.y.shape)), integrator) if is_series else None
     report = progress.reporter()
 
     def batch(first: int) -> np.ndarray:
         numbers = np.arange(first, first + BATCH).clip(max=total - 1)
-        found = compiled.run(_batch, model, data, jax.tree.map(lambda x: x[numbers], draws), integrator, numbers)
+        given = model, data, jax.tree.map(lambda x: x[numbers], draws)
+        found = shortcut and compiled.run(xla.lightly_optimized(_batch), *given, shortcut, numbers)
+        if found is None or np.isnan(np.asarray(found)).all(1).any():
+            found = compiled.run(_batch, *given, integrator, numbers)
         report.advance(BATCH)
         return np.asarray(found)[: total - first]
 
@@ -89,6 +91,6 @@ def _left_out(reason: str) -> Any:
 
 def _batch(model: BaseModel, data: Data, draws: Params, integrator: Any, numbers: Array) -> Array:
     def one(own: tuple[Params, Array]) -> Array:
-        return terms_at(model, data, own[0], integrator, jax.random.key(own[1]))
+        return model.pointwise_terms(completed(model, data, own[0]), data, integrator, jax.random.key(own[1]))
 
     return lax.map(one, (draws, numbers))

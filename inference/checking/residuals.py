@@ -72,18 +72,21 @@ def of_rows(model: BaseModel, data: Data, p: Params, integrator: Any, key: Array
     p, (draw_key, tie_key) = completed(model, data, p), jax.random.split(key)
     d, y = model.observed_under(p, data) or (None, data.y)
     y = y if d is None else distributions.unmasked(d, y)
-    if d is not None and distributions.is_gaussian(d):
-        return jax.tree.map(lambda x: x.reshape(len(data), -1), _whitened(d, y))
+
+    def by_row(found: Residuals) -> Residuals:
+        lacking = [(len(data) - len(y), 0), (0, 0)]
+        return jax.tree.map(lambda x: jnp.pad(x.reshape(len(y), -1), lacking, constant_values=jnp.nan), found)
 
     def draw(key: Array) -> Array:
-        if d is None:
-            return with_any_key(lambda key: model.draw_data(p, data, key)[0], key)
-        return with_any_key(lambda key: draw_observed(d, data, key), key)
+        return model.draw_data(p, data, key)[0] if d is None else draw_observed(d, data.replace(y=y), key)
 
-    terms, y = model.pointwise_terms(p, data, integrator, key), y.reshape(len(data), -1)
-    terms = terms[:, None] if len(terms) == len(data) else jnp.full((len(data), 1), jnp.nan)
-    draws = lax.map(draw, jax.random.split(as_light(draw_key), count)).reshape(count, *y.shape)
-    return _among(jnp.where(jnp.isnan(terms), jnp.nan, y), draws, terms if y.shape[1] == 1 else jnp.nan, tie_key)
+    if d is not None and distributions.is_gaussian(d):
+        return by_row(_whitened(d, y))
+    terms, rows = model.pointwise_terms(p, data, integrator, key), y.reshape(len(y), -1)
+    terms = terms[:, None] if len(terms) == len(y) else jnp.full((len(y), 1), jnp.nan)
+    draws = lax.map(lambda key: with_any_key(draw, key), jax.random.split(as_light(draw_key), count))
+    rows, log_density = jnp.where(jnp.isnan(terms), jnp.nan, rows), terms if rows.shape[1] == 1 else jnp.nan
+    return by_row(_among(rows, draws.reshape(count, *rows.shape), log_density, tie_key))
 
 
 def _among(y: Array, draws: Array, log_density: Any, key: Array) -> Residuals:

@@ -29,7 +29,8 @@ def rolling(
 ) -> tuple[Array, Scored]:
     """The log scores (origin × step) and the forecasts (origin × step × coordinate).
 
-    ``origins`` rise, and each is how many rows its forecasts know. Steps past the last row repeat it, to be left out.
+    ``origins`` rise, and each is how many rows its forecasts know; any zeros after them are skipped. Steps past the
+    last row repeat it, to be left out.
     """
     system, rows, (filter_key, key) = System(model, data, p), data.rows(), jax.random.split(key)
     advance = jax.jit(lambda belief, y, step: engine.step(system, belief, y, step))  # so that it is traced once
@@ -50,9 +51,13 @@ def rolling(
         scored = jax.tree.map(lambda x: jnp.where(counts & ~jnp.isnan(y), x, jnp.nan), scored)
         return predicted, (jnp.where(counts, innovation.log_likelihood, jnp.nan), scored)
 
+    @jax.jit
+    def forecasts(belief: Any, origin: Array) -> tuple[Array, Scored]:
+        return lax.scan(forecast, belief, (origin + jnp.arange(horizon), jnp.arange(horizon)))[1]
+
     def from_origin(belief: Any, span: tuple[Array, Array]) -> tuple[Any, Any]:
         belief = lax.fori_loop(*span, lambda number, belief: advance(belief, *row(number))[0], belief)
-        ahead = jnp.arange(horizon)
-        return belief, lax.scan(forecast, belief, (span[1] + ahead, ahead))[1]
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(forecasts, belief, span[1]))
+        return belief, lax.cond(span[1] > 0, lambda: forecasts(belief, span[1]), lambda: nothing)
 
     return lax.scan(from_origin, engine.init(system, filter_key), (jnp.append(0, origins[:-1]), origins))[1]

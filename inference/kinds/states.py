@@ -18,23 +18,41 @@ from statespace.core.model.states import StateSpace
 from statespace.core.model.structure import Structure, require_start_before_data, require_whole_rows, structure
 from statespace.core.model.system import System
 from statespace.core.runtime import compiled
+from statespace.inference.filters import structured_smoother
 from statespace.inference.filters.diffuse import DiffuseKalman
 from statespace.inference.filters.kalman import Kalman
 from statespace.inference.filters.moment_matching import row_filter
 from statespace.inference.filters.particle import ParticleFilter
 from statespace.inference.filters.rao_blackwell import RaoBlackwellFilter
 from statespace.inference.filters.regimes import RegimeFilter, differ_by_labels, hidden_chain
+from statespace.inference.filters.structured import Shortcut
 from statespace.inference.filters.unscented import UKF
 from statespace.numerics import markov
 
 
 class StateSpaceModel(StateSpace):
-    """A hidden Markov process that is observed with noise. States and observations are scalars or vectors.
+    """The base of a state-space model: a hidden Markov process that is observed with noise.
 
-    Write ``prior``, ``initial``, ``transition`` and ``observation``. Rows with the same time observe the same
-    state, so ``transition`` only ever moves the state over a positive ``step.dt``. An attribute ``state_names`` names
-    the state's coordinates in frames and plots. An attribute ``accumulators`` names, or numbers, those that restart
-    from zero after each row, such as a total of new cases.
+    Write ``prior``, ``initial``, ``transition`` and ``observation``. States and observations are scalars or vectors.
+    The model names no algorithm: the filter is chosen from what these methods compute. Rows with the same time observe
+    the same state, so ``transition`` only ever moves the state over a positive ``step.dt``.
+
+    Two attributes are optional. ``state_names`` names the state's coordinates in frames and plots. ``accumulators``
+    names, or numbers, those that restart from zero after each row, such as a total of new cases.
+
+    Examples:
+        >>> from numpyro import distributions as dist
+        >>> class LocalLevel(ss.StateSpaceModel):
+        ...     def prior(self):
+        ...         return {"level_sd": dist.HalfNormal(2.0), "noise_sd": dist.HalfNormal(2.0)}
+        ...     def initial(self, p):
+        ...         return dist.Normal(0.0, 3.0)
+        ...     def transition(self, p, x, step):
+        ...         return dist.Normal(x, p["level_sd"] * step.dt**0.5)
+        ...     def observation(self, p, x, step):
+        ...         return dist.Normal(x, p["noise_sd"])
+        >>> ss.filter(LocalLevel(), ss.Data([0.3, 1.1, 0.8]), {"level_sd": 0.5, "noise_sd": 1.0}).engine
+        'Kalman'
     """
 
     sequential = True
@@ -66,14 +84,22 @@ class StateSpaceModel(StateSpace):
         return log_likelihood, last.lost
 
     def pointwise_terms(self, p: Params, data: Data, integrator: Any, key: Array) -> Array:
-        """Each row's log density given the rows before. One that only settles a diffuse start has none."""
+        """Each row's log density given the rows before. One that only settles a diffuse start has none.
+
+        Through a filter's shortcut, all are NaN if the filter itself is needed.
+        """
         if not _is_plain(self):
             return jnp.full(len(data), jnp.nan)
-        system = System(self, data, p)
-        rows = Filter.scan(integrator, system, data, key, lambda _, row: row)[2]
+        system, is_lost = System(self, data, p), jnp.asarray(False)
+        if isinstance(integrator, Shortcut):
+            found = structured_smoother.smooth(system, data, integrator.flat, integrator.even, key, 0)
+            rows, is_lost, flat = found.innovations, found.lost, integrator.flat
+        else:
+            rows = Filter.scan(integrator, system, data, key, lambda _, row: row)[2]
+            flat = integrator.diffuse_in(system.structure)
         seen = ~jnp.isnan(self.counted_y(p, data)).reshape(len(data), -1)
-        counted = seen.any(1)
-        if any(integrator.diffuse_in(system.structure)):
+        counted = seen.any(1) & ~is_lost
+        if any(flat):
             counted &= ~(seen & jnp.isinf(jnp.diagonal(rows.cov, axis1=1, axis2=2))).any(1)
         return jnp.where(counted, rows.log_likelihood, jnp.nan)
 

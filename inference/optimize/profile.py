@@ -34,7 +34,7 @@ TOLERANCE = 2e-3
 """In the root of twice the fall, and so about in standard errors."""
 
 SLACK = 0.05
-"""The penalty's sd, in standard errors of the quantity."""
+"""The penalty's sd, as a share of the step in the quantity, or of its standard error if that is less."""
 
 WIDEST = 2.0
 """No logarithm or logit is taken to have a larger standard error, since its likelihood levels off."""
@@ -227,8 +227,9 @@ class Profiler:
         xp, objective, moved = self._xp, self._objective, origin + step
         (value, slope), (normal, error) = quantity(moved), self._normal(quantity, moved)
         # Where the quantity has rounded to its limit nothing holds it, so the climb must not move it.
-        held = _Held(objective, quantity, value, xp.where(error > 1e-12 * xp.abs(value), SLACK * error, xp.inf))
-        whitener = self._root - xp.where(held.slack < xp.inf, 1 - SLACK, 1.0) * xp.outer(self._root @ normal, normal)
+        is_held, share = error > 1e-12 * xp.abs(value), xp.clip(xp.abs(value - quantity(origin)[0]) / error, 1e-9, 1.0)
+        held = _Held(objective, quantity, value, xp.where(is_held, SLACK * share * error, xp.inf))
+        whitener = self._root - (1 - xp.where(is_held, SLACK * share, 0.0)) * xp.outer(self._root @ normal, normal)
         is_own = (slope != 0) | (quantity(self._shoulder)[1] != 0)
         tried = xp.stack([moved, xp.where(is_own, moved, origin)])
         start = tried[xp.argmin(xp.nan_to_num(objective.values(tried), nan=xp.inf))]

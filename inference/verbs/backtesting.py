@@ -92,9 +92,9 @@ def backtest(
     def one(model: BaseModel, data: Data, params: Any, _: None, key: Array, pad: Any) -> pd.DataFrame:
         rows, first = pad(data.bare()), _first_row(data, start)
         origins = np.arange(first, len(data), every) if first else np.zeros(0, int)
-        room = len(origins) if len(rows) == len(data) else 1 << max(len(origins) - 1, 0).bit_length()
+        room = 1 << max(len(origins) - 1, 15).bit_length()  # so that like series share their compiled code
         chosen, p = choose_filter(model, rows, engine, params), checked(model, rows, params)
-        places = np.pad(origins, (0, max(room, 1) - len(origins)), constant_values=len(data))
+        places = np.pad(origins, (0, room - len(origins)))
         found = compiled.run(rolling, model, rows, p, chosen, places, key, int(horizon), int(draws), level)
         return _table(data, origins, *jax.tree.map(lambda x: np.asarray(x)[: len(origins)], found))
 

@@ -39,6 +39,7 @@ class _Series(NamedTuple):
     residuals: Residuals | None
     replicates: np.ndarray | None
     notes: list[str]
+    has_draws: bool
 
 
 def check(
@@ -98,11 +99,13 @@ def check(
         padded = pad(data.bare()) if model.sequential else data.bare()
         found = _of_series(model, padded, params, engine, key, int(count), is_prior, burn)
         cut = found.residuals and Residuals(*(x[: len(data)] for x in found.residuals))
-        return _Series(cut, None if found.replicates is None else found.replicates[:, : len(data)], found.notes)
+        return found._replace(
+            residuals=cut, replicates=None if found.replicates is None else found.replicates[:, : len(data)]
+        )
 
     found = by_series(one, model, data, params, None, key)
     series, parts = (list(data.values()), list(found.values())) if isinstance(data, Panel) else ([data], [found])
-    source = "prior" if is_prior else "posterior" if getattr(params, "draws", None) else "estimate"
+    source = "prior" if is_prior else "posterior" if parts[0].has_draws else "estimate"
     return Checks(
         **_joined(parts, rows.y.shape),
         y=np.asarray(rows.y),
@@ -163,7 +166,7 @@ def _of_series(
         if is_prior or not found:
             raise
         drawn, notes = None, [*notes, f"There are no replicates. {error}".strip()]
-    return _Series(found, drawn, notes)
+    return _Series(found, drawn, notes, bool(getattr(params, "draws", None)))
 
 
 def _values(model: BaseModel, data: Data, params: Any, count: int, is_prior: bool) -> tuple[BaseModel, Params, Params]:

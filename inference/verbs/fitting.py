@@ -45,18 +45,35 @@ def fit(
     progress: bool | None = None,
     check: bool = True,
 ) -> Fit:
-    """Fit a model's parameters. A fit that did not converge says so in its diagnostics, and warns.
+    """Estimate a model's parameters from data, by an optimiser, a sampler or any other engine.
+
+    A fit that did not converge says so in its diagnostics, and gives an ``ss.ConvergenceWarning``.
 
     Args:
+        model: any model.
         data: one series, or a panel whose series share the parameters.
-        engine: an optimiser or a sampler. By default the model's own choice, or else NUTS, or adaptive MH if the
-            likelihood has no gradient.
-        start: starting values for some or all of the parameters, or an earlier fit.
+        engine: such as ``ss.MaximumLikelihood()`` or ``ss.NUTS()``. By default the model's own choice, or else NUTS, or
+            adaptive Metropolis if the likelihood has no gradient.
+        seed: for the starting values and all other random numbers.
+        start: starting values for some or all of the parameters, or an earlier fit. By default they are the best of
+            some draws from the prior.
         level: the probability that each interval is to hold.
         checkpoint: a folder in which an MCMC engine keeps its chains as they grow. Run again, they go on from there.
         progress: whether a fit that takes over two seconds shows a bar; by default, on a terminal or in a notebook.
         check: whether a fit through an approximate filter is compared with an unbiased likelihood near its estimate.
             ``diagnostics["shift"]`` is then how far the estimate would move, in standard errors; past a half it warns.
+
+    Returns:
+        A ``Fit``, whose ``summary()`` is the table of estimates. Every other verb takes it in place of a dict of
+            parameters.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> fit = ss.fit(model, data, ss.MaximumLikelihood())
+        >>> list(fit.summary().index), fit.diagnostics["converged"]
+        (['level_sd', 'noise_sd'], True)
+        >>> bool(abs(fit.params["noise_sd"] - truth["noise_sd"]) < 3 * fit.sd["noise_sd"])
+        True
     """
     options: Any = {"start": start, "level": level, "checkpoint": checkpoint, "progress": progress, "check": check}
     result = quiet_fit(model, data, engine, seed, **options)
@@ -69,6 +86,14 @@ def fit(
 
 
 def warn_if_on_bound(result: Fit, *, advise: bool = False) -> None:
+    """Give an ``ss.BoundaryWarning`` if an estimate lies on the edge of its support, as ``ss.fit`` does.
+
+    A fit with profile-likelihood intervals gives none, since those hold there.
+
+    Args:
+        result: the fit, such as one from ``quiet_fit``.
+        advise: whether to suggest ``intervals="profile"``, if the engine has that setting.
+    """
     if (names := result.diagnostics.get("on_bound")) and result.settings.get("intervals") != "profile":
         shown = listing(names if len(names) <= 6 else [*names[:5], f"{len(names) - 5} more"])
         remedy = '; intervals="profile" gives an interval that does' * ("intervals" in result.settings and advise)
@@ -91,7 +116,22 @@ def quiet_fit(
     progress: bool | None = None,
     check: bool = False,
 ) -> Fit:
-    """As :func:`fit`, with no warning, for a fit that is only a step on the way."""
+    """Fit a model as ``ss.fit`` does, but with no warning about the result, for a fit that is only a step on the way.
+
+    Args:
+        model: any model.
+        data: one series, or a panel.
+        engine: the fitting engine; by default, that of ``ss.fit``.
+        seed: for all random numbers.
+        start: starting values for some or all of the parameters, or an earlier fit.
+        level: the probability that each interval is to hold.
+        checkpoint: a folder in which an MCMC engine keeps its chains as they grow.
+        progress: whether a long fit shows a bar; by default, on a terminal or in a notebook.
+        check: whether to check an approximate filter. Unlike in ``ss.fit``, it is off by default.
+
+    Returns:
+        The ``Fit``. Its ``diagnostics["converged"]`` says whether to trust it.
+    """
     engine, target = choose_engine(*require_fit_inputs(model, data), engine, start, level)
     target = dataclasses.replace(target, data=without_idle_gaps(target.model, target.data))
     key = as_key(seed)
@@ -155,14 +195,14 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
             return ordered(value)
         return value if value is None or np.ndim(value) else np.asarray(value).item()
 
-    y = _counted(target, estimate.params)
+    y = counted_y(target.model, target.data, estimate.params)
     diagnostics: dict[str, Any] = status.verdict() | {
         "filter": target.filter and target.filter.name,
         "rows": len(target.data),
         "observed_rows": len(target.data) if y is None else int((~np.isnan(y)).reshape(len(y), -1).any(1).sum()),
         "free_parameters": target.size,
         "diffuse_states": target.model.diffuse_states(target.data, target.filter),
-        "y_sums": None if y is None else [float(np.nansum(y)), float(np.nansum(np.abs(y)))],  # for ss.compare
+        "y_sums": y_sums(y),
     }
     diagnostics |= timings | {name: plain(value) for name, value in estimate.diagnostics.items()}
     if isinstance(flags := diagnostics.get("on_bound"), dict):
@@ -189,9 +229,13 @@ def _as_fit(estimate: Estimate, engine: Engine, target: Target, status: Status, 
     )
 
 
-def _counted(target: Target, p: Params) -> np.ndarray | None:
+def y_sums(y: np.ndarray | None) -> list[float] | None:
+    """By which ``ss.compare`` and ``ss.load`` tell other data."""
+    return None if y is None else [float(np.nansum(y)), float(np.nansum(np.abs(y)))]
+
+
+def counted_y(model: BaseModel, data: Data, p: Params) -> np.ndarray | None:
     """``y`` without what a mask leaves out; ``None`` for a NumPyro function that holds its own data."""
-    model, data = target.model, target.data
     if data.y is None or not compiled.inspect(_is_masked, model, data):
         return data.y if data.y is None else np.asarray(data.y)
     return np.asarray(compiled.run(type(model).counted_y, model, p, data))

@@ -37,13 +37,15 @@ def load(path: PathLike, model: BaseModel | None = None, data: Data | Panel | No
         raise InputError("ss.load takes the model and the data together, or neither.")
     from statespace.inference.checking.pointwise import remembering
     from statespace.inference.choose import require_fit_inputs
+    from statespace.inference.verbs.fitting import counted_y, y_sums
 
     whole, rows = require_fit_inputs(model, data)
     if whole.model_name != fit.model:
         raise InputError(f"{path} holds a fit of {fit.model}, not of {whole.model_name}.")
-    # A mask leaves values out of the sum that was saved, so only a smaller sum is sure to be of other data.
-    size = (fit.diagnostics.get("y_sums") or [0.0, 0.0])[1]
-    is_smaller = rows.y is not None and np.nansum(np.abs(rows.y)) < size * (1 - 1e-9)
-    if len(rows) != fit.diagnostics.get("rows", len(rows)) or is_smaller:
+    sums = fit.diagnostics.get("y_sums")
+    is_same = sums is None or np.allclose(
+        y_sums(counted_y(whole, rows, fit.params)) or np.nan, sums, 1e-9, 1e-9 * sums[1]
+    )
+    if len(rows) != fit.diagnostics.get("rows", len(rows)) or not is_same:
         raise InputError(f"{path} holds a fit to other data than these.")
     return remembering(fit, model, data)

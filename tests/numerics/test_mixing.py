@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from statespace.numerics.mixing import mixing
+from statespace.numerics.mixing import mixing, tail_ess
 
 
 def chains(correlation, shape=(4, 2001)):
@@ -17,6 +17,7 @@ def test_equals_arviz(draws):
     r_hat, ess = mixing(draws)
     assert r_hat == pytest.approx(float(arviz.rhat(draws)), rel=1e-9)
     assert ess == pytest.approx(float(arviz.ess(draws)), rel=0.02)
+    assert tail_ess(draws) == pytest.approx(float(arviz.ess(draws, method="tail")), rel=0.03)
 
 
 def test_ess_of_an_autoregression_is_the_known_one():

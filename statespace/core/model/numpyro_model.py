@@ -27,11 +27,29 @@ _handlers = threading.RLock()
 
 
 def from_numpyro(function: Callable[..., Any], **fixed: Any) -> Model:
-    """Make a model of a NumPyro function. Its latent sites are the parameters.
+    """Wrap a NumPyro model function, so that it can be fitted, simulated and studied here.
 
-    The function's arguments are filled by name from ``fixed``, then from the data's inputs; ``t`` gets the times
-    and ``data`` the whole data set. The observations go to the argument ``y`` or, if there is none, to the one
-    argument left over. To simulate, that argument is ``None``, and the last sample site is the observation.
+    Its latent sites are the parameters. The function's arguments are filled by name from ``fixed``, then from the
+    data's inputs; ``t`` gets the times and ``data`` the whole data set. The observations go to the argument ``y`` or,
+    if there is none, to the one argument left over. To simulate, that argument is ``None``, and the last sample site is
+    the observation.
+
+    Args:
+        function: the NumPyro function. Its latent sites must be continuous.
+        **fixed: values for those of its arguments that are not data.
+
+    Returns:
+        An ``ss.Model``.
+
+    Examples:
+        >>> import numpyro
+        >>> from numpyro import distributions as dist
+        >>> def line(x, y=None):
+        ...     slope = numpyro.sample("slope", dist.Normal(0.0, 10.0))
+        ...     numpyro.sample("y", dist.Normal(slope * x, 1.0), obs=y)
+        >>> fit = ss.fit(ss.from_numpyro(line), ss.Data([2.1, 3.9, 6.2], x=[1.0, 2.0, 3.0]), ss.MAP())
+        >>> round(fit.params["slope"])
+        2
     """
     if not callable(function):
         raise ModelError(f"from_numpyro takes a function, not {type(function).__name__}.")
@@ -95,8 +113,13 @@ class NumPyroModel(Model):
         return jnp.hstack([jnp.where(counted, terms, jnp.nan).ravel() for terms, counted in scored])
 
     def observed_under(self, p: Params, data: Data) -> tuple[dist.Distribution, Array] | None:
+        """That of the one site which has a value for each row, or for all but a few that an autoregression lacks."""
+
+        def has_rows(shape: tuple[int, ...]) -> bool:
+            return len(shape) == data.y.ndim and shape[1:] == data.y.shape[1:] and len(data) / 2 < shape[0] <= len(data)
+
         sites = [site for site in self._trace(data, _given(p)).values() if numpyro_sites.is_observed(site)]
-        sites = [site for site in sites if data.y is not None and jnp.shape(site["value"]) == data.y.shape]
+        sites = [site for site in sites if has_rows(jnp.shape(site["value"]))]
         return (sites[0]["fn"], jnp.asarray(sites[0]["value"], float)) if len(sites) == 1 else None
 
     def _scored(self, p: Params, data: Data) -> list[tuple[Site, Array, Array]]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.dates import AutoDateLocator
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -39,6 +40,13 @@ def _title(axis: Any, text: str) -> None:
     axis.set_title(text, loc="left", fontsize="medium")
 
 
+def _label_times(axis: Any, index: Any) -> None:
+    """With few enough dates for half of a figure's width."""
+    if on_an_axis(index[:1]).dtype.kind == "M":
+        axis.xaxis.set_major_locator(AutoDateLocator(minticks=2, maxticks=6))
+    label_times(axis, index)
+
+
 def _limits(y: np.ndarray, drawn: np.ndarray) -> tuple[float, float]:
     """All of the data, and as much of the replicates as leaves the data visible."""
     low, high, drawn = np.nanmin(y), np.nanmax(y), drawn[np.isfinite(drawn)]
@@ -56,7 +64,7 @@ def _series(axis: Any, checks: Any, place: int) -> None:
     axis.plot(on_an_axis(index)[seen], drawn.T[seen], color="C0", alpha=0.35, linewidth=0.6)
     axis.plot(on_an_axis(index)[seen], y[seen], color="black", linewidth=0.8)
     axis.set(ylabel=_name(checks, place), ylim=_limits(y, drawn))
-    label_times(axis, index)
+    _label_times(axis, index)
     _title(axis, f"{'First series' if len(checks.lengths) > 1 else 'Data'}, and replicates from the {checks.source}")
 
 
@@ -89,7 +97,7 @@ def _in_order(axis: Any, checks: Any, place: int) -> None:
     axis.plot(on_an_axis(index)[shown], values[shown], **_DOTS)
     axis.axhspan(-1.96, 1.96, **_BAND)
     axis.set_ylabel("residual")
-    label_times(axis, index)
+    _label_times(axis, index)
     _title(axis, "Residuals" + f" of {_name(checks, place)}" * (len(checks.columns) > 1))
 
 

@@ -15,10 +15,26 @@ def information_criteria(log_likelihood: Any, parameters: Any, rows: Any) -> dic
 
 
 def compare(fits: Mapping[Any, Fit] | Sequence[Fit] | Fit, *more: Fit) -> pd.DataFrame:
-    """A row for each fit to the same data: parameters, log_likelihood, aic, bic, log_evidence and its error.
+    """Compare models that were fitted to the same data, by AIC, BIC and marginal likelihood.
 
-    Lower is better for AIC and BIC, which are meant for maximum-likelihood fits. ``probability`` is each model's, from
-    equal odds: by the evidence if every fit has one, and otherwise by BIC. What an engine does not give is NaN.
+    Lower is better for AIC and BIC, which are meant for maximum-likelihood fits. ``probability`` is each model's
+    posterior probability, from equal prior odds: by the evidence if every fit has one, and otherwise by BIC.
+
+    Args:
+        fits: a dict of fits by label, a list of them, or the first of them.
+        *more: further fits, if they are given one after another.
+
+    Returns:
+        A table with a row for each fit, and the columns ``parameters``, ``log_likelihood``, ``aic``, ``bic``,
+            ``log_evidence``, ``log_evidence_se``, ``probability`` and ``converged``. What an engine does not give is
+            NaN.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> models = {"random walk": model, "AR(1)": ss.examples.autoregression().model}
+        >>> table = ss.compare({name: ss.fit(each, data, ss.MaximumLikelihood()) for name, each in models.items()})
+        >>> table["aic"].idxmin()
+        'random walk'
     """
     if not isinstance(fits, Mapping):
         given = [*([fits] if isinstance(fits, Fit) else fits), *more]

@@ -16,20 +16,23 @@ _COLUMNS = ("mean", "sd", "lower", "upper")
 
 
 class States(eqx.Module):
-    """What ``ss.filter`` and ``ss.smooth`` know of the hidden states. One on-line update has no time axis.
+    """Filtered or smoothed estimates of the hidden states, from ``ss.filter`` and ``ss.smooth``.
+
+    A stream's ``update`` returns the same for one row, with no time axis.
 
     Attributes:
         t: the times.
-        mean: time × state.
-        cov: time × state × state.
-        log_likelihood: of all the data so far.
+        mean: the states' means (time × state).
+        cov: their covariances (time × state × state).
+        log_likelihood: that of all the data so far.
         pointwise_log_likelihood: each row's log density, given the rows before.
         innovations: each observation less its prediction from the rows before; NaN where it is missing.
         innovation_cov: the covariance of that prediction.
         standardized_innovations: the innovations made independent with unit variance, if the model is right.
         draws: joint draws of the path (draw × time × state), if asked for.
         engine: the name of the filter.
-        names, labels: the model's ``state_names``, if it has any, and the data's dates.
+        names: the model's ``state_names``, if it has any.
+        labels: the data's dates.
         probabilities: for a model of regimes, that of each (time × regime).
         most_probable_path: for a state of finitely many values, from ``ss.smooth``: Viterbi's path.
         lost_particles: from a particle filter, how many it has lost up to each row, since the model gave them NaN.
@@ -53,13 +56,15 @@ class States(eqx.Module):
 
     @property
     def sd(self) -> Array:
-        """time × state."""
+        """The states' standard deviations (time × state)."""
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
     def to_frame(self) -> Any:
-        """Each state's mean under its name, and then its standard deviation as ``name_sd``, indexed by the times.
+        """Convert the states to a pandas table, indexed by the times.
 
-        For a model of regimes, ``probability_0`` and so on follow, and then any ``most_probable`` one.
+        Returns:
+            Each state's mean under its name, and then its standard deviation as ``name_sd``. For a model of regimes,
+                ``probability_0`` and so on follow, and then any ``most_probable`` one.
         """
         import pandas as pd
 
@@ -79,7 +84,11 @@ class States(eqx.Module):
         return list(self.names) or numbered("state", self.mean.shape[-1])
 
     def plot(self) -> "Figure":
-        """Each coordinate of the state over time, with a band of 1.96 sd; and for a regime, its probabilities."""
+        """Plot each coordinate of the state over time, with a band of 1.96 sd; and for a regime, its probabilities.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from statespace.core.results.plots import plot_bands
 
         mean, reach, names = np.atleast_2d(self.mean), 1.96 * np.atleast_2d(self.sd), self._names
@@ -92,14 +101,18 @@ class States(eqx.Module):
 
 
 class Prediction(eqx.Module):
-    """The predictive distribution of ``y`` at the rows of a design, observation noise included.
+    """The predictive distribution of ``y``, observation noise included, from ``ss.predict`` and ``ss.forecast``.
 
     Attributes:
-        t: the rows' times.
-        mean, sd: in the shape of ``y``.
-        lower, upper: the ends of each value's interval, which holds probability ``level``.
+        t: the times of the design's rows.
+        mean: the predictive mean, in the shape of ``y``.
+        sd: the predictive standard deviation.
+        lower: the lower end of each value's prediction interval.
+        upper: the upper end.
         draws: joint draws of ``y`` (draw × ...).
-        state_mean, state_cov: the hidden states at those times, for a state-space model.
+        state_mean: for a state-space model, the hidden states' means at those times.
+        state_cov: their covariances.
+        level: the probability that each interval holds.
         labels: the data's dates and names.
     """
 
@@ -115,7 +128,11 @@ class Prediction(eqx.Module):
     labels: Labels = eqx.field(static=True, default=Labels())
 
     def to_frame(self) -> Any:
-        """``mean``, ``sd``, ``lower`` and ``upper``, indexed by the times; for a vector, by coordinate."""
+        """Convert the prediction to a pandas table, indexed by the times.
+
+        Returns:
+            The columns ``mean``, ``sd``, ``lower`` and ``upper``. For a vector, each has a column for each coordinate.
+        """
         import pandas as pd
 
         index, parts = self.labels.indexed(self.t), {name: np.asarray(getattr(self, name)) for name in _COLUMNS}
@@ -125,7 +142,11 @@ class Prediction(eqx.Module):
         return pd.concat({k: pd.DataFrame(x.reshape(len(index), -1), index, names) for k, x in parts.items()}, axis=1)
 
     def plot(self) -> "Figure":
-        """Each coordinate of ``y`` over time, with its interval."""
+        """Plot each coordinate of ``y`` over time, with its interval.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from statespace.core.results.plots import plot_bands
 
         return plot_bands(
