@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 import pytest
@@ -38,9 +39,39 @@ def test_every_table_is_named_in_the_help_and_in_a_refusal(refusal):
     assert all(name in help_text and name in message for name in TABLES)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", TABLES)
+class Times(NamedTuple):
+    """Limits as multiples of the published figure."""
+
+    low: float
+    high: float
+
+
+CLAIMS = {
+    "density": (3, {"the tracker's lead, a particle": (0.0, 1.0)}),
+    "modes": (8, {"squared distance": (0.0, 0.2)}),
+    "vspline": (5, {"V-spline": Times(0.0, 1.5), "share worse than SciPy": (0.0, 0.3)}),
+    "online": (
+        4,
+        {"error in exact sds": (0.0, 1.5), "sd over the exact": (0.6, 1.4), "state's squared error": (0.5, 0.7)},
+    ),
+    "flux": (25, {"BIC is right": Times(0.75, 1.25), "% error": Times(0.0, 2.0)}),
+    "particles": (2, {"objects found": (0.85, 1.0), "false objects": (0.0, 1.0), "right shape": (0.8, 1.0)}),
+    "voxels": (2, {"right count": Times(0.96, 1.02), "squared angle": Times(0.0, 1.4)}),
+    "crossing": (1, {"right count": Times(0.9, 1.4), "angle": Times(0.0, 1.5)}),
+    "branin": (5, {"exactly the two inputs": (0.8, 1.0), "RMSE": Times(0.0, 2.5), "holds a minimizer": (0.6, 1.0)}),
+    "calibration": (10, {"mse": Times(0.0, 3.0), "coverage": (0.7, 1.0), "width": Times(0.5, 1.5)}),
+}
+"""For each table: how many replicates, and the limits of the measures whose names hold some words, at that number."""
+
+
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "voxels")) for x in TABLES])
 def test_each_table_is_reproduced(run, name):
-    assert run(f"reproduce {name} --replicates 1 --out o").status == 0
+    replicates, claims = CLAIMS[name]
+    assert run(f"reproduce {name} --replicates {replicates} --out o").status == 0
     assert not pd.read_csv("o/replicates.csv")["fit_failed"].any()
-    assert pd.read_csv("o/table.csv")["ours"].notna().mean() > 0.8
+    table = pd.read_csv("o/table.csv")
+    for words, limits in claims.items():
+        rows = table[table["measure"].str.contains(words, regex=False)]
+        figures = rows["ours"] / (rows["published"] if isinstance(limits, Times) else 1)
+        assert len(rows)
+        assert figures.between(*limits).all(), table.to_string()

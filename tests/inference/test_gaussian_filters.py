@@ -175,6 +175,14 @@ def test_the_likelihood_of_a_long_series_equals_the_dense_computation(sizes):
         assert_allclose(value, dense.log_likelihood(np.asarray(data.y)), **EXACT)
 
 
+def test_the_likelihood_of_a_long_series_falls_back_on_factors():
+    t = np.array([0, 1, 2, 2.5, 4, 5])
+    data, p = ss.Data(3 + 2 * t + 1e-3 * np.sin(np.arange(6)), t), {"slope_sd": 1e-4, "noise_sd": 1e-3}
+    system = ss.System(Trend(), data, p)
+    assert jax.jit(lambda: covariance_form.advance(system, ss.Kalman().init(system, None), data.rows())[-1])()
+    assert_allclose(ss.log_likelihood(Trend(), padded(data), p), ss.log_likelihood(Trend(), data, p), rtol=1e-8)
+
+
 @pytest.mark.slow
 def test_a_long_series_falls_back_on_factors_where_digits_would_be_lost():
     t = np.array([0, 1, 2, 2.5, 4, 5])

@@ -38,13 +38,15 @@ def test_blocks_give_the_conjugate_posterior(blocks, tmp_path):
 @pytest.mark.parametrize(
     "states", [ss.PathBlock(), ss.StateWalkBlock(), ss.ParticleGibbsBlock(8)], ids=lambda block: block.name
 )
-@pytest.mark.slow
-def test_drawing_the_states_gives_the_exact_posterior(states):
+@pytest.mark.parametrize(
+    "size", [pytest.param((8, 1500), id="short"), pytest.param((30, 2500), marks=pytest.mark.slow, id="long")]
+)
+def test_drawing_the_states_gives_the_exact_posterior(states, size):
     data = level_data(12)
     mean, sd, _ = level_posterior(data.y)
     # A second row at each time, with nothing observed, must change nothing.
     doubled = ss.Data(np.c_[np.full(12, np.nan), data.y].ravel(), np.repeat(data.t, 2))
-    assert_posterior(ss.fit(LocalLevel(), doubled, ss.Gibbs(blocks=[states], thin=30, draws=2500)), mean, sd)
+    assert_posterior(ss.fit(LocalLevel(), doubled, ss.Gibbs(blocks=[states], thin=size[0], draws=size[1])), mean, sd)
 
 
 @pytest.mark.parametrize(

@@ -142,14 +142,15 @@ class Unguarded(ss.Model):
         return -jnp.sum(jnp.log(p["variance"]) + data.y**2 / p["variance"]) / 2
 
 
-@pytest.mark.slow
 def test_nan_and_short_chains_are_not_passed_over_in_silence():
     with pytest.warns(ss.ConvergenceWarning, match="NaN at some proposals"):
         assert ss.fit(Unguarded(), ss.Data([0.5, -1.0]), ss.AdaptiveMH()).diagnostics["nan_rate"] > 0
     with pytest.warns(ss.ConvergenceWarning, match="not mixed"):
         assert not ss.fit(PriorOnly(), ss.Data([0.0]), ss.AdaptiveMH(draws=20, warmup=0)).diagnostics["converged"]
     with pytest.warns(ss.ConvergenceWarning, match="diverged"):
-        assert ss.fit(Unguarded(), ss.Data([1e-3]), ss.NUTS()).diagnostics["divergences"] > 40
+        fit = ss.fit(Unguarded(), ss.Data([1e-3]), ss.NUTS())
+    assert fit.diagnostics["divergences"] == fit.sample_stats["diverging"].sum() > 40
+    assert "trajectories diverged" in str(fit.summary())
 
 
 class Point(NamedTuple):

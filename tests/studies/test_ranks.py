@@ -80,10 +80,15 @@ SAMPLERS = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", SAMPLERS)
-def test_every_exact_sampler_passes(name):
-    check = ss.sbc(*SAMPLERS[name], design=DESIGN, replicates=300, alpha=0.002)
+@pytest.mark.parametrize(
+    ("name", "replicates"),
+    [
+        *((name, 100) for name in ("NUTS", "AdaptiveMH")),
+        *(pytest.param(x, 300, marks=pytest.mark.slow) for x in SAMPLERS),
+    ],
+)
+def test_every_exact_sampler_passes(name, replicates):
+    check = ss.sbc(*SAMPLERS[name], design=DESIGN, replicates=replicates, alpha=0.002)
     assert check.passed, check
     assert not check.summary()["failures"].any()
 

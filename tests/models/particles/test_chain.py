@@ -78,10 +78,10 @@ def test_with_the_likelihood_off_the_chain_returns_the_prior(free, moves):
         assert_mean(np.nanmean(values, -1), expected)
 
 
-@pytest.mark.slow
-def test_after_100_000_moves_the_running_likelihood_equals_a_recomputation():
+@pytest.mark.parametrize("draws", [200, pytest.param(1000, marks=pytest.mark.slow)])
+def test_after_many_moves_of_every_kind_the_running_likelihood_equals_a_recomputation(draws):
     found = survey(simulate_micrograph(20, repulsion=5.0, flaws=1.0).image)
-    fit = ss.fit(found.model, found.data, ss.ReversibleJump(draws=1000, warmup=0, sweep=100, chains=1, power=0.1))
+    fit = ss.fit(found.model, found.data, ss.ReversibleJump(draws=draws, warmup=0, sweep=100, chains=1, power=0.1))
     assert min(fit.diagnostics["acceptance_by_move"].values()) > 0
     last = {name: np.nan_to_num(x[0, -1], nan=1.0) for name, x in fit.components.items()}
     last["shape"] = last["shape"].astype(int)
