@@ -99,6 +99,14 @@ def require_state_space(model: BaseModel, verb: str) -> None:
 
 
 def require_level(level: Any) -> float:
+    """Check the level of an interval, and raise an ``ss.InputError`` unless it lies strictly between 0 and 1.
+
+    Args:
+        level: what the user passed.
+
+    Returns:
+        The level, as a float.
+    """
     if not isinstance(level, float) or not 0 < level < 1:
         raise InputError(f"The level must be a probability such as 0.95, but is {level!r}.")
     return float(level)

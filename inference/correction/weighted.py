@@ -32,18 +32,32 @@ FEW_PARTICLES = 32
 
 
 class ImportanceWeighted(Engine):
-    """The exact posterior at nearly the speed of an approximate filter (Vihola, Helske and Franks, 2020).
+    """MCMC on an approximate likelihood, corrected by importance sampling (Vihola, Helske and Franks, 2020).
 
-    A sampler runs on the approximate likelihood. Each draw is then weighted by a particle filter's unbiased likelihood
-    over that one, on all cores, and the draws are resampled in their order, so that they count equally. The
-    diagnostics hold ``weights_ess``; ``ess`` allows for both the weights and the chains. A model whose filter is exact
-    needs no weights.
+    It gives the exact posterior of a state-space model that is not Gaussian, at nearly the speed of an approximate
+    filter. A sampler runs on the approximate likelihood. Each draw is then weighted, on all cores, by the ratio of a
+    particle filter's unbiased likelihood to the approximate one. The draws are resampled in their order, so that they
+    count equally. A model whose filter is exact needs no weights.
+
+    The fit's diagnostics hold ``weights_ess``, the effective sample size of the weights; ``ess`` allows for both the
+    weights and the chains.
 
     Attributes:
-        sampler: by default ``IndependenceMH()`` for up to six parameters, and ``NUTS()`` for more.
-        particles: for each draw. The twisted filter, which is used where it applies, takes one for each 128 rows by
-            default and at least 8; the bootstrap filter takes 32 times as many.
-        draws, warmup, chains: in place of the sampler's own.
+        sampler: the MCMC engine; by default ``IndependenceMH()`` for up to six parameters, and ``NUTS()`` for more.
+        particles: how many are used to weight each draw. The twisted filter, which is used where it applies, takes one
+            for each 128 rows by default and at least 8; the bootstrap filter takes 32 times as many.
+        draws: how many draws are kept from each chain, in place of the sampler's own setting.
+        warmup: the steps of warm-up, likewise.
+        chains: the number of chains, likewise.
+        filter: the approximate filter, which must not be random; by default the sampler's, or else the best that
+            applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.counts()
+        >>> sampler = ss.AdaptiveMH(draws=1000, warmup=300, chains=2)
+        >>> fit = ss.fit(model, data, ss.ImportanceWeighted(sampler, filter=ss.LaplaceFilter()))
+        >>> bool(abs(fit.params["drift_sd"] - truth["drift_sd"]) < 3 * fit.sd["drift_sd"])
+        True
     """
 
     needs = (Need("a likelihood that is not random", lambda t: "a particle filter's is" if t.random else None),)

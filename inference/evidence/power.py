@@ -43,14 +43,30 @@ class _Rungs(NamedTuple):
 
 
 class PowerPosterior(Engine):
-    """Samples the prior times the likelihood to each power from 0 to 1, in one batch (Friel and Pettitt, 2008).
+    """The marginal likelihood, or evidence, by power posteriors (Friel and Pettitt, 2008).
 
-    Neighbouring rungs swap their states. A fit has the top rung's draws and the stepping-stone ``log_evidence``, and in
-    its diagnostics ``log_evidence_se``, ``trapezoid`` and ``trapezoid_se``.
+    Use it to compare models by Bayes factors. It samples the prior times the likelihood raised to a ladder of powers
+    from 0 to 1, all in one batch, and neighbouring rungs swap their states. It needs a proper prior, and a likelihood
+    that is not random.
+
+    The fit has the top rung's draws, which are from the posterior, and the stepping-stone estimate ``log_evidence``.
+    Its diagnostics hold that estimate's standard error ``log_evidence_se``, and the corrected trapezoid rule's
+    ``trapezoid`` and ``trapezoid_se``.
 
     Attributes:
-        rungs, exponent: the temperatures are ``(k / rungs) ** exponent``.
-        chains: independent ladders, whose scatter gives the standard error.
+        draws: how many draws are kept at each rung of each ladder; 4000 by default.
+        warmup: the steps taken first, to tune the proposals; 1200 by default.
+        chains: the number of independent ladders, whose scatter gives the standard error; 12 by default.
+        rungs: the number of steps from the prior to the posterior; 30 by default.
+        exponent: the power at rung ``k`` is ``(k / rungs) ** exponent``; 5 by default.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.PowerPosterior(draws=1000, warmup=300, chains=4, rungs=20))
+        >>> exact = -72.5  # in closed form, since this model is conjugate
+        >>> bool(abs(fit.log_evidence - exact) < 0.5)
+        True
     """
 
     needs = (PROPER_PRIOR, EXACT_FILTER)
@@ -124,7 +140,20 @@ class PowerPosterior(Engine):
         return _Rungs._make((*moved, *now[3:])), accepted, broken[:, -1].any()
 
     def over_latents(self, model: Latent, data: Data, params: Params | Fit, seed: Seed = 0) -> Evidence:
-        """The log likelihood at fixed parameters, with its errors: Algorithm 4 of Wong's thesis."""
+        """Estimate a latent model's log likelihood at fixed parameters, by power posteriors over its latent values.
+
+        This is Algorithm 4 of Wong's thesis, *On some Complex and Massive Data Problems*.
+
+        Args:
+            model: an ``ss.LatentModel``.
+            data: the data set.
+            params: the parameters' values, as a dict by name, or a ``Fit``, whose estimate is used.
+            seed: for the chains.
+
+        Returns:
+            A record of the stepping-stone estimate ``log_evidence`` and its ``se``, and of ``trapezoid`` and
+                ``trapezoid_se``.
+        """
         require_model(model)
         if not isinstance(model, Latent):
             raise EngineError(f"PowerPosterior gives the likelihood of a LatentModel, which {model.model_name} is not.")

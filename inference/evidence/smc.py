@@ -21,14 +21,28 @@ MOST_STAGES = 500
 
 
 class TemperedSMC(Engine):
-    """BlackJAX's adaptive tempered SMC, with random-walk moves scaled by the particles' covariance.
+    """Sequential Monte Carlo from the prior to the posterior, by adaptive tempering, with the marginal likelihood.
 
-    A fit has a chain of draws for each run, the ``log_evidence``, and in its diagnostics ``log_evidence_se``.
+    Use it to compare models by Bayes factors, or for a posterior with several modes. It is BlackJAX's adaptive tempered
+    SMC, with random-walk moves scaled by the particles' covariance. It needs a proper prior, and a likelihood that is
+    not random.
+
+    The fit has a chain of draws for each run, and the ``log_evidence``. Its diagnostics hold ``log_evidence_se``, and
+    the mean number of temperatures, ``stages``.
 
     Attributes:
-        chains: independent runs, whose scatter gives the standard error.
-        steps: the Metropolis steps at each temperature.
-        effective_share: of the particles, that each rise in temperature is to leave.
+        particles: how many each run carries; 2000 by default.
+        chains: the number of independent runs, whose scatter gives the standard error; 10 by default.
+        steps: the Metropolis steps at each temperature; 15 by default.
+        effective_share: the relative effective sample size that each rise in temperature is to leave; 0.7 by default.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.TemperedSMC(particles=500, chains=4))
+        >>> exact = -72.5  # in closed form, since this model is conjugate
+        >>> bool(abs(fit.log_evidence - exact) < 0.5)
+        True
     """
 
     needs = (PROPER_PRIOR, EXACT_FILTER)

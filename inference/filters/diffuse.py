@@ -32,11 +32,23 @@ class PartlyKnown(NamedTuple):
 
 
 class DiffuseKalman(LinearFilter):
-    """The exact limit of the Kalman filter as the first state's variance grows without bound (Koopman, 1997).
+    """The Kalman filter with exact diffuse initialisation (Koopman, 1997).
 
-    The parts that the model declares ``ss.Diffuse`` start so; if its ``initial`` is a plain distribution, all do, and
-    only its mean is used. A coordinate that the data do not determine has an infinite variance, and the likelihood is
-    that under a flat prior on the others.
+    Use it for a linear-Gaussian model whose first state is unknown, such as a trend or a season. It is the exact limit
+    of the Kalman filter as that state's variance grows without bound, and the default for a model that declares a part
+    ``ss.Diffuse``. Only the declared parts are then diffuse. If ``initial`` returns a plain distribution, the whole
+    state is, and only that distribution's mean is used.
+
+    A coordinate that the data do not determine has an infinite variance, and the likelihood is that under a flat prior
+    on the others.
+
+    Examples:
+        With nothing known beforehand, the first filtered level is the first observation.
+
+        >>> model, data, truth = ss.examples.local_level()
+        >>> states = ss.filter(model, data, truth, ss.DiffuseKalman())
+        >>> bool(abs(states.mean[0, 0] - data.y[0]) < 1e-9)
+        True
     """
 
     needs = (needs.LINEAR_GAUSSIAN,)

@@ -29,10 +29,21 @@ class Moments(NamedTuple):
 
 
 class FastLaplaceFilter(LaplaceFilter):
-    """The Laplace filter, several times as fast for states of some tens of coordinates.
+    """The Laplace filter on plain covariance matrices: several times as fast for states of some tens of coordinates.
 
-    It inverts the predicted covariance, which must therefore be positive definite, and loses as many digits as the
-    condition number of the correlations has. Where that fails, the log likelihood is NaN.
+    It makes the same approximation as ``LaplaceFilter``. But it inverts the predicted covariance, which must therefore
+    be positive definite, and loses as many digits as the condition number of the correlations has. Where that fails,
+    the log likelihood is NaN.
+
+    Attributes:
+        max_iterations: the most Newton steps in one update; 100 by default.
+        tolerance: the search for the mode ends at a step whose squared length, in posterior standard deviations, is
+            under this; 1e-10 by default.
+
+    Examples:
+        >>> model, data, truth = ss.examples.counts()
+        >>> round(float(ss.log_likelihood(model, data, truth, ss.FastLaplaceFilter())))
+        -172
     """
 
     needs = LaplaceFilter.needs

@@ -45,7 +45,15 @@ class Linked(NamedTuple):
 
 
 def differentiate(conditional: Conditional, x: Array) -> tuple[Array, Array, Array]:
-    """The conditional mean at ``x``, its Jacobian, and the covariance there."""
+    """Linearise a conditional distribution at a point, as the extended Kalman filter does.
+
+    Args:
+        conditional: takes a vector, and returns a distribution that has a mean and a variance.
+        x: the vector at which to linearise.
+
+    Returns:
+        The conditional mean at ``x``, its Jacobian, and the covariance there.
+    """
 
     mean, linear, cov = jax.linearize(lambda x: distributions.moments(conditional(x)), x, has_aux=True)
     return mean, jnp.asarray(jax.vmap(linear, out_axes=1)(np.eye(len(x)))), cov

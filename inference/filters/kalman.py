@@ -41,7 +41,16 @@ class LinearFilter(GaussianFilter):
 
 
 class Kalman(LinearFilter):
-    """The exact filter for a linear-Gaussian model (Kalman, 1960). It refuses any other model."""
+    """The Kalman filter and smoother, which are exact for a linear-Gaussian model (Kalman, 1960).
+
+    It is the default wherever it applies, and refuses any other model. You write no matrices: they are read from the
+    model's ``transition`` and ``observation``. For a first state about which nothing is known, see ``DiffuseKalman``.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> round(float(ss.log_likelihood(model, data, truth, ss.Kalman())))
+        -163
+    """
 
     needs = (needs.LINEAR_GAUSSIAN,)
 
@@ -59,6 +68,19 @@ class Kalman(LinearFilter):
 
 
 class EKF(GaussianFilter):
-    """The extended Kalman filter. It linearises each mean at the current estimate, and takes the noise there."""
+    """The extended Kalman filter, an approximation for a model that is not linear.
+
+    It linearises the means of the transition and the observation at the current estimate, by automatic differentiation,
+    and takes the noise there. Both must have a mean and a variance. It is cheaper than ``UKF``, and safer under a very
+    vague first state.
+
+    Examples:
+        On a linear model it is the Kalman filter.
+
+        >>> model, data, truth = ss.examples.local_level()
+        >>> exact = ss.log_likelihood(model, data, truth, ss.Kalman())
+        >>> bool(abs(ss.log_likelihood(model, data, truth, ss.EKF()) - exact) < 1e-6)
+        True
+    """
 
     needs = (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.OBSERVATION_MOMENTS)

@@ -46,15 +46,23 @@ def find_mode(
 
 
 class LaplaceFilter(GaussianFilter):
-    """A filter for any smooth observation density: each update is the Gaussian at the posterior's mode.
+    """The Laplace–Gaussian filter, for any smooth observation density (Koyama, Pérez-Bolde, Shalizi and Kass, 2010).
 
-    The mode is found by damped Newton steps from the prediction, and the likelihood is Laplace's approximation
-    (Koyama, Pérez-Bolde, Shalizi and Kass, 2010). The transition is linearised as in the EKF. An update that
-    does not converge has a log likelihood of NaN.
+    Each update is the Gaussian at the mode of the state's posterior. The mode is found by damped Newton steps from the
+    prediction, and the likelihood is Laplace's approximation. The transition is linearised as in the EKF. An update
+    that does not converge has a log likelihood of NaN.
+
+    It is biased at low counts, so prefer ``QuadratureFilter`` where that applies.
 
     Attributes:
-        max_iterations: the most Newton steps in one update.
-        tolerance: the squared length, in posterior standard deviations, of a step that ends the search.
+        max_iterations: the most Newton steps in one update; 100 by default.
+        tolerance: the search for the mode ends at a step whose squared length, in posterior standard deviations, is
+            under this; 1e-10 by default.
+
+    Examples:
+        >>> model, data, truth = ss.examples.counts()
+        >>> round(float(ss.log_likelihood(model, data, truth, ss.LaplaceFilter())))
+        -172
     """
 
     needs = (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.SMOOTH_OBSERVATION)

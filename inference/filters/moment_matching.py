@@ -50,17 +50,24 @@ class Tilted(NamedTuple):
 
 
 class QuadratureFilter(GaussianFilter):
-    """A filter for counts, yes-or-no outcomes, volatility and any other smooth observation density.
+    """An assumed-density filter, for counts, yes-or-no outcomes, volatility and other smooth observation densities.
 
-    Each update finds the posterior's mean and covariance by quadrature, as in assumed-density filtering (Ito and Xiong,
-    2000). The integral is only over the linear combinations of the state that the observation depends on, which are
-    found by tracing, and its nodes are centred on the posterior's mode. Their skewness and kurtosis are carried to the
-    next row too, which removes most of the error that a normal belief leaves at low counts.
+    It is the default where the state is Gaussian and the observation is not. Each update finds the posterior's mean and
+    covariance by quadrature (Ito and Xiong, 2000), with nodes centred on the posterior's mode. The integral is only
+    over the linear combinations of the state that the observation depends on. These are found by tracing the model, and
+    each independent part of the observation may have at most three. Their skewness and kurtosis are carried to the next
+    row too, which removes most of the error that a normal approximation leaves at low counts.
 
     A transition that is not linear is taken as in the UKF. An update that finds no mode has a log likelihood of NaN.
 
     Attributes:
-        nodes: along each combination; by default 24 for one, 16 for two and 10 for three.
+        nodes: the number of quadrature nodes along each combination, from 6 to 100; by default 24 for one combination,
+            16 for two and 10 for three.
+
+    Examples:
+        >>> model, data, truth = ss.examples.counts()
+        >>> round(float(ss.log_likelihood(model, data, truth, ss.QuadratureFilter())))
+        -172
     """
 
     needs = (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.SMOOTH_OBSERVATION, needs.FEW_SIGNALS)

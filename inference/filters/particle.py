@@ -50,19 +50,29 @@ class Cloud(NamedTuple):
 
 
 class ParticleFilter(Filter):
-    """Sequential Monte Carlo, for any state-space model. Its likelihood is random, and unbiased.
+    """The particle filter, or sequential Monte Carlo, for any state-space model.
 
-    A particle to which the model gives NaN, as its state or its density, is lost: it counts as impossible.
+    Its likelihood is a random, unbiased estimate with no gradient. So fit through it with a Metropolis sampler such as
+    ``AdaptiveMH``, which is then particle MCMC, or with ``IteratedFiltering``. It smooths by backward simulation. A
+    particle to which the model gives NaN, as its state or its density, is lost: it counts as impossible.
 
     Attributes:
-        particles: how many to carry. For particle MCMC, ``"auto"`` has ``ss.fit`` take as many as give the log
-            likelihood a variance of about one, in the middle of the posterior.
-        method: ``"bootstrap"`` moves them by the transition (Gordon, Salmond and Smith, 1993). ``"auxiliary"``
-            resamples with the next observation in view (Pitt and Shephard, 1999). ``"guided"`` moves each by a
-            Gaussian fitted to that observation, which is best when the noise is small. ``"twisted"`` moves and
-            weights them with all the later rows in view, through ``PathLaplace``'s approximation (the ψ-APF of Vihola,
-            Helske and Franks, 2020), and needs the fewest. Its filtered states and innovations are the guided ones.
-        resample_below: resample, systematically, when the effective share of the particles falls below this.
+        particles: how many to carry; 1000 by default. For particle MCMC, ``"auto"`` has ``ss.fit`` take as many as give
+            the log likelihood a variance of about one, in the middle of the posterior.
+        method: how the particles move. ``"bootstrap"``, the default, moves them by the transition (Gordon, Salmond and
+            Smith, 1993). ``"auxiliary"`` resamples with the next observation in view (Pitt and Shephard, 1999).
+            ``"guided"`` moves each by a Gaussian fitted to that observation, which is best when the noise is small.
+            ``"twisted"`` moves and weights them with all the later rows in view, through ``PathLaplace``'s
+            approximation (the ψ-APF of Vihola, Helske and Franks, 2020), and needs the fewest. Its filtered states and
+            innovations are the guided ones.
+        resample_below: resample, systematically, when the relative effective sample size falls below this; 0.5 by
+            default.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> exact = ss.log_likelihood(model, data, truth, ss.Kalman())
+        >>> bool(abs(ss.log_likelihood(model, data, truth, ss.ParticleFilter(5000), seed=1) - exact) < 1)
+        True
     """
 
     needs: ClassVar[tuple[Need, ...]] = ()

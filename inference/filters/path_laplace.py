@@ -28,13 +28,22 @@ class Link(NamedTuple):
 class PathLaplace(Filter):
     """Laplace's approximation over all the states at once (Durbin and Koopman, 1997), as in KFAS and TMB.
 
-    It gives the likelihood, with a gradient, and the smoothed states, whose means are the most probable path. Time and
-    memory are linear in the rows. If the search finds no mode, the log likelihood is NaN. Filtered states, innovations
-    and forecasts may not see later rows, so they are ``QuadratureFilter``'s, or else ``LaplaceFilter``'s.
+    It needs a Gaussian state whose noise does not depend on it, a smooth observation density, and the whole series, so
+    it cannot run on line. It gives the likelihood, with a gradient, and the smoothed states, whose means are the most
+    probable path. Time and memory are linear in the rows. If the search finds no mode, the log likelihood is NaN.
+
+    Filtered states, innovations and forecasts must not see later rows, so they are ``QuadratureFilter``'s, or else
+    ``LaplaceFilter``'s.
 
     Attributes:
-        max_iterations: the most Newton steps.
-        tolerance: the squared length, in posterior standard deviations, of a step that ends the search.
+        max_iterations: the most Newton steps; 200 by default.
+        tolerance: the search for the mode ends at a step whose squared length, in posterior standard deviations, is
+            under this; 1e-8 by default.
+
+    Examples:
+        >>> model, data, truth = ss.examples.counts()
+        >>> round(float(ss.log_likelihood(model, data, truth, ss.PathLaplace())))
+        -172
     """
 
     needs = (needs.GAUSSIAN_STATE, needs.CONSTANT_STATE_NOISE, needs.SMOOTH_OBSERVATION)

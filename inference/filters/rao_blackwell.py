@@ -45,14 +45,21 @@ class Histories(NamedTuple):
 
 
 class RaoBlackwellFilter(Filter):
-    """Particles for the regimes' history alone, each with a Kalman filter for the rest (Chen and Liu, 2000).
+    """The Rao–Blackwellised particle filter, or mixture Kalman filter, for switching models (Chen and Liu, 2000).
 
-    It takes a model whose state is an ``ss.Switching``. Each particle tries every regime at each row, and the pairs are
-    resampled before the next. Its likelihood is random and unbiased, and its results have the regimes'
-    ``probabilities``.
+    It is the default for a model whose state is an ``ss.Switching``, and which is linear-Gaussian given the regimes. A
+    particle is a history of the regimes alone, with a Kalman filter for the rest of the state. Each particle tries
+    every regime at each row, and the pairs are resampled before the next. The likelihood is random and unbiased, and
+    the results have the regimes' ``probabilities``.
 
     Attributes:
-        particles: how many histories to carry.
+        particles: how many histories to carry; 100 by default.
+
+    Examples:
+        >>> model, data, truth = ss.examples.switching()
+        >>> states = ss.filter(model, data, truth, ss.RaoBlackwellFilter())
+        >>> states.probabilities.shape  # time × regime
+        (100, 2)
     """
 
     needs = (needs.SWITCHING,)

@@ -29,8 +29,15 @@ class Regimes(NamedTuple):
 class RegimeFilter(Filter):
     """The forward algorithm of a hidden Markov model, or Hamilton's filter. It is exact.
 
-    The state is a ``Categorical``, a ``Bernoulli`` or another count with a known largest value, or a short vector of
-    such. Results have the ``probabilities`` of its values, and smoothed ones Viterbi's ``most_probable_path``.
+    It is the default where the state takes finitely many values: a ``Categorical``, a ``Bernoulli`` or another count
+    with a known largest value, or a short vector of such. Results have the ``probabilities`` of those values, and
+    smoothed ones also Viterbi's ``most_probable_path``.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regimes()
+        >>> states = ss.smooth(model, data, truth, ss.RegimeFilter())
+        >>> states.probabilities.shape, states.most_probable_path.shape
+        ((100, 2), (100,))
     """
 
     needs = (needs.FINITE_STATE,)

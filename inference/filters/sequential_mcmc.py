@@ -31,14 +31,23 @@ class _Link(NamedTuple):
 
 
 class MCMCFilter(ParticleFilter):
-    """Sequential MCMC (Pang et al., 2008): each row's particles are the draws of chains on its state and the last.
+    """Sequential MCMC: a particle filter whose particles at each row are drawn by Markov chains (Pang et al., 2008).
 
-    A sweep proposes both anew, then the last state alone, and then the new one alone. The chains begin at an
-    importance resample, so they need no burn-in, and the likelihood stays unbiased.
+    The chains run on the row's state and the one before, so the transition must have a density. A sweep proposes both
+    anew, then the earlier state alone, and then the new one alone. The chains begin at an importance resample, so they
+    need no burn-in, and the likelihood stays unbiased. It is slower than ``ParticleFilter``, so try that first.
 
     Attributes:
-        particles: how many draws are kept at each row.
-        chains: how many chains share them.
+        particles: how many draws are kept at each row; 1000 by default.
+        chains: how many chains share those draws; 100 by default.
+        method: must stay ``"bootstrap"``, since it proposes from the transition.
+        resample_below: must stay 1, since it resamples at every row.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> exact = ss.log_likelihood(model, data, truth, ss.Kalman())
+        >>> bool(abs(ss.log_likelihood(model, data, truth, ss.MCMCFilter()) - exact) < 3)
+        True
     """
 
     needs = (needs.TRANSITION_DENSITY,)

@@ -14,11 +14,22 @@ from statespace.numerics.gaussian import Gaussian, Linearization, as_matrix
 
 
 class UKF(GaussianFilter):
-    """The unscented Kalman filter (Julier and Uhlmann, 1997), as a linear regression on the sigma points.
+    """The unscented Kalman filter, an approximation for a model that is not linear (Julier and Uhlmann, 1997).
+
+    It replaces the transition and the observation by their linear regressions on a few sigma points, so both must have
+    a mean and a variance. It is the default for a Gaussian model that is not linear and has constant observation noise.
 
     Attributes:
-        spread: how many standard deviations the points lie from the mean. The default for n states is
-            √max(3, n): the smallest that leaves no weight negative and, up to three states, matches the kurtosis.
+        spread: how many standard deviations the sigma points lie from the mean. The default for n states is √max(3, n):
+            the smallest that leaves no weight negative and, up to three states, matches the kurtosis.
+
+    Examples:
+        On a linear model it is the Kalman filter.
+
+        >>> model, data, truth = ss.examples.local_level()
+        >>> exact = ss.log_likelihood(model, data, truth, ss.Kalman())
+        >>> bool(abs(ss.log_likelihood(model, data, truth, ss.UKF()) - exact) < 1e-6)
+        True
     """
 
     needs = (needs.CONTINUOUS_STATE, needs.STATE_MOMENTS, needs.OBSERVATION_MOMENTS)

@@ -57,19 +57,28 @@ class Standings(NamedTuple):
 
 
 class IteratedFiltering(Engine):
-    """Maximum likelihood for a state-space model that need only be simulated: IF2 (Ionides et al., 2015).
+    """Maximum likelihood by iterated filtering (IF2), for a state-space model that need only be simulated.
 
-    From each start, particle filters run through the data while the parameters take a random walk that tunes itself
-    and dies down. The best end is refined by regression on estimates of the likelihood round it. The intervals are
-    profile-likelihood intervals, widened for the Monte Carlo error. A panel's series share the parameters.
+    Use it where only a particle filter can estimate the likelihood, as in a stochastic epidemic. From each start,
+    particle filters run through the data while the parameters take a random walk that tunes itself and dies down
+    (Ionides et al., 2015). The best end is refined by regression on estimates of the likelihood round it. The intervals
+    are profile-likelihood intervals, widened for the Monte Carlo error. A panel's series share the parameters.
 
     The fit's ``diagnostics`` hold ``traces`` and ``log_likelihood_traces`` (start × iteration), each start's
     ``start_log_likelihoods``, and the Monte Carlo errors: ``log_likelihood_se``, and ``mcse`` for the parameters.
 
     Attributes:
-        particles: in each filter.
+        particles: how many each filter carries; 1000 by default.
         iterations: the passes through the data from each start; by default 20, and 5 more for each parameter.
-        starts: how many searches to run. They begin in the prior, or near any starting values.
+        starts: how many searches to run; 6 by default. They begin in the prior, or near any starting values.
+        filter: the filter through which the estimate is refined; by default an exact one if there is one, and otherwise
+            a particle filter.
+
+    Examples:
+        >>> model, data, truth = ss.examples.autoregression()
+        >>> fit = ss.fit(model, data, ss.IteratedFiltering(particles=200, iterations=10, starts=2))
+        >>> bool(abs(fit.params["persistence"] - truth["persistence"]) < 3 * fit.sd["persistence"])
+        True
     """
 
     needs = (Need("a state-space model with a proper first state, and shared parameters", _lacks_shared_states),)

@@ -21,22 +21,53 @@ from statespace.numerics.trees import choose
 
 
 class SplitMerge(Move):
-    """Split one component into two, or merge two. Write ``auxiliary``, ``split`` and ``merge``.
+    """The base of a split–merge move of reversible jump: one component becomes two, or two become one.
 
-    The new components may leave out entries, which are then drawn from the model's proposal.
+    Subclass it, and write ``auxiliary``, ``split`` and ``merge``. The Jacobian comes by automatic differentiation, and
+    a ``merge`` that does not undo ``split`` is refused. The new components may leave out entries, which are then drawn
+    from the model's proposal.
+
+    Attributes:
+        weight: how often the move is tried, relative to the other moves; 1 by default.
     """
 
     @abstractmethod
     def auxiliary(self, p: Params, component: Params, data: Data) -> dict[str, Any]:
-        """The distributions of the values ``u`` that a split draws, as in a prior."""
+        """Declare the random values ``u`` that a split draws.
+
+        Args:
+            p: the parameters' values, by name.
+            component: the one to be split, as a dict of its entries.
+            data: the data set.
+
+        Returns:
+            Their distributions by name, as in a prior.
+        """
 
     @abstractmethod
     def split(self, component: Params, u: Params) -> tuple[Params, ...]:
-        """``(first, second)``; or ``(first, second, v)``, if a merge draws values too."""
+        """Map a component and the values ``u`` to two components, with no randomness.
+
+        Args:
+            component: the one to be split, as a dict of its entries.
+            u: the values drawn from ``auxiliary``.
+
+        Returns:
+            ``(first, second)``; or ``(first, second, v)``, if a merge draws values too.
+        """
 
     @abstractmethod
     def merge(self, first: Params, second: Params, v: Params) -> tuple[Params, Params]:
-        """``(component, u)``: the inverse of ``split``."""
+        """Map two components to one: the inverse of ``split``.
+
+        Args:
+            first: one component, as a dict of its entries.
+            second: the other.
+            v: the values drawn from ``merge_auxiliary``; by default, none.
+
+        Returns:
+            ``(component, u)``, from which ``split`` would give these two again.
+        """
 
     def merge_auxiliary(self, p: Params, first: Params, second: Params, data: Data) -> dict[str, Any]:
         """The distributions of the values ``v`` that a merge draws."""
@@ -129,18 +160,39 @@ class SplitMerge(Move):
 
 
 class ChangeKind(Move):
-    """Turn one component into another, such as one of another kind. Write ``auxiliary`` and ``change``.
+    """The base of a reversible-jump move that turns one component into another, such as one of another kind.
 
-    The new component may leave out entries, which are then drawn from the model's proposal.
+    Subclass it, and write ``auxiliary`` and ``change``. The Jacobian comes by automatic differentiation. The new
+    component may leave out entries, which are then drawn from the model's proposal.
+
+    Attributes:
+        weight: how often the move is tried, relative to the other moves; 1 by default.
     """
 
     @abstractmethod
     def auxiliary(self, p: Params, component: Params, data: Data) -> dict[str, Any]:
-        """The distributions of the values ``u`` that the move draws, as in a prior."""
+        """Declare the random values ``u`` that the move draws.
+
+        Args:
+            p: the parameters' values, by name.
+            component: the one to be changed, as a dict of its entries.
+            data: the data set.
+
+        Returns:
+            Their distributions by name, as in a prior.
+        """
 
     @abstractmethod
     def change(self, component: Params, u: Params) -> tuple[Params, Params]:
-        """The new component, and the ``u`` that would change it back: this is its own inverse."""
+        """Map a component and the values ``u`` to a new component. This function must be its own inverse.
+
+        Args:
+            component: the one to be changed, as a dict of its entries.
+            u: the values drawn from ``auxiliary``.
+
+        Returns:
+            The new component, and the ``u`` that would change it back.
+        """
 
     def propose(self, scene: Scene, step_sizes: Array, key: Array) -> Change:
         pick_key, draw_key = jax.random.split(key)

@@ -57,16 +57,32 @@ def _lacks_components(target: Target) -> str | None:
 
 
 class ReversibleJump(Metropolis):
-    """MCMC over the components of a :class:`ComponentModel`, and their number (Green, 1995).
+    """Reversible-jump MCMC, over the components of an ``ss.ComponentModel`` and their number (Green, 1995).
 
-    A step is a sweep of moves that are picked at random, and then one adaptive Metropolis step in the parameters.
+    It is the default for such a model. A step is a sweep of moves that are picked at random, and then one adaptive
+    Metropolis step in the parameters. The fit has the number of components in ``draws["count"]``, the components
+    themselves in ``components``, and ``acceptance_by_move`` in its diagnostics.
 
     Attributes:
-        moves: by default the model's, or else ``(ss.BirthDeath(), ss.Update())``.
-        sweep: the moves tried in each step.
-        power: of the likelihood. Zero turns it off, so that the chain should return the prior.
-        anneal: the likelihood's power starts at this share of ``power``, and rises over the first half of warm-up.
-        exchange: how the parameters' update cancels the normaliser of a prior with an interaction.
+        draws: how many draws are kept from each chain; 2000 by default.
+        warmup: the steps that each chain takes first, to tune itself, and discards; 1000 by default.
+        chains: the number of independent chains; 4 by default.
+        thin: the steps taken for each draw that is kept; 1 by default.
+        moves: the moves to pick from; by default the model's, or else ``(ss.BirthDeath(), ss.Update())``.
+        sweep: how many moves are tried in each step; 30 by default. Make it a few times the number of components.
+        power: the power to which the likelihood is raised; 1 by default. At zero the chain should return the prior,
+            which tests a new move.
+        anneal: the likelihood's power starts at this share of ``power``, and rises over the first half of warm-up. The
+            default of 1 is no annealing.
+        exchange: an ``ss.Exchange``, which says how the parameters' update cancels the normalising constant of a prior
+            with an interaction.
+        filter: a setting of every engine. This one integrates nothing out, so leave it out.
+
+    Examples:
+        >>> model, data, truth = ss.examples.bumps()
+        >>> fit = ss.fit(model, data, ss.ReversibleJump(draws=500, warmup=500, chains=2))
+        >>> round(fit.params["count"])
+        2
     """
 
     first_need = Need("a ComponentModel", _lacks_components)

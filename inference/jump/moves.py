@@ -19,7 +19,19 @@ MOST_CHANGED = 2
 
 
 class Change(NamedTuple):
-    """A proposal to take out up to two components, and put in up to two. Make one with :meth:`of`."""
+    """What a move of reversible jump proposes: to take out up to two components, and put in up to two.
+
+    Make one with ``Change.of``, which fills in these fields.
+
+    Attributes:
+        slots: the slots of the components to take out, padded to two.
+        removes: how many of those count.
+        added: each entry of the components to put in, padded to two.
+        adds: how many of those count.
+        fresh: for each entry, whether it is drawn from the model's proposal.
+        log_ratio: the log proposal ratio, with the log Jacobian.
+        variant: the number of the move's variant that made it.
+    """
 
     slots: Array
     removes: Array
@@ -38,15 +50,20 @@ class Change(NamedTuple):
         variant: Any = 0,
         fresh: Collection[str] = (),
     ) -> "Change":
-        """Replace the components in these slots.
+        """Propose to replace the components in some slots by others.
 
         Args:
+            scene: the present state of the chain.
+            slots: the slots of the components to take out.
             added: the new components. Entries that they leave out are drawn from the model's proposal, and the same
                 entries of the old components are scored under it.
             log_ratio: the log chance of proposing the way back, less that of this proposal, plus the log Jacobian. It
                 counts the chances of picking components, and leaves out the entries that are drawn afresh.
             variant: which of the move's variants this is.
-            fresh: more entries to treat in that way.
+            fresh: the names of more entries to treat as drawn afresh.
+
+        Returns:
+            The ``Change``, for a move's ``propose`` to return.
         """
         blank = scene.at(0)
         renewed = {name: name in fresh or any(name not in new for new in added) for name in blank}
@@ -63,10 +80,12 @@ class Change(NamedTuple):
 
 
 class Move(Method):
-    """A move of reversible jump, with its own way back. Write ``propose``.
+    """The base of every move of reversible jump. A move includes its own reverse, as a birth does a death.
+
+    Subclass it and write ``propose``, if ``SplitMerge`` and ``ChangeKind`` cannot express your move.
 
     Attributes:
-        weight: how often it is tried, against the other moves.
+        weight: how often the move is tried, relative to the other moves; 1 by default.
     """
 
     weight: float = 1.0
@@ -76,7 +95,16 @@ class Move(Method):
 
     @abstractmethod
     def propose(self, scene: Scene, step_sizes: Array, key: Array) -> Change:
-        """Propose a change. ``step_sizes`` has one entry for each variant, which warm-up tunes if it is used."""
+        """Propose a change to the components.
+
+        Args:
+            scene: the present state of the chain.
+            step_sizes: one for each variant, which warm-up tunes if it is used.
+            key: a JAX random key.
+
+        Returns:
+            A ``Change``, made by ``Change.of``.
+        """
 
     def variants(self, scene: Scene) -> tuple[str, ...]:
         """The name under which each variant's acceptance is reported. Those of one name are pooled."""
@@ -88,7 +116,11 @@ class Move(Method):
 
 
 class BirthDeath(Move):
-    """Add a component from the model's proposal, or remove one."""
+    """The birth-and-death move of reversible jump: add a component from the model's proposal, or remove one.
+
+    Attributes:
+        weight: how often the move is tried, relative to the other moves; 1 by default.
+    """
 
     def variants(self, scene: Scene) -> tuple[str, ...]:
         return ("birth", "death")
@@ -101,12 +133,13 @@ class BirthDeath(Move):
 
 
 class Update(Move):
-    """Change one entry of one component: a continuous one by a random walk, and a discrete one by a fresh draw.
+    """The move of reversible jump that keeps the number of components, and changes one entry of one of them.
 
-    The walk is on the real line, and its steps spread over a factor of a hundred, because some components are known
-    far better than others.
+    A continuous entry takes a random-walk step, and a discrete one is drawn afresh. The walk is on the unconstrained
+    scale, and its steps spread over a factor of a hundred, because some components are known far better than others.
 
     Attributes:
+        weight: how often the move is tried, relative to the other moves; 2 by default.
         names: the entries to change; by default, all.
     """
 

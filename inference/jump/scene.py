@@ -17,11 +17,15 @@ from statespace.inference.jump.marks import Marks
 
 
 class Scene(eqx.Module):
-    """What a move sees. The components fill the first ``count`` slots.
+    """The present state of a reversible-jump chain, as a move sees it.
 
     Attributes:
+        model: the ``ComponentModel``.
+        data: the data, with any tables that the model's ``prepare`` added.
+        p: the parameters' values, by name.
         components: each entry of the model's ``component``, with a slot along its first axis.
         footprints: the same for the model's ``footprint``.
+        count: the number of components. They fill the first slots.
     """
 
     model: Components

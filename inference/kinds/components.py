@@ -20,11 +20,27 @@ COMPONENTS = "the components"
 
 
 class ComponentModel(Components):
-    """An unordered set of components, of unknown size: a mixture's classes, change points, objects in an image.
+    """The base of a model with an unknown number of components, such as a mixture's classes or change points.
 
-    Set ``max_components``, and write ``count``, ``component``, and ``observation`` or ``log_likelihood``. These get
-    ``components``, each entry with ``max_components`` slots, and the mask ``active``. The other slots hold valid
-    values that must not count.
+    They may also be objects in an image. The components are an unordered set, which ``ReversibleJump`` samples. Set
+    ``max_components``, and write ``count``, the prior of their number; ``component``, the priors of one; and
+    ``observation`` or ``log_likelihood``. The last two get ``components``, each entry with ``max_components`` slots,
+    and the mask ``active``. The other slots hold valid values that must not count. Any parameters that the components
+    share go in ``prior``.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from numpyro import distributions as dist
+        >>> class Bumps(ss.ComponentModel):
+        ...     max_components = 4
+        ...     def count(self, p):
+        ...         return dist.Binomial(4, 0.4)
+        ...     def component(self, p):
+        ...         return {"place": dist.Uniform(0.0, 12.0)}
+        ...     def observation(self, p, components, active, data):
+        ...         return dist.Normal(active @ jnp.exp(-((data.t - components["place"][:, None]) ** 2)), 0.2)
+        >>> int(ss.simulate(Bumps(), {}, ss.Data(t=range(12), count=2)).latent["count"])
+        2
     """
 
     def default_engine(self) -> Any:

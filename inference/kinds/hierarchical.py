@@ -29,7 +29,7 @@ from statespace.numerics.gaussian import LOG_TWO_PI
 
 
 class Hierarchical(Pooled):
-    """A multilevel model of a panel: some parameters vary between the series, and the others are shared.
+    """A multilevel, or random-effects, model of a panel: some parameters vary between series, and the rest are shared.
 
     A varying parameter ``x`` gets a first axis, for the series. By default its values are normal on the unconstrained
     scale, round ``x_center``, which has the model's prior for ``x``, and with the sd ``x_spread``.
@@ -42,6 +42,14 @@ class Hierarchical(Pooled):
         varying: the names of the parameters that vary.
         population: your own, in the form of a prior: its entry for a varying name is one series' distribution, and the
             others are the population's parameters.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> multilevel = ss.Hierarchical(model, varying=["level_sd"])
+        >>> population = {"level_sd_center": 0.5, "level_sd_spread": 0.3, "noise_sd": 1.0}
+        >>> panel = ss.simulate(multilevel, population, ss.Panel({name: ss.Data(t=range(20)) for name in "abc"}))
+        >>> list(panel)
+        ['a', 'b', 'c']
     """
 
     varying: tuple[str, ...]

@@ -14,7 +14,25 @@ from statespace.inference.latent.quadrature import Quadrature
 
 
 class LatentModel(Latent):
-    """Each row has a latent value of its own, and the rows are independent. Write ``latent`` and ``observation``."""
+    """The base of a latent-variable model, in which each row has a hidden value of its own and rows are independent.
+
+    Use it for overdispersion, measurement error or a random effect for each row. Write ``prior``, ``latent`` and
+    ``observation``. The latent values are integrated out by ``Quadrature``, so the optimisers and samplers take the
+    model, as does ``EM``. ``ss.latents`` estimates the values themselves.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from numpyro import distributions as dist
+        >>> class PoissonLogNormal(ss.LatentModel):
+        ...     def prior(self):
+        ...         return {"mean": dist.Normal(0.0, 3.0), "sd": dist.HalfNormal(2.0)}
+        ...     def latent(self, p, data):
+        ...         return dist.Normal(p["mean"], p["sd"])
+        ...     def observation(self, p, z, data):
+        ...         return dist.Poisson(jnp.exp(z))
+        >>> ss.simulate(PoissonLogNormal(), {"mean": 2.0, "sd": 0.7}, ss.Data(t=range(80))).latent.shape
+        (80,)
+    """
 
     def choose_integrator(self, data: Data, named: Any) -> Quadrature | None:
         """The named quadrature; else none if the model has its own ``log_likelihood``; else the default one."""

@@ -15,9 +15,23 @@ SETTLING_STEPS = 1000
 
 
 class UnnormalizedModel(Unnormalized):
-    """A model whose likelihood has a normaliser that depends on the parameters and cannot be computed.
+    """The base of a doubly intractable model, whose likelihood has a normalising constant that cannot be computed.
 
-    Write ``prior``, ``log_unnormalized``, and one way to make data: ``simulate`` or ``resample``.
+    That constant depends on the parameters, as in a Markov random field. Write ``prior``, ``log_unnormalized``, and one
+    way to make data: ``simulate`` or ``resample``. ``Exchange`` then samples the posterior.
+
+    Examples:
+        >>> import jax
+        >>> from numpyro import distributions as dist
+        >>> class Waits(ss.UnnormalizedModel):
+        ...     def prior(self):
+        ...         return {"rate": dist.Gamma(3.0, 2.0)}
+        ...     def log_unnormalized(self, p, data):
+        ...         return -p["rate"] * data.y.sum()
+        ...     def simulate(self, p, design, key):
+        ...         return jax.random.exponential(key, (len(design),)) / p["rate"]
+        >>> ss.simulate(Waits(), {"rate": 2.0}, ss.Data(t=range(40))).y.shape
+        (40,)
     """
 
     def default_engine(self) -> Any:

@@ -52,18 +52,29 @@ class _Run(NamedTuple):
 
 
 class EM(Engine):
-    """The EM algorithm (Dempster, Laird and Rubin, 1977), for a latent or a state-space model.
+    """Maximum likelihood by the EM algorithm (Dempster, Laird and Rubin, 1977), for a latent or a state-space model.
 
-    The diagnostics hold the ``log_likelihood_path``, from the start on.
+    ``MaximumLikelihood`` finds the same maximum directly. EM also takes a latent value that is a vector, for which no
+    likelihood can be computed. The fit's diagnostics hold the ``log_likelihood_path``, from the start on.
 
     Attributes:
-        scheme: what the missing data are. ``"sufficient"``: the latent values. ``"ancillary"``: their places in their
-            distribution. ``"alternating"``: each in turn. ``"interwoven"``: both after each E-step; the default where
-            the latent's distribution has ``cdf`` and ``icdf``. States take only the first.
+        scheme: what the missing data are taken to be. ``"sufficient"`` takes the latent values. ``"ancillary"`` takes
+            their probability integral transforms. ``"alternating"`` takes each in turn. ``"interwoven"`` takes both
+            after each E-step, and is the default where the latent's distribution has ``cdf`` and ``icdf``. A
+            state-space model has only the first.
         e_step: ``"quadrature"``, which for states is the Gaussian smoother, or ``"monte-carlo"``. By default the first
             where it applies.
-        draws: of a Monte Carlo E-step.
-        tolerance: an exact run ends when the gains still to come, extrapolated from the last two, are below this.
+        draws: how many a Monte Carlo E-step takes; 200 by default.
+        max_iterations: the most iterations; 1000 by default.
+        tolerance: a run with an exact E-step ends when the gains in log likelihood that are still to come, extrapolated
+            from the last two, are below this; 1e-5 by default.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regimes()
+        >>> fit = ss.fit(model, data, ss.EM())
+        >>> round(fit.params["shift"]), truth["shift"]
+        (3, 3.0)
     """
 
     needs = ()

@@ -42,13 +42,20 @@ class Nodes(NamedTuple):
 
 
 class Quadrature(Integrator):
-    """Adaptive quadrature, placed round each row's own posterior mode, which should be its only one.
+    """Adaptive quadrature, which integrates out the scalar latent value of each row of an ``ss.LatentModel``.
 
-    The latent is mapped to the real line, and the trapezoid rule is applied after a sinh map, so that a sharp peak
-    and a long tail are both resolved. A latent with finitely many values is summed over exactly.
+    It is the default for such a model; pass another as an engine's ``filter=``. The nodes are placed round each row's
+    own posterior mode, which should be its only one. The latent is mapped to the real line, and the trapezoid rule is
+    applied after a sinh map, so that a sharp peak and a long tail are both resolved. A latent with finitely many values
+    is summed over exactly.
 
     Attributes:
-        nodes: for each row.
+        nodes: the number of nodes for each row; 48 by default.
+
+    Examples:
+        >>> model, data, truth = ss.examples.overdispersed()
+        >>> round(float(ss.log_likelihood(model, data, truth, ss.Quadrature(nodes=96))))
+        -259
     """
 
     nodes: int = count(48)

@@ -43,13 +43,28 @@ class WalkState(NamedTuple):
 
 
 class AdaptiveMH(Metropolis):
-    """Random-walk Metropolis with a learned covariance (Haario et al., 2001; Andrieu and Thoms, 2008).
+    """Adaptive random-walk Metropolis, which learns its covariance (Haario et al., 2001; Andrieu and Thoms, 2008).
 
-    The first quarter of warm-up moves one coordinate at a time, which finds scales that are orders of magnitude
-    from the prior's. The rest learns the covariance and the length of the jumps.
+    Use it for up to about ten parameters, or where the likelihood has no gradient. With ``filter=ss.ParticleFilter()``
+    it is particle marginal Metropolis–Hastings, which is exact.
+
+    The first quarter of warm-up moves one coordinate at a time, which finds scales that are orders of magnitude from
+    the prior's. The rest learns the covariance and the length of the jumps.
 
     Attributes:
-        target_acceptance: by default 0.44 for one parameter, falling to 0.234 for many.
+        draws: how many draws are kept from each chain; 5000 by default.
+        warmup: the steps that each chain takes first, to tune itself, and discards; 2500 by default.
+        chains: the number of independent chains; 4 by default.
+        thin: the steps taken for each draw that is kept; 1 by default.
+        target_acceptance: the acceptance rate that the jumps are tuned to; by default 0.44 for one parameter, falling
+            to 0.234 for many.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.AdaptiveMH(chains=2))
+        >>> round(fit.params["slope"]), truth["slope"]
+        (2, 2.0)
     """
 
     needs = ()

@@ -25,9 +25,10 @@ from statespace.numerics.trees import choose
 
 
 class ConditionalBlock(Block):
-    """An exact draw of one parameter.
+    """A block of ``ss.Gibbs`` that draws one parameter exactly, from its full conditional distribution.
 
     Attributes:
+        parameter: the parameter's name.
         conditional: a function ``(p, data)`` that returns the parameter's distribution given everything else. If
             another block draws the states, they are in ``data.latent``.
     """
@@ -50,7 +51,11 @@ class ConditionalBlock(Block):
 
 
 class PathBlock(Block):
-    """An exact draw of all the states of a linear-Gaussian model (Carter and Kohn, 1994)."""
+    """Forward filtering, backward sampling: a block of ``ss.Gibbs`` that draws all the states (Carter and Kohn, 1994).
+
+    The draw is exact, and needs a linear-Gaussian model. The other blocks then condition on the states, which a
+    ``ConditionalBlock`` finds in ``data.latent``. For other models, see ``ParticleGibbsBlock``.
+    """
 
     draws_states = True
     needs = (
@@ -70,9 +75,10 @@ class _StateTuning(NamedTuple):
 
 
 class StateWalkBlock(Block):
-    """A random-walk Metropolis step in each time's state, given its neighbours.
+    """Single-site Metropolis: a block of ``ss.Gibbs`` that walks each time's state, given its neighbours.
 
-    States at alternate times are independent given the others, so half of them are updated at once.
+    States at alternate times are independent given the others, so half of them are updated at once. The state must be
+    continuous, with a mean and a variance, and must not start diffuse.
     """
 
     draws_states = True

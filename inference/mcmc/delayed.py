@@ -38,16 +38,30 @@ class Screen(NamedTuple):
 
 
 class DelayedAcceptance(AdaptiveMH):
-    """Metropolis–Hastings that tries each proposal on a cheap surrogate first (Christen and Fox, 2005).
+    """Delayed-acceptance Metropolis–Hastings, which screens proposals by a cheap surrogate (Christen and Fox, 2005).
 
-    Only a proposal that passes is given to the likelihood, and a second test corrects for the surrogate, so the
-    chain is exact. Rejections cost little, so the jumps are longer than ``AdaptiveMH``'s and the chain is thinned.
-    The diagnostics hold ``first_acceptance_rate`` and, of those that passed, ``second_acceptance_rate``.
+    Use it where the likelihood is costly. Only a proposal that passes is given to the likelihood, and a second test
+    corrects for the surrogate, so the chain is exact. Rejections cost little, so the jumps are longer than
+    ``AdaptiveMH``'s and the chain is thinned.
+
+    The diagnostics hold ``first_acceptance_rate`` and, of the proposals that passed, ``second_acceptance_rate``. If
+    that is under a half, the surrogate is a poor one.
 
     Attributes:
-        surrogate: ``None`` for a Gaussian learned in warm-up; a cheaper filter; or a function ``(p, data)`` that
-            approximates the log likelihood, and is finite wherever that is.
-        target_acceptance: the overall rate; by default half of ``AdaptiveMH``'s.
+        draws: how many draws are kept from each chain; 5000 by default.
+        warmup: the steps that each chain takes first, to tune itself, and discards; 2500 by default.
+        chains: the number of independent chains; 4 by default.
+        thin: the steps taken for each draw that is kept; 4 by default.
+        target_acceptance: the overall acceptance rate that the jumps are tuned to; by default half of ``AdaptiveMH``'s.
+        surrogate: ``None``, the default, for a Gaussian learned in warm-up; a cheaper filter; or a function
+            ``(p, data)`` that approximates the log likelihood, and is finite wherever that is.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.DelayedAcceptance(chains=2))
+        >>> round(fit.params["slope"]), truth["slope"]
+        (2, 2.0)
     """
 
     needs = ()

@@ -33,16 +33,31 @@ def _lacks_form(target: Target) -> str | None:
 
 
 class Exchange(AdaptiveMH):
-    """Adaptive Metropolis in which data made at the proposal cancel the normalisers (Murray et al., 2006).
+    """The exchange algorithm, for a likelihood whose normalising constant cannot be computed (Murray et al., 2006).
 
-    It is exact with one auxiliary data set from the model's ``simulate``. With ``resample`` it is double Metropolis–
-    Hastings (Liang, 2010), which is as near to exact as the inner chain is to forgetting the real data.
+    It is the default for an ``ss.UnnormalizedModel``. It is adaptive Metropolis in which auxiliary data, made at each
+    proposal, cancel the constants. It is exact with one auxiliary data set from the model's ``simulate``. With
+    ``resample`` it is double Metropolis–Hastings (Liang, 2010), which is as near to exact as the inner chain is to
+    forgetting the real data.
 
     Attributes:
-        steps: of the inner chain. By default none if the model has ``simulate``, and else 10. Within
-            :class:`ReversibleJump` a step is one move, and the default is four sweeps' worth.
-        auxiliaries: data sets for each proposal. More than one makes this the Monte Carlo Metropolis–Hastings of Liang
-            and Jin (2013), which accepts more often, but is exact only in the limit.
+        draws: how many draws are kept from each chain; 5000 by default.
+        warmup: the steps that each chain takes first, to tune itself, and discards; 2500 by default.
+        chains: the number of independent chains; 4 by default.
+        thin: the steps taken for each draw that is kept; 1 by default.
+        target_acceptance: the acceptance rate that the jumps are tuned to; by default 0.44 for one parameter, falling
+            to 0.234 for many.
+        steps: the length of the inner chain of ``resample``. By default there is none if the model has ``simulate``,
+            and otherwise it is 10. Within ``ReversibleJump`` a step is one move, and the default is four sweeps' worth.
+        auxiliaries: how many data sets are made for each proposal; 1 by default. More make this the Monte Carlo
+            Metropolis–Hastings of Liang and Jin (2013), which accepts more often, but is exact only in the limit.
+        filter: a setting of every engine. This one integrates nothing out, so leave it out.
+
+    Examples:
+        >>> model, data, truth = ss.examples.waiting_times()
+        >>> fit = ss.fit(model, data, ss.Exchange(chains=2))
+        >>> bool(abs(fit.params["rate"] - truth["rate"]) < 3 * fit.sd["rate"])
+        True
     """
 
     first_need = Need("an UnnormalizedModel that can make data", _lacks_form)

@@ -33,7 +33,11 @@ class Point(NamedTuple):
 
 
 class Block(Method):
-    """One update of a Gibbs sweep. Write ``update``; if it tunes itself, ``init`` too."""
+    """The base of one update in a sweep of ``ss.Gibbs``.
+
+    For a block of your own, write ``update``, and ``parameters`` to name those that it updates. If it tunes itself,
+    write ``init`` too. If it draws the hidden states, set ``draws_states = True``.
+    """
 
     draws_states: ClassVar[bool] = False
 
@@ -47,14 +51,29 @@ class Block(Method):
 
     @abstractmethod
     def update(self, target: Target, point: Point, tuning: Any, rate: Array, key: Array) -> tuple[Point, Any, Array]:
-        """A move that leaves ``point.log_density`` invariant, the new tuning, and the share that was accepted.
+        """Make a move that leaves ``point.log_density`` invariant.
 
-        ``rate`` is how fast to tune; it dies down, and is zero after warm-up. A share of NaN reports a NaN density.
+        Args:
+            target: the model and its data, as a log density of the unconstrained parameters.
+            point: the chain's ``position``, and its ``states`` if a block draws them.
+            tuning: what ``init``, or the last update, returned.
+            rate: how fast to tune. It dies down, and is zero after warm-up.
+            key: a JAX random key.
+
+        Returns:
+            The new point, the new tuning, and the share of the move that was accepted. A share of NaN reports a NaN
+                density.
         """
 
 
 class WalkBlock(Block):
-    """A random-walk Metropolis step in these parameters together, with a length that tunes itself."""
+    """Metropolis within Gibbs: a block of ``ss.Gibbs`` that moves some parameters together, by a random walk.
+
+    The length of its steps tunes itself in warm-up.
+
+    Args:
+        *names: the names of those parameters.
+    """
 
     names: tuple[str, ...]
 
@@ -88,10 +107,29 @@ class GibbsState(NamedTuple):
 
 
 class Gibbs(Sampler):
-    """Updates blocks of parameters and states in turn, each given all the rest (Geman and Geman, 1984).
+    """The Gibbs sampler: it updates blocks of parameters and states in turn, given the rest (Geman and Geman, 1984).
+
+    Use it where you know some full conditionals. Unless a block draws the hidden states, the filter integrates them
+    out. The diagnostics hold ``acceptance_by_block``, in the order of the sweep.
 
     Attributes:
-        blocks: the updates of one sweep, in order. Each parameter that none of them names gets a ``WalkBlock``.
+        draws: how many draws are kept from each chain; 5000 by default.
+        warmup: the steps that each chain takes first, to tune itself, and discards; 1000 by default.
+        chains: the number of independent chains; 4 by default.
+        thin: the steps taken for each draw that is kept; 1 by default.
+        blocks: the updates of one sweep, in order, such as ``ConditionalBlock``, ``WalkBlock``, ``PathBlock`` and
+            ``ParticleGibbsBlock``. Each parameter that none of them names gets a ``WalkBlock``.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> from numpyro import distributions as dist
+        >>> def intercept(p, data):
+        ...     precision = len(data) + 1 / 10**2
+        ...     return dist.Normal((data.y - p["slope"] * data.inputs["x"]).sum() / precision, precision**-0.5)
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.Gibbs(blocks=[ss.ConditionalBlock("intercept", intercept)], chains=2))
+        >>> round(fit.params["intercept"]), round(fit.params["slope"])
+        (1, 2)
     """
 
     needs = ()

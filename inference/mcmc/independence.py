@@ -36,10 +36,26 @@ class Offers(NamedTuple):
 
 
 class IndependenceMH(AdaptiveMH):
-    """Metropolis–Hastings whose proposals come from a Student's t that is fitted in warm-up (Tierney, 1994).
+    """Independence Metropolis–Hastings, which proposes from a Student's t fitted in warm-up (Tierney, 1994).
 
-    They do not depend on the chain, so their likelihoods are computed 32 at a time, side by side. For a posterior of a
-    few parameters with one peak, it is the fastest of the samplers. The first half of warm-up is ``AdaptiveMH``'s.
+    For a posterior of up to about six parameters with one peak, it is the fastest of the samplers. The proposals do not
+    depend on the chain, so their likelihoods are computed 32 at a time, side by side. The first half of warm-up is
+    ``AdaptiveMH``'s.
+
+    Attributes:
+        draws: how many draws are kept from each chain; 1000 by default.
+        warmup: the steps that each chain takes first, to tune itself, and discards; 1000 by default.
+        chains: the number of independent chains; 4 by default.
+        thin: the steps taken for each draw that is kept; 4 by default.
+        target_acceptance: the acceptance rate that the random walk of early warm-up is tuned to; by default 0.44 for
+            one parameter, falling to 0.234 for many.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.IndependenceMH(chains=2))
+        >>> round(fit.params["slope"]), truth["slope"]
+        (2, 2.0)
     """
 
     needs = ()

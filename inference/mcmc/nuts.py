@@ -31,15 +31,33 @@ class NutsState(NamedTuple):
 
 
 class NUTS(Sampler):
-    """Hamiltonian Monte Carlo that picks its own path lengths (Hoffman and Gelman, 2014).
+    """The No-U-Turn sampler: Hamiltonian Monte Carlo that picks its own path lengths (Hoffman and Gelman, 2014).
 
-    Warm-up follows Stan's windows. The mass matrix starts from the prior's spread, and is shrunk toward its own
-    diagonal and not the identity, so that nothing depends on the parameters' units.
+    It is the default of ``ss.fit`` where the likelihood has a gradient. Warm-up follows Stan's windows. The mass matrix
+    starts from the prior's spread, and is shrunk toward its own diagonal and not the identity, so that nothing depends
+    on the parameters' units.
+
+    The fit's diagnostics count the ``divergences``. Its ``sample_stats`` hold, for each draw, ``diverging``,
+    ``energy``, ``tree_depth``, ``n_steps``, ``step_size``, ``acceptance_rate`` and ``lp``.
 
     Attributes:
-        target_acceptance: raise it toward 1 if trajectories diverge.
-        max_depth: a trajectory has at most ``2 ** max_depth`` steps.
-        dense: whether to learn correlations; by default, up to 30 parameters.
+        draws: how many draws are kept from each chain; 1000 by default.
+        warmup: the steps that each chain takes first, to tune itself, and discards; 1000 by default.
+        chains: the number of independent chains; 4 by default.
+        thin: the steps taken for each draw that is kept; 1 by default.
+        target_acceptance: the acceptance rate that the step size is tuned to; 0.85 by default. Raise it toward 1 if
+            trajectories diverge.
+        max_depth: a trajectory has at most ``2 ** max_depth`` steps; 10 by default.
+        dense: whether the mass matrix learns the correlations; by default it does for up to 30 parameters.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.NUTS(chains=2))
+        >>> round(fit.params["slope"]), truth["slope"]
+        (2, 2.0)
+        >>> fit.sample_stats["diverging"].shape  # chain × draw
+        (2, 1000)
     """
 
     needs = (GRADIENT,)

@@ -19,13 +19,14 @@ from statespace.numerics.splitmix import as_light
 
 
 class ParticleGibbsBlock(Block):
-    """A draw of all the states by a conditional particle filter with ancestor sampling (Lindsten et al., 2014).
+    """Particle Gibbs with ancestor sampling: a block of ``ss.Gibbs`` that draws all the states (Lindsten et al., 2014).
 
-    It is exact with any number of particles, for any model whose transition has a density. The share that it reports
-    as accepted is that of the rows whose state changed; if that is under about a half, use more particles.
+    It runs a conditional particle filter, and is exact with any number of particles, for any model whose transition has
+    a density. The share that it reports as accepted is that of the rows whose state changed; if that is under about a
+    half, use more particles.
 
     Attributes:
-        particles: how many to carry, the present path among them.
+        particles: how many to carry, the present path among them; 32 by default.
     """
 
     draws_states = True

@@ -21,13 +21,25 @@ class CoordinateState(NamedTuple):
 
 
 class SelfTuningMH(Metropolis):
-    """Metropolis steps in one coordinate at a time, each with a step size that tunes itself.
+    """Componentwise random-walk Metropolis, in which each coordinate's step size tunes itself.
 
-    This is Algorithm 5.1 of Cao, *Inference and Characterization of Planar Trajectories*. One step here updates
-    as many randomly chosen coordinates as there are. The tuning dies down, and stops when warm-up ends.
+    Use it where the parameters are nearly independent. It is Algorithm 5.1 of Cao, *Inference and Characterization of
+    Planar Trajectories*. One step here updates as many randomly chosen coordinates as there are. The tuning dies down,
+    and stops when warm-up ends.
 
     Attributes:
-        target_acceptance: the acceptance rate that each coordinate is tuned to (α).
+        draws: how many draws are kept from each chain; 5000 by default.
+        warmup: the steps that each chain takes first, to tune itself, and discards; 1000 by default.
+        chains: the number of independent chains; 4 by default.
+        thin: the steps taken for each draw that is kept; 1 by default.
+        target_acceptance: the acceptance rate that each coordinate is tuned to (Cao's α); 0.44 by default.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.SelfTuningMH(chains=2))
+        >>> round(fit.params["slope"]), truth["slope"]
+        (2, 2.0)
     """
 
     needs = ()

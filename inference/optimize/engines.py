@@ -161,7 +161,33 @@ def _blank(size: int) -> tuple[Minimum, np.ndarray]:
 
 
 class MaximumLikelihood(Optimizer):
-    """The maximum of the likelihood. The prior gives only the constraints and the starting values."""
+    """Maximum likelihood estimation, with standard errors from the Hessian and Wald or profile-likelihood intervals.
+
+    The prior gives only the constraints and the starting values. The search is by BFGS, and finds a local maximum. An
+    estimate on the edge of its support is listed in ``diagnostics["on_bound"]``, and its Wald interval does not hold.
+
+    Attributes:
+        max_iterations: the most BFGS steps; 1000 by default.
+        tolerance: the fit has converged when a Newton step would gain less log density than this; 1e-6 by default.
+        differences: whether to take Newton steps by finite differences instead. That needs no gradient, and suits up to
+            about eight parameters.
+        starts: how many places to climb a little way from, before going on from the best; 1 by default. Raise it if
+            there may be several peaks. The places are found in the prior, or by the model's method
+            ``starts(data, count)``. It has no effect if ``ss.fit`` is given ``start=``.
+        intervals: ``"wald"``, the default, for intervals that are symmetric in the unconstrained parameters; or
+            ``"profile"`` for profile-likelihood intervals, which take longer but hold for a variance near zero. Both
+            also run inside ``ss.study``.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> fit = ss.fit(model, data, ss.MaximumLikelihood())
+        >>> bool(abs(fit.params["level_sd"] - truth["level_sd"]) < 3 * fit.sd["level_sd"])
+        True
+        >>> fit = ss.fit(model, data, ss.MaximumLikelihood(intervals="profile"))
+        >>> bool(fit.lower["level_sd"] < truth["level_sd"] < fit.upper["level_sd"])
+        True
+    """
 
     needs = (GRADIENT,)
 
@@ -179,7 +205,27 @@ class MaximumLikelihood(Optimizer):
 
 
 class MAP(Optimizer):
-    """The mode of the posterior, in the parameters as the model names them."""
+    """Maximum a posteriori estimation: the mode of the posterior, with standard errors from the Hessian.
+
+    The mode is that of the parameters as the model names them, with no Jacobian, so this is also penalised maximum
+    likelihood. The search is by BFGS, and finds a local maximum. For draws and the evidence too, see ``Laplace``.
+
+    Attributes:
+        max_iterations: the most BFGS steps; 1000 by default.
+        tolerance: the fit has converged when a Newton step would gain less log density than this; 1e-6 by default.
+        differences: whether to take Newton steps by finite differences instead. That needs no gradient, and suits up to
+            about eight parameters.
+        starts: how many places to climb a little way from, before going on from the best; 1 by default. Raise it if
+            there may be several peaks. The places are found in the prior, or by the model's method
+            ``starts(data, count)``. It has no effect if ``ss.fit`` is given ``start=``.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.MAP())
+        >>> round(fit.params["slope"]), truth["slope"]
+        (2, 2.0)
+    """
 
     needs = (GRADIENT,)
 
@@ -188,10 +234,29 @@ class MAP(Optimizer):
 
 
 class Laplace(Optimizer):
-    """A Gaussian at the posterior mode of the unconstrained parameters, with draws and the log evidence.
+    """Laplace's approximation to the posterior: a Gaussian at the mode of the unconstrained parameters.
+
+    It is a quick stand-in for MCMC where the posterior is nearly normal on that scale. The fit has draws from the
+    Gaussian, and the ``log_evidence``, which is NaN under an improper prior.
 
     Attributes:
-        draws: how many to take from the Gaussian.
+        draws: how many to take from the Gaussian; 4000 by default.
+        max_iterations: the most BFGS steps; 1000 by default.
+        tolerance: the fit has converged when a Newton step would gain less log density than this; 1e-6 by default.
+        differences: whether to take Newton steps by finite differences instead. That needs no gradient, and suits up to
+            about eight parameters.
+        starts: how many places to climb a little way from, before going on from the best; 1 by default. Raise it if
+            there may be several peaks. The places are found in the prior, or by the model's method
+            ``starts(data, count)``. It has no effect if ``ss.fit`` is given ``start=``.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.Laplace())
+        >>> round(fit.params["slope"]), truth["slope"]
+        (2, 2.0)
+        >>> fit.draws["slope"].shape  # chain × draw
+        (1, 4000)
     """
 
     needs = (GRADIENT,)

@@ -95,8 +95,10 @@ def minimize_by_differences(
     """Minimise a function of a few numbers inside compiled code, by Newton's method with no derivatives.
 
     Args:
-        objective: on the scale of a negative log likelihood.
+        objective: takes a vector, and returns a number on the scale of a negative log likelihood.
+        start: the position to begin at, and a rough scale for each coordinate.
         bounded: for each coordinate, whether it is a logarithm or the like, in which steps are kept short.
+        max_iterations: the most steps.
         tolerance: the search ends when a step would gain less than this.
 
     Returns:

@@ -19,11 +19,21 @@ PRIOR_SHARE = 0.01
 
 
 class Tune(Engine):
-    """A rough mode by BFGS, without the Hessians that the optimisers take. It suits many hyperparameters.
+    """A quick point estimate with no standard errors, which suits many hyperparameters.
+
+    It finds a rough mode by BFGS, without the Hessians that the other optimisers take.
 
     Attributes:
-        criterion: ``"likelihood"``, for the posterior of the unconstrained parameters; or the name of a method
-            ``(p, data)`` of the model that gives a loss on the scale of a log likelihood, as an emulator's ``"gcv"``.
+        criterion: what to optimise. ``"likelihood"``, the default, is the posterior of the unconstrained parameters.
+            Any other is the name of a method ``(p, data)`` of the model that gives a loss on the scale of a log
+            likelihood, such as an emulator's ``"gcv"``.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> fit = ss.fit(model, data, ss.Tune())
+        >>> round(fit.params["slope"]), truth["slope"]
+        (2, 2.0)
     """
 
     needs = (GRADIENT,)

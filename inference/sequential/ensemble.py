@@ -28,10 +28,22 @@ PRIOR_VARIANCE = Need("priors with a variance, which it pools over the ensemble"
 
 
 class EnsembleKalman(SwarmLearner):
-    """An ensemble that is shifted, and never resampled, with a normal posterior for the parameters.
+    """The ensemble Kalman filter, learning the parameters on line (Stroud, Katzfuss and Wikle, 2018).
 
-    This is the adaptive filter of Stroud, Katzfuss and Wikle (2018). The forecast is also regressed on the parameters,
-    so that those of the transition's mean are learned too. It is approximate however large the ensemble.
+    The ensemble is shifted, and never resampled, and the parameters have a normal posterior. The forecast is also
+    regressed on the parameters, so that those of the transition's mean are learned too. The transition, the observation
+    and the priors must have means and variances. It is approximate however large the ensemble, so ``ss.fit`` checks it
+    against the exact posterior unless ``check=False``.
+
+    Attributes:
+        particles: the size of the ensemble; 1000 by default.
+        filter: a setting of every engine. This one draws the states itself, so leave it out.
+
+    Examples:
+        >>> model, data, truth = ss.examples.autoregression()
+        >>> fit = ss.fit(model, data, ss.EnsembleKalman(), check=False)
+        >>> bool(abs(fit.params["persistence"] - truth["persistence"]) < 0.2)
+        True
     """
 
     needs = (

@@ -21,13 +21,24 @@ from statespace.numerics.weights import even_weights
 
 
 class IBIS(SwarmLearner):
-    """Weights each parameter value by a filter of its own, and refreshes them by MCMC on all the rows (Chopin, 2002).
+    """Iterated batch importance sampling: the posterior of the parameters and the state, on line (Chopin, 2002).
 
-    It is exact as the particles grow many. It must keep the rows, and a refresh costs more the more there are.
+    Each particle is a value of the parameters, weighted by a filter of its own. When the weights grow uneven, the
+    particles are resampled and refreshed by MCMC on all the rows so far. It is exact as the particles grow many, and
+    gives the ``log_evidence``. It must keep the rows, and a refresh costs more the more there are.
 
     Attributes:
-        steps: the Metropolis steps of a refresh, proposed from a normal fitted to the particles.
-        memory: the most rows that a stream can take.
+        particles: how many to carry; 1000 by default. They begin as draws from the prior, which must be proper.
+        steps: the Metropolis steps of a refresh, proposed from a normal fitted to the particles; 5 by default.
+        memory: the most rows that a stream can take; 10,000 by default.
+        filter: the filter that each parameter value carries, which must not be random; by default, the best that
+            applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.autoregression()
+        >>> fit = ss.fit(model, data, ss.IBIS(particles=300))
+        >>> bool(abs(fit.params["persistence"] - truth["persistence"]) < 0.2)
+        True
     """
 
     needs = (STATES, PROPER_PRIOR, EXACT_FILTER)

@@ -14,13 +14,24 @@ from statespace.numerics.weights import even_weights
 
 
 class LiuWest(SwarmLearner):
-    """A particle filter whose parameters are shrunk toward their mean and jittered (Liu and West, 2001).
+    """The Liu–West filter: a particle filter that learns the parameters on line, by kernel shrinkage.
 
-    That keeps them diverse, at the price of making their posterior more normal than it is.
+    It needs only a proper prior, so it suits models that are not Gaussian, or can only be simulated. The particles'
+    parameters are shrunk toward their mean and jittered (Liu and West, 2001). That keeps them diverse, at the price of
+    making their posterior more normal than it is. So ``ss.fit`` checks it against the exact posterior, unless
+    ``check=False``.
 
     Attributes:
-        discount: δ; the nearer to one, the less the jitter. By default 0.99 for one parameter, and 0.01 less for
-            each further one, down to 0.9: the particles lie further apart in more dimensions.
+        particles: how many to carry; 5000 by default.
+        discount: the discount factor δ; the nearer to one, the less the jitter. By default 0.99 for one parameter, and
+            0.01 less for each further one, down to 0.9: the particles lie further apart in more dimensions.
+        filter: a setting of every engine. This one draws the states itself, so leave it out.
+
+    Examples:
+        >>> model, data, truth = ss.examples.autoregression()
+        >>> fit = ss.fit(model, data, ss.LiuWest(), check=False)
+        >>> bool(abs(fit.params["persistence"] - truth["persistence"]) < 0.2)
+        True
     """
 
     needs = (STATES, PROPER_PRIOR)

@@ -62,14 +62,23 @@ class Running(NamedTuple):
 class OnlineEM(Learner):
     """On-line EM on a pseudo-likelihood that treats blocks of rows as independent (Andrieu, Doucet and Tadić, 2005).
 
-    A particle filter gives each block's expected statistics, and the estimate is the mean of the model's
-    ``posterior`` at their running average. It gives a point, and a normal approximation to that point's error. The
-    rows after the last whole block do not move it.
+    Use it for a very long series, where a point estimate will do. The model must declare its sufficient statistics, and
+    its transition must have a density. A particle filter gives each block's expected statistics, and the estimate is
+    the mean of the model's ``posterior`` at their running average. It gives a point, and a normal approximation to that
+    point's error. The rows after the last whole block do not move it.
 
     Attributes:
-        block: the rows in each.
-        particles: how many to carry.
-        decay: the k-th block's statistics get the weight k to the minus this.
+        block: the number of rows in each block; 10 by default.
+        particles: how many to carry; 500 by default.
+        decay: the statistics of block ``k`` get the weight ``k ** -decay``. It lies between 0.5 and 1; 0.6 by default.
+        filter: a setting of every engine. This one draws the states itself, so leave it out.
+
+    Examples:
+        >>> model, data, truth = ss.examples.autoregression()
+        >>> long = ss.simulate(model, truth, ss.Data(t=range(1000)))
+        >>> fit = ss.fit(model, long, ss.OnlineEM(), check=False)
+        >>> bool(abs(fit.params["persistence"] - truth["persistence"]) < 0.2)
+        True
     """
 
     needs = (of_states(needs.TRANSITION_DENSITY), PROPER_START, STATISTICS)

@@ -42,15 +42,24 @@ class Lagged(NamedTuple):
 
 
 class PracticalFilter(Learner):
-    """Gibbs chains on the parameters and the last ``lag`` states (Polson, Stroud and Müller, 2008).
+    """The practical filter: on-line Gibbs sampling of parameters and recent states (Polson, Stroud and Müller, 2008).
 
-    Earlier states stay as they were last drawn. No chain is ever resampled, so an outlier costs no diversity; but
-    the first states were drawn under poor parameters, which leaves a bias at any lag.
+    It needs a linear-Gaussian model that declares its sufficient statistics. At each row, every chain draws the
+    parameters and the last ``lag`` states again; earlier states stay as they were last drawn. No chain is ever
+    resampled, so an outlier costs no diversity. But the first states were drawn under poor parameters, which leaves a
+    bias at any lag.
 
     Attributes:
-        chains: how many independent ones to carry.
-        lag: the rows whose states are drawn again.
-        sweeps: of the Gibbs sampler, at each row.
+        chains: how many independent chains to carry; 250 by default.
+        lag: the number of rows whose states are drawn again; 15 by default.
+        sweeps: the sweeps of the Gibbs sampler at each row; 3 by default.
+        filter: a setting of every engine. This one draws the states itself, so leave it out.
+
+    Examples:
+        >>> model, data, truth = ss.examples.autoregression()
+        >>> fit = ss.fit(model, data, ss.PracticalFilter(chains=100), check=False)
+        >>> bool(abs(fit.params["persistence"] - truth["persistence"]) < 0.2)
+        True
     """
 
     needs = (of_states(needs.LINEAR_GAUSSIAN), PROPER_START, STATISTICS, PROPER_PRIOR)

@@ -34,20 +34,32 @@ class Sliding(NamedTuple):
 
 
 class SlidingWindow(Learner):
-    """Samples the parameters anew at each row, given the last ``window`` rows, by delayed acceptance.
+    """On-line MCMC on a sliding window of rows, for parameters that drift.
 
-    A learning phase fits the Gaussian surrogate, when 1, 2, 4, ... rows have come, when the window first fills, and if
-    the chain gets stuck. The state is a mixture of the filters at some of the draws.
+    At each row it samples the parameters anew, given the last ``window`` rows, by delayed acceptance behind a Gaussian
+    surrogate. A learning phase fits that surrogate when 1, 2, 4, ... rows have come, when the window first fills, and
+    if the chain gets stuck. The state is a mixture of the filters at some of the draws. This is Algorithm 5.2 of Cao,
+    *Inference and Characterization of Planar Trajectories*.
 
     Attributes:
-        window: L.
-        iterations: of delayed acceptance, at each row.
-        threshold: the surrogate is refitted to a row's draws if their second acceptance rate is below this.
-        gap: the window is emptied after this long without a row.
-        restart: after a gap, ``"hot"`` leans on the earlier posterior until the window refills; ``"relearn"`` does not.
-        learning: the sweeps of ``SelfTuningMH`` in a learning phase.
-        components: of the mixture.
-        step_size: ε; by default, what gives the most effective draws a second.
+        window: how many of the latest rows are used (Cao's L); 100 by default.
+        iterations: the steps of delayed acceptance at each row; 10,000 by default.
+        threshold: the surrogate is refitted to a row's draws if their second acceptance rate is below this; 0.7 by
+            default.
+        gap: the window is emptied after this long without a row; by default, never.
+        restart: after a gap, ``"hot"``, the default, leans on the earlier posterior until the window refills;
+            ``"relearn"`` does not.
+        learning: the sweeps of ``SelfTuningMH`` in a learning phase; 400 by default.
+        components: how many draws make up the state's mixture; 100 by default.
+        step_size: the length of the jumps (Cao's ε); by default, what gives the most effective draws a second.
+        filter: the filter that each parameter value carries, which must not be random; by default, the best that
+            applies.
+
+    Examples:
+        >>> model, data, truth = ss.examples.autoregression()
+        >>> fit = ss.fit(model, data, ss.SlidingWindow(iterations=1000))
+        >>> bool(abs(fit.params["persistence"] - truth["persistence"]) < 0.2)
+        True
     """
 
     needs = (STATES, EXACT_FILTER)

@@ -38,7 +38,22 @@ class _Sufficient(SwarmLearner):
 
 
 class Storvik(_Sufficient):
-    """Moves the states, resamples, and draws the parameters from the statistics (Storvik, 2002)."""
+    """A particle filter that learns the parameters on line, from sufficient statistics (Storvik, 2002).
+
+    Use it for a long series, since the cost of a row does not grow. At each row it moves the states, resamples, and
+    draws each particle's parameters from its own statistics. The model must write ``posterior``, and
+    ``transition_statistics`` or ``observation_statistics``; its prior must be proper.
+
+    Attributes:
+        particles: how many to carry; 5000 by default.
+        filter: a setting of every engine. This one draws the states itself, so leave it out.
+
+    Examples:
+        >>> model, data, truth = ss.examples.autoregression()
+        >>> fit = ss.fit(model, data, ss.Storvik())
+        >>> bool(abs(fit.params["persistence"] - truth["persistence"]) < 0.2)
+        True
+    """
 
     needs = (STATES, STATISTICS, PROPER_PRIOR)
 
@@ -51,7 +66,21 @@ class Storvik(_Sufficient):
 
 
 class ParticleLearning(_Sufficient):
-    """As ``Storvik``, but resamples before it moves, so that the copies move apart (Carvalho et al., 2010)."""
+    """Particle learning: on-line estimation of the parameters from sufficient statistics (Carvalho et al., 2010).
+
+    It is as ``Storvik``, but resamples before it moves the states, so that the copies move apart. For that it also
+    needs a Gaussian state and a linear-Gaussian observation.
+
+    Attributes:
+        particles: how many to carry; 5000 by default.
+        filter: a setting of every engine. This one draws the states itself, so leave it out.
+
+    Examples:
+        >>> model, data, truth = ss.examples.autoregression()
+        >>> fit = ss.fit(model, data, ss.ParticleLearning())
+        >>> bool(abs(fit.params["persistence"] - truth["persistence"]) < 0.2)
+        True
+    """
 
     needs = (
         STATES,

@@ -41,7 +41,11 @@ class Feed(ABC):
         self._defaults = DEFAULTS
 
     def save(self, path: PathLike) -> None:
-        """Write a netCDF file from which ``ss.resume`` carries on."""
+        """Write the stream to a netCDF file, from which ``ss.resume`` carries on.
+
+        Args:
+            path: the file to write.
+        """
         from statespace.core.storage import netcdf
 
         netcdf.write(path, "stream", *self.snapshot())

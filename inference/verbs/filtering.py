@@ -31,10 +31,28 @@ from statespace.inference.verbs.screening import screen
 
 
 def filter(model: BaseModel, data: Data | Panel, params: Params | Fit, engine: Any = None, seed: Seed = 0) -> Any:
-    """Each state given the data up to its time. With no engine, the best filter that applies is used.
+    """Filter a state-space model: estimate each hidden state from the data up to its time.
+
+    The parameters are held fixed. To use the later data too, see ``ss.smooth``.
+
+    Args:
+        model: a state-space model.
+        data: one series, or a panel.
+        params: the parameters' values, as a dict by name, or a ``Fit``, whose estimate is used.
+        engine: the filter; by default that of the fit, or else the best that applies.
+        seed: for a particle filter.
 
     Returns:
-        ``States``; for a panel, those of each series by its name.
+        ``States``, with each state's ``mean`` and ``cov``, the innovations and the log likelihood. For a panel, those
+            of each series by its name.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> states = ss.filter(model, data, truth)
+        >>> states.engine, states.mean.shape
+        ('Kalman', (100, 1))
+        >>> list(states.to_frame())
+        ['level', 'level_sd']
     """
     return _states("ss.filter", _filter, model, data, params, engine, seed)
 
@@ -42,10 +60,29 @@ def filter(model: BaseModel, data: Data | Panel, params: Params | Fit, engine: A
 def smooth(
     model: BaseModel, data: Data | Panel, params: Params | Fit, engine: Any = None, seed: Seed = 0, *, draws: int = 0
 ) -> Any:
-    """Each state given all the data, and with ``draws`` that many joint draws of the whole path.
+    """Smooth a state-space model: estimate each hidden state from all the data, earlier and later.
+
+    The parameters are held fixed. With ``draws`` it is also a simulation smoother.
+
+    Args:
+        model: a state-space model.
+        data: one series, or a panel.
+        params: the parameters' values, as a dict by name, or a ``Fit``, whose estimate is used.
+        engine: the filter; by default that of the fit, or else the best that applies.
+        seed: for the draws, and for a particle filter.
+        draws: how many joint draws of the whole path to take.
 
     Returns:
-        ``States``; for a panel, those of each series by its name.
+        ``States``, with each state's ``mean`` and ``cov``, and any ``draws`` (draw × time × state). For a panel, those
+            of each series by its name.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> smoothed = ss.smooth(model, data, truth, draws=20)
+        >>> smoothed.draws.shape
+        (20, 100, 1)
+        >>> bool(smoothed.sd.mean() < ss.filter(model, data, truth).sd.mean())
+        True
     """
     require_count(draws, "The number of draws", 0)
     return _states("ss.smooth", _smooth, model, data, params, engine, seed, int(draws))

@@ -34,7 +34,27 @@ class Latents(NamedTuple):
 def latents(
     model: BaseModel, data: Data | Panel, params: Params | Fit, engine: Quadrature | None = None, *, level: float = 0.95
 ) -> Any:
-    """Each row's latent value given its row, with an interval of probability ``level``; for a panel, by series."""
+    """Estimate each row's latent value in an ``ss.LatentModel``: its posterior given that row, at fixed parameters.
+
+    For the states of a state-space model, see ``ss.smooth``.
+
+    Args:
+        model: a latent model, with a scalar latent value.
+        data: one series, or a panel.
+        params: the parameters' values, as a dict by name, or a ``Fit``, whose estimate is used.
+        engine: the quadrature; by default ``ss.Quadrature(160)``.
+        level: the probability that each interval is to hold.
+
+    Returns:
+        A record of the arrays ``mean``, ``sd``, ``median``, ``lower`` and ``upper``, with a value for each row. For a
+            panel, that of each series by its name.
+
+    Examples:
+        >>> model, data, truth = ss.examples.overdispersed()
+        >>> log_rates = ss.latents(model, data, truth)
+        >>> bool(log_rates.mean.argmax() == data.y.argmax())
+        True
+    """
 
     def one(model: BaseModel, data: Data, params: Any, *_: Any) -> Latents:
         if not isinstance(model, Latent):

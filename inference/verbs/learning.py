@@ -22,11 +22,14 @@ from statespace.inference.verbs.feed import Feed, unpacked
 
 
 class Learned(NamedTuple):
-    """What is known after a row.
+    """What a ``LearningStream`` knows after a row: the posterior of the state and of the parameters.
 
     Attributes:
-        mean, cov: of the state, with the parameters' uncertainty included.
-        params, sd: each parameter's posterior mean and standard deviation.
+        t: the row's time.
+        mean: the state's mean.
+        cov: its covariance, with the parameters' uncertainty included.
+        params: each parameter's posterior mean.
+        sd: each parameter's posterior standard deviation.
         diagnostics: the row's predictive ``log_likelihood``, and what the engine reports.
     """
 
@@ -39,10 +42,35 @@ class Learned(NamedTuple):
 
 
 class LearningStream(Feed):
-    """What ``ss.online`` gives for an engine that learns. Fed a whole series, it ends where ``ss.fit`` does."""
+    """Sequential estimation of the parameters and the state together, fed a row at a time.
+
+    ``ss.online`` returns one for an on-line engine such as ``Storvik``. Fed a whole series, it ends where ``ss.fit``
+    does.
+
+    Args:
+        model: a state-space model.
+        params: starting values, if any.
+        engine: the on-line engine.
+        seed: for its random numbers.
+
+    Attributes:
+        count: the number of rows taken in so far.
+        t: the time of the last row.
+        log_likelihood: the sum of those rows' predictive log densities.
+    """
 
     def update(self, y: Any, t: Any = None, **inputs: Any) -> Learned:
-        """Take in one row. NaN is missing, and ``t`` defaults to one after the last. A refused row changes nothing."""
+        """Take in one row. A row that is refused changes nothing.
+
+        Args:
+            y: the observation. NaN is missing.
+            t: its time, as a number or a date; by default, one after the last.
+            **inputs: the row's value of each input.
+
+        Returns:
+            A record of the state's ``mean`` and ``cov``, the parameters' means ``params`` and their ``sd``, and the
+                engine's ``diagnostics``.
+        """
         if self.count >= self.engine.most_rows:
             raise InputError(f"{self.engine.name} has kept its limit of {self.count:,} rows: raise its memory.")
         row, inputs = self._row(y, t, inputs)
@@ -68,7 +96,15 @@ class LearningStream(Feed):
         return jax.device_get(compiled.run(_constrained, self._target, self.mixture.positions))
 
     def forecast(self, t: Any = None, **inputs: Any) -> Mixture:
-        """The state at a later time, one transition on. A transition that is not linear is linearised."""
+        """Forecast the state at a later time, one transition on. A transition that is not linear is linearised.
+
+        Args:
+            t: that time; by default, one after the last.
+            **inputs: the value of each input then.
+
+        Returns:
+            A ``Mixture``, whose ``mean`` and ``cov`` include the parameters' uncertainty.
+        """
         self._require_started()
         if not structure(self.model, self._first).transition.has_moments:
             raise InputError(f"A forecast needs the mean and variance of {self.model.model_name}.transition.")

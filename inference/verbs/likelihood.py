@@ -35,9 +35,28 @@ FULLY_OPTIMIZED = 16
 def log_likelihood(
     model: BaseModel, data: Data | Panel, params: Params | Fit, engine: Any = None, seed: Seed = 0
 ) -> Array:
-    """The log likelihood of any model, as a scalar; of a panel, the sum. It works under ``jit``, ``grad`` and ``vmap``.
+    """Compute a model's log likelihood at given parameters, with any hidden values integrated out.
 
-    The engine is a filter for a state-space model, and ``Quadrature`` or ``PowerPosterior`` for a latent one.
+    It works under ``jax.jit``, ``jax.grad`` and ``jax.vmap``, so you can give it to an optimiser or a sampler of your
+    own.
+
+    Args:
+        model: any model that has a likelihood.
+        data: one series, or a panel.
+        params: the parameters' values, as a dict by name, or a ``Fit``, whose estimate is used.
+        engine: a filter for a state-space model, and ``Quadrature`` or ``PowerPosterior`` for a latent one. By default
+            that of the fit, or else the best that applies.
+        seed: for an engine whose likelihood is random, such as a particle filter.
+
+    Returns:
+        A scalar. For a panel, it is the sum over the series.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> round(float(ss.log_likelihood(model, data, truth)))
+        -163
+        >>> bool(ss.log_likelihood(model, data, truth | {"noise_sd": 3.0}) < ss.log_likelihood(model, data, truth))
+        True
     """
     key = type(model), id(data), type(engine), devices.chosen(), *(params if type(params) is dict else [None])
     if (before := _remembered.get(key)) and before.given.equals(model, data, engine) and before.function.takes(params):

@@ -38,14 +38,31 @@ def predict(
     draws: int = 1000,
     level: float = 0.95,
 ) -> Any:
-    """The distribution of ``y`` at the design's times or inputs, given the data.
+    """Predict ``y`` at new times or inputs: its predictive distribution given the data, observation noise included.
 
-    For a state-space model the times may lie among the data's or after them, in any order. A ``Fit`` with draws
-    brings its uncertainty about the parameters with it. A linear-Gaussian prediction at fixed parameters is exact;
-    any other is estimated from the ``draws``.
+    For a state-space model the times may lie among the data's or after them, in any order, so this also interpolates. A
+    linear-Gaussian prediction at fixed parameters is exact; any other is estimated from the ``draws``.
+
+    Args:
+        model: the model.
+        data: one series, or a panel.
+        params: a dict of values, or a ``Fit``. A fit with draws brings its uncertainty about the parameters with it.
+        design: the times and inputs at which to predict, as an ``ss.Data`` with no ``y``. For a panel, one design for
+            all the series, or a panel of designs.
+        engine: the filter; by default that of the fit, or else the best that applies.
+        seed: for the draws, and for a particle filter.
+        draws: how many joint draws of ``y`` to take.
+        level: the probability that each interval is to hold.
 
     Returns:
-        A ``Prediction``; for a panel, each series' by its name, at one design or at its own in a panel of them.
+        A ``Prediction``, with ``mean``, ``sd``, ``lower``, ``upper`` and ``draws``. For a panel, that of each series by
+            its name.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> prediction = ss.predict(model, data, truth, ss.Data(x=[0.0, 3.0]))
+        >>> prediction.mean.round().tolist()
+        [1.0, 7.0]
     """
 
     def one(model: BaseModel, data: Data, params: Any, design: Data, key: Array, pad: Any) -> Prediction:
@@ -82,10 +99,32 @@ def forecast(
     draws: int = 1000,
     level: float = 0.95,
 ) -> Any:
-    """As :func:`predict`, for times after the data. It keeps no history, so a long series costs no memory.
+    """Forecast a state-space model: the predictive distribution of ``y`` at times after the data.
 
-    ``design`` holds the future times and inputs, or is a number of steps at the data's median spacing. Dates that keep
-    to a calendar, such as months or business days, are continued on it.
+    It is as ``ss.predict``, but keeps no history, so a long series costs no memory.
+
+    Args:
+        model: a state-space model.
+        data: one series, or a panel.
+        params: a dict of values, or a ``Fit``. A fit with draws brings its uncertainty about the parameters with it.
+        design: a number of steps ahead, or an ``ss.Data`` of the future times and inputs. Steps continue the data's
+            calendar, such as months or business days, or else go on at the data's median spacing.
+        engine: the filter; by default that of the fit, or else the best that applies.
+        seed: for the draws, and for a particle filter.
+        draws: how many joint draws of the future to take.
+        level: the probability that each interval is to hold.
+
+    Returns:
+        A ``Prediction``, with ``mean``, ``sd``, ``lower``, ``upper`` and ``draws``. For a panel, that of each series by
+            its name.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> ahead = ss.forecast(model, data, truth, 3).to_frame()
+        >>> list(ahead)
+        ['mean', 'sd', 'lower', 'upper']
+        >>> ahead["sd"].round(1).tolist()
+        [1.3, 1.4, 1.5]
     """
 
     def one(model: Any, data: Data, params: Any, design: Any, key: Array, pad: Any) -> Prediction:

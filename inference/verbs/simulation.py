@@ -17,10 +17,24 @@ from statespace.inference.verbs.screening import screen
 
 
 def simulate(model: BaseModel, params: Params | Fit, design: Any, seed: Seed = 0) -> Any:
-    """Draw a data set at the design's times and inputs. Its ``latent`` has the true states, latents or components.
+    """Simulate a data set from a model, at given parameters.
 
-    If the design has a ``y``, the values that are missing there are missing in the result. A panel of designs gives a
-    panel; a hierarchical model that is given only its population draws each series' values too.
+    Args:
+        model: any model that can draw data.
+        params: the parameters' values, as a dict by name, or a ``Fit``, whose estimate is used. A hierarchical model
+            that is given only its population's parameters draws each series' values too.
+        design: the times and inputs, as an ``ss.Data`` or a panel of them. If it has a ``y``, the values that are
+            missing there are missing in the result.
+        seed: for the draws.
+
+    Returns:
+        A ``Data``, whose ``latent`` has the true states, latent values or components. A panel of designs gives a panel.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> simulated = ss.simulate(model, truth, ss.Data(t=range(30)), seed=1)
+        >>> simulated.y.shape, simulated.latent.shape
+        ((30,), (30, 1))
     """
     model, rows = require_design(model, design)
     model = model.for_values(params)

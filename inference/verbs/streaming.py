@@ -31,9 +31,20 @@ from statespace.inference.verbs.learning import LearningStream
 
 
 class Stream(Feed):
-    """A filter that is fed a row at a time. It runs the batch filter's own step, and so gives the same results.
+    """An on-line filter at fixed parameters, which is fed a row at a time in constant memory.
 
-    If no ``engine`` was named, it is chosen at the first row.
+    ``ss.online`` returns one. It runs the batch filter's own step, and so gives the same results as ``ss.filter``.
+
+    Args:
+        model: a state-space model.
+        params: the parameters' values, as a dict or a ``Fit``.
+        engine: the filter. If it is ``None``, one is chosen at the first row.
+        seed: for a particle filter.
+
+    Attributes:
+        count: the number of rows taken in so far.
+        t: the time of the last row.
+        log_likelihood: that of all the rows so far.
     """
 
     _has_lost = False
@@ -52,7 +63,16 @@ class Stream(Feed):
         return self._moments()[1]
 
     def update(self, y: Any, t: Any = None, **inputs: Any) -> States:
-        """Take in one row. NaN is missing, and ``t`` defaults to one after the last. A refused row changes nothing."""
+        """Take in one row. A row that is refused changes nothing.
+
+        Args:
+            y: the observation. NaN is missing.
+            t: its time, as a number or a date; by default, one after the last.
+            **inputs: the row's value of each input.
+
+        Returns:
+            ``States`` for this row alone, with no time axis.
+        """
         row, inputs = self._row(y, t, inputs)
         self._belief, packed = self._advance(self._belief, row, inputs)
         was_finite = math.isfinite(self.log_likelihood)
@@ -92,11 +112,29 @@ def online(
     engine: Filter | Learner | None = None,
     seed: Seed = 0,
 ) -> Any:
-    """Something to feed with ``.update(y, t)``, one row at a time.
+    """Start on-line estimation: a stream that is fed with ``.update(y, t)``, one row at a time.
 
-    With a filter or no engine, it is a ``Stream`` at these parameters. With an engine that learns them, it is a
-    ``LearningStream``, and ``params`` are at most starting values.
-    A model with no hidden states can have an on-line form of its own, which its method ``online(params)`` returns.
+    With a filter or no engine, it tracks the state at fixed parameters. With an on-line engine such as
+    ``ss.Storvik()``, it learns the parameters too. A model with no hidden states can have an on-line form of its own,
+    which its method ``online(params)`` returns.
+
+    Args:
+        model: a state-space model, or one with such a form.
+        params: the parameters' values, as a dict or a ``Fit``. For an engine that learns them, they are at most
+            starting values, and the engine may be passed in their place.
+        engine: a filter, or an engine that learns. By default the filter of the fit, or else the best that applies.
+        seed: for an engine that draws random numbers.
+
+    Returns:
+        A ``Stream``; a ``LearningStream``, for an engine that learns; or the model's own form.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> stream = ss.online(model, truth)
+        >>> for y in data.y.tolist():
+        ...     now = stream.update(y)
+        >>> bool(abs(now.mean[0] - ss.filter(model, data, truth).mean[-1, 0]) < 1e-9)
+        True
     """
     if isinstance(params, Learner) and engine is None:
         params, engine = None, params
@@ -114,9 +152,25 @@ def _has_own_form(model: BaseModel) -> bool:
 
 
 def resume(path: PathLike, model: Any, engine: Filter | Learner | None = None) -> Any:
-    """Carry on a stream that was saved. A file holds no code, so pass the model, and a filter of your own, again.
+    """Carry on a stream from the file that its ``save`` wrote.
 
-    For a family's own stream, such as a ``TrackStream``, pass its class, or its model.
+    Args:
+        path: that file.
+        model: the stream's model, which must be passed again since a file holds no code. For a family's own stream,
+            such as a ``TrackStream``, pass its class, or its model.
+        engine: needed only for a filter or an engine of your own. The library's are rebuilt from the file.
+
+    Returns:
+        The stream as it was saved, ready for its next row.
+
+    Examples:
+        >>> model, data, truth = ss.examples.local_level()
+        >>> stream = ss.online(model, truth)
+        >>> now = stream.update(0.4)
+        >>> stream.save("level.nc")
+        >>> later = ss.resume("level.nc", model)
+        >>> bool(later.update(0.9).mean[0] == stream.update(0.9).mean[0])
+        True
     """
     from statespace.core.storage import netcdf
 
