@@ -8,7 +8,7 @@ from types import ModuleType
 
 
 class StateSpaceError(Exception):
-    """A problem that the user can put right."""
+    """The base of the errors that the library raises on purpose, each for a problem that the user can put right."""
 
 
 class InputError(StateSpaceError, ValueError):
@@ -20,7 +20,7 @@ class ModelError(StateSpaceError, ValueError):
 
 
 class EngineError(StateSpaceError, ValueError):
-    """An engine does not fit the model."""
+    """An engine or a filter cannot be used on this model. Where others would work, the message names them."""
 
 
 class MissingExtraError(StateSpaceError, ImportError):
@@ -28,7 +28,7 @@ class MissingExtraError(StateSpaceError, ImportError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A result was computed, but should not be trusted as it stands."""
+    """A result was computed, but should not be trusted as it stands, as when chains have not mixed."""
 
 
 class BoundaryWarning(UserWarning):
@@ -40,7 +40,12 @@ class InputWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the line of the user's code that called the library."""
+    """Give a warning that points at the line of the user's code that called the library.
+
+    Args:
+        message: the warning's text.
+        category: its class, such as ``ss.InputWarning``.
+    """
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("statespace", "equinox"):
         frame, level = frame.f_back, level + 1
@@ -48,7 +53,15 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or name the extra that installs it."""
+    """Import an optional dependency, or raise an ``ss.MissingExtraError`` that names the extra that installs it.
+
+    Args:
+        module: the module's name.
+        extra: the name of that extra.
+
+    Returns:
+        The module.
+    """
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -58,7 +71,15 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 
 def listing(items: Iterable[object], last: str = "and") -> str:
-    """Join items as a sentence does: ``a, b and c``."""
+    """Join items as a sentence does: ``a, b and c``.
+
+    Args:
+        items: the things to list.
+        last: the word before the last of them.
+
+    Returns:
+        The text, which is ``"none"`` if there are no items.
+    """
     words = [str(item) for item in items]
     if len(words) < 2:
         return "".join(words) or "none"

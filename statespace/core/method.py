@@ -14,12 +14,14 @@ from statespace.core.spelling import check_spelling
 
 
 class Need(NamedTuple):
-    """Something that an engine needs.
+    """A requirement that an engine makes of a model, which is checked before anything is compiled.
+
+    An engine lists these in its ``needs``. One that is not met raises an ``ss.EngineError``.
 
     Attributes:
         what: the thing needed, as in "a linear-Gaussian model".
-        lack: says what is wrong, as in "Growth.transition is not linear", or returns ``None``. A filter's need
-            is given the model's ``Structure``, and a fitting engine's the ``Target``.
+        lack: a function that says what is wrong, as in "Growth.transition is not linear", or returns ``None``. A
+            filter's need is given the model's ``Structure``, and a fitting engine's the ``Target``.
     """
 
     what: str
@@ -66,16 +68,37 @@ class Method(eqx.Module):
 
 
 def count(default: int | None) -> Any:
-    """A field for a size. It is fixed at compile time, even if it is given as a NumPy integer."""
+    """Declare a field for a size, which is fixed at compile time even if it is given as a NumPy integer.
+
+    Args:
+        default: the field's default.
+
+    Returns:
+        An Equinox field, for use as in ``particles: int = count(100)``.
+    """
     return eqx.field(default=default, converter=lambda n: int(n) if isinstance(n, numbers.Integral) else n)
 
 
 def number(default: float) -> Any:
-    """A field for a number that is held as an array, so that another value compiles nothing."""
+    """Declare a field for a number that is held as an array, so that another value compiles nothing.
+
+    Args:
+        default: the field's default.
+
+    Returns:
+        An Equinox field, for use as in ``scale: float = number(1.0)``.
+    """
     return eqx.field(default=default, converter=lambda x: x if isinstance(x, Array) else np.asarray(x, float))
 
 
 def require_count(value: Any, what: str, least: int = 1) -> None:
+    """Raise an ``ss.InputError`` unless a value is a whole number that is large enough.
+
+    Args:
+        value: what the user passed.
+        what: its name, which begins the message.
+        least: the smallest value that is allowed.
+    """
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}, but is {value!r}.")
 

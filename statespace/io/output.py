@@ -25,11 +25,20 @@ _TIME_UNITS: tuple[Literal["s", "ms", "us", "ns"], ...] = ("s", "ms", "us", "ns"
 
 
 class OutputFolder:
-    """Stage files in a ``with`` block, and put them in place when it ends without an error.
+    """A folder of results, whose files arrive together or not at all, and never on top of an input.
+
+    Files are staged inside a ``with`` block, and put in place when it ends without an error.
 
     Args:
-        path: The folder, which is made if need be. Files in it with other names are left alone.
-        inputs: Files that must not be overwritten, under whatever name or link.
+        path: the folder, which is made if need be. Files in it with other names are left alone.
+        inputs: files that must not be overwritten, under whatever name or link.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> with ss.io.OutputFolder("results") as folder:
+        ...     folder.write_json("summary.json", {"slope": 2.0})
+        >>> Path("results/summary.json").exists()
+        True
     """
 
     def __init__(self, path: PathLike, inputs: Iterable[PathLike] = ()) -> None:

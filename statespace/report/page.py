@@ -18,25 +18,57 @@ NARROW_INCHES = 5.2
 
 
 class Report:
-    """A page that needs no other file. Blocks appear in the order they are added, and all text stays text."""
+    """An HTML report of text, tables and figures, as one page that needs no other file.
+
+    Blocks appear in the order they are added, and all text stays text: it is never read as HTML.
+
+    Args:
+        title: the page's title.
+
+    Examples:
+        >>> from statespace.report import Report
+        >>> report = Report("Doses")
+        >>> report.text("The slope is < 2.")
+        >>> "The slope is &lt; 2." in report.html()
+        True
+    """
 
     def __init__(self, title: str) -> None:
         self.title = title
         self._blocks: list[dict[str, Any]] = []
 
     def heading(self, text: str) -> None:
+        """Add a heading.
+
+        Args:
+            text: its words.
+        """
         self._blocks.append({"kind": "heading", "text": text})
 
     def text(self, text: str) -> None:
+        """Add a paragraph.
+
+        Args:
+            text: its words.
+        """
         self._blocks.append({"kind": "text", "text": text})
 
     def notes(self, notes: Iterable[str]) -> None:
-        """A list that stands out from the page; nothing, if there are no notes."""
+        """Add a list that stands out from the page.
+
+        Args:
+            notes: its items. If there are none, nothing is added.
+        """
         if notes := list(notes):
             self._blocks.append({"kind": "notes", "notes": notes})
 
     def table(self, frame: pd.DataFrame, caption: str = "") -> None:
-        """A frame's first ``MOST_ROWS`` rows. An index that has names heads the rows."""
+        """Add a table, of which the first 200 rows are shown.
+
+        Args:
+            frame: the table. An index that has names heads the rows.
+            caption: the words that go with it.
+        """
         if len(frame) > MOST_ROWS:
             caption = f"{caption} The first {MOST_ROWS} of {len(frame):,} rows are shown.".strip()
         shown = frame[:MOST_ROWS].reset_index(drop=not any(frame.index.names), allow_duplicates=True)
@@ -51,7 +83,12 @@ class Report:
         )
 
     def figure(self, figure: Figure, caption: str) -> None:
-        """Embed a figure, and close it. A narrow screen gets it laid out again, so that its text stays legible."""
+        """Embed a figure, and close it. A narrow screen gets it laid out again, so that its text stays legible.
+
+        Args:
+            figure: a Matplotlib figure.
+            caption: the words that go with it.
+        """
         wide, (width, height) = _png(figure), figure.get_size_inches()
         figure.set_size_inches(min(width, NARROW_INCHES), 0.85 * height)
         narrow = _png(figure, bbox_inches="tight")
@@ -59,6 +96,11 @@ class Report:
         self._blocks.append({"kind": "figure", "caption": caption, "wide": wide, "narrow": narrow})
 
     def html(self) -> str:
+        """Render the report.
+
+        Returns:
+            The whole page, as text.
+        """
         environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
         template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         return environment.from_string(template).render(title=self.title, blocks=self._blocks)

@@ -59,12 +59,22 @@ class _Bucket(Source):
 
 
 class Fits(Mapping[Any, Fit]):
-    """The result of ``ss.fit_each``. Indexed by a series' name, it fits that one again, to give its whole ``Fit``.
+    """Separate fits of a panel's series, as ``ss.fit_each`` returns them.
+
+    ``table`` has all the estimates. ``fits[name]`` fits that one series again, with the same random numbers, to give
+    its whole ``Fit``.
+
+    Args:
+        table: a row for each series, with ``x``, ``x_sd``, ``x_lower`` and ``x_upper`` for each scalar ``x``, and
+            ``fit_status``, ``fit_reason`` and ``fit_failed``, as in a study's.
+        panel: the series.
+        plan: the compiled work, from which a fit is run again.
+        where: each series' place in the table and in that plan.
+        **timings: ``seconds`` and ``compile_seconds``.
 
     Attributes:
-        table: a row for each series: ``x``, ``x_sd``, ``x_lower`` and ``x_upper`` for each scalar, and ``fit_status``,
-            ``fit_reason`` and ``fit_failed``, as in a study's.
-        seconds, compile_seconds: the time that this process took to fit, and to compile.
+        seconds: the time that this process took to fit.
+        compile_seconds: the time that it took to compile.
     """
 
     def __init__(self, table: pd.DataFrame, panel: Panel, plan: Any, where: dict[Any, Any], **timings: float) -> None:
@@ -111,12 +121,33 @@ def fit_each(
     batch_size: int | None = None,
     progress: bool | OnProgress = False,
 ) -> Fits:
-    """Fit the model to each series on its own, in compiled batches on all cores.
+    """Fit a model to each series of a panel on its own, with no pooling.
 
-    A series that fails is counted, and stays in the table with its reason. The options are those of ``ss.study``.
+    The fits run in compiled batches on all cores. A series that fails is counted, and stays in the table with its
+    reason.
+
+    Args:
+        model: the model of one series.
+        panel: the series.
+        engine: the fitting engine; by default, that of ``ss.fit``.
+        seed: for all random numbers.
+        level: the probability that each interval is to hold.
+        checkpoint: a folder in which finished batches are saved. The same call then goes on from them.
+        executor: a ``dask.distributed.Client``, to run on a cluster. By default the work runs on threads.
+        workers: the number of those threads; by default, one for each core.
+        memory: the bytes that the batches of one process may take together.
+        batch_size: how many fits run in lockstep and are saved together; by default, what suits the engine and the
+            memory.
+        progress: whether to draw a bar; or a function that is told how many fits are done, and of how many.
 
     Returns:
-        The ``table`` of all the estimates, and each series' ``Fit`` by its name.
+        ``Fits``, with the ``table`` of all the estimates, and each series' ``Fit`` by its name.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> panel = ss.Panel({"rising": data, "falling": data.replace(y=-data.y)})
+        >>> ss.fit_each(model, panel, ss.MaximumLikelihood()).table["slope"].round().to_dict()
+        {'rising': 2.0, 'falling': -2.0}
     """
     require_model(model)
     if not isinstance(panel, Panel) or panel.packed.y is None:

@@ -34,10 +34,13 @@ _PREFIX = "rank:"
 
 @dataclass(frozen=True, repr=False, eq=False)
 class RankCheck:
-    """The result of ``ss.sbc``.
+    """The ranks from simulation-based calibration and the test that they are uniform, as ``ss.sbc`` returns them.
+
+    ``passed`` is the verdict, ``summary()`` the test of each quantity, and ``plot()`` shows how one fails.
 
     Attributes:
-        ranks: replicate × quantity: how many of the ``draws`` lay under the truth. Failed fits have none.
+        ranks: replicate × quantity, with how many of the ``draws`` lay under the truth. Failed fits have none.
+        draws: the number of draws among which each truth was ranked.
         alpha: the chance that a right sampler fails, over all the quantities together.
         study: the fits, with their coverage and troubles.
     """
@@ -49,15 +52,21 @@ class RankCheck:
 
     @property
     def passed(self) -> bool:
+        """Whether the ranks of every quantity pass as uniform."""
         return bool(self.summary()["passed"].all())
 
     @property
     def p_value(self) -> float:
-        """The least of the quantities', with Bonferroni's correction."""
+        """The least of the quantities' p-values, with Bonferroni's correction."""
         return float(min(1.0, self.summary()["p_value"].min() * self.ranks.shape[1]))
 
     def summary(self) -> pd.DataFrame:
-        """A row for each quantity: its ``mean_rank``, which should be near a half, its ``p_value`` and ``passed``."""
+        """Test each quantity's ranks for uniformity.
+
+        Returns:
+            A row for each, with its ``mean_rank``, which should be near a half, its ``p_value``, ``passed``, and the
+                count of ``failures``.
+        """
         found = {}
         for name, ranks in self.ranks.items():
             under = self._under(str(name))
@@ -69,14 +78,25 @@ class RankCheck:
         return table.assign(passed=table["p_value"] > self.alpha / len(table), failures=self.ranks.isna().sum())
 
     def ecdf(self, name: str) -> pd.DataFrame:
-        """By fractional rank: the ``ecdf``, and the ``lower`` and ``upper`` edges of the band for the whole curve."""
+        """Give the empirical distribution function of one quantity's ranks, with a simultaneous band.
+
+        Args:
+            name: the quantity, as in a column of ``ranks``.
+
+        Returns:
+            By fractional rank, the ``ecdf``, and the ``lower`` and ``upper`` edges of the band for the whole curve.
+        """
         under, shares = np.r_[0, self._under(name)], np.linspace(0, 1, self.draws + 2)
         tail = np.quantile(_null(int(under[-1]), self.draws), self.alpha / self.ranks.shape[1])
         lower, upper = stats.binom.ppf([[tail], [1 - tail]], under[-1], shares)
         return pd.DataFrame({"ecdf": under, "lower": lower, "upper": upper}, pd.Index(shares, name="rank")) / under[-1]
 
     def plot(self) -> "Figure":
-        """The ECDFs less the uniform one. A hump means bias; a wave, a posterior that is too narrow or too wide."""
+        """Plot the ECDFs less the uniform one. A hump means bias; a wave, a posterior too narrow or too wide.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from statespace.studies.plots import plot_ranks
 
         return plot_ranks(self)
@@ -99,15 +119,31 @@ def sbc(
     alpha: float = 0.01,
     **options: Any,
 ) -> RankCheck:
-    """Check that an engine draws from the posterior: truths from the prior must then have uniform ranks in its draws.
+    """Simulation-based calibration: check that an engine draws from the posterior (Talts et al., 2018).
 
-    Beside each parameter, the log likelihood is ranked where it can be computed, which catches an engine that ignores
-    the data or the parameters' correlations (Modrák et al., 2023).
+    Each replicate draws true values from the prior, simulates data and fits them. If the engine is exact, the truth's
+    rank among the draws is uniform, which is tested on the ranks' ECDF (Säilynoja et al., 2022). Beside each parameter,
+    the log likelihood is ranked where it can be computed, which catches an engine that ignores the data or the
+    parameters' correlations (Modrák et al., 2023).
 
     Args:
+        model: a model with a proper prior.
+        engine: one engine that gives draws; by default, that of ``ss.fit``.
+        design: the times and inputs of each data set, as an ``ss.Data`` or a panel.
+        replicates: how many data sets to simulate.
         draws: how many each fit's draws are thinned to. They must be nearly independent, so keep this under its ESS.
         alpha: the chance that a right sampler fails.
         **options: as for ``ss.study``, such as ``seed``, ``checkpoint`` and ``executor``.
+
+    Returns:
+        A ``RankCheck``, whose ``passed`` is the verdict.
+
+    Examples:
+        Laplace's approximation is exact for this model, whose posterior is Gaussian.
+
+        >>> model, data, truth = ss.examples.regression()
+        >>> ss.sbc(model, ss.Laplace(draws=49), design=data, replicates=64, alpha=0.001).passed
+        True
     """
     require_model(model)
     require_count(draws, "The number of draws")

@@ -39,10 +39,11 @@ from statespace.studies.sources import SIMULATING, Replicate, Source
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Bootstrap:
-    """The result of ``ss.bootstrap``.
+    """The bootstrap distribution of a model's estimates, as ``ss.bootstrap`` returns it.
 
     Attributes:
-        fit: to the data themselves.
+        fit: the fit to the data themselves.
+        method: ``"parametric"``, ``"residual"`` or ``"case"``.
         table: a row for each replicate, as in a study.
         draws: each parameter's estimates (replicate × ...), from the replicates that gave one.
     """
@@ -53,7 +54,12 @@ class Bootstrap:
     draws: Params
 
     def summary(self) -> pd.DataFrame:
-        """A row for each scalar: estimate, bias, sd, the percentile interval, and the counts of troubled fits."""
+        """Summarise the bootstrap distribution.
+
+        Returns:
+            A row for each scalar, with its ``estimate``, ``bias`` and ``sd``, the percentile interval from ``lower`` to
+                ``upper``, and the counts of ``failures`` and ``unconverged`` fits.
+        """
         estimate, level, status = self.fit.summary()["estimate"], self.fit.level, self.table["fit_status"]
         values = self.table[labels({name: np.shape(x) for name, x in self.fit.params.items()})].set_axis(
             estimate.index, axis=1
@@ -81,13 +87,31 @@ def bootstrap(
     level: float = 0.95,
     batch_size: int | None = None,
 ) -> Bootstrap:
-    """Fit the data, and then many data sets like them. Each refit starts from the estimate.
+    """Bootstrap a model's estimates, for their bias, standard errors and percentile intervals.
+
+    It fits the data, and then many data sets like them, in compiled batches. Each refit starts from the estimate.
 
     Args:
-        engine: by default the model's own, or else maximum likelihood.
+        model: the model.
+        data: the data set.
+        engine: the fitting engine; by default the model's own, or else maximum likelihood.
         method: ``"parametric"`` simulates from the estimate. ``"residual"`` resamples standardised residuals, or a
-            linear state-space model's innovations. ``"case"`` resamples the rows, with their inputs.
+            linear state-space model's innovations. ``"case"`` resamples the rows, with their inputs, and so needs
+            independent rows.
+        replicates: how many data sets to refit.
         fit: the fit to the data, if it is at hand.
+        seed: for the resampling and the fits.
+        level: the probability that each interval is to hold.
+        batch_size: how many refits run in lockstep; by default, what suits the engine and the memory.
+
+    Returns:
+        A ``Bootstrap``, whose ``summary()`` is the table and whose ``draws`` are the estimates.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> resampled = ss.bootstrap(model, data, replicates=200)
+        >>> bool(0.8 < resampled.draws["slope"].std() / resampled.fit.sd["slope"] < 1.2)
+        True
     """
     given, (model, data) = data, require_fit_inputs(model, data)
     require_count(replicates, "The number of replicates", 2)

@@ -22,12 +22,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Study:
-    """The result of ``ss.study``. In a grid, every table has a level of its index for each axis.
+    """The results of a simulation study, as ``ss.study`` returns them.
+
+    ``summary()`` has the bias, RMSE and coverage, and ``table`` has every fit. In a study of several models, engines,
+    truths or designs, every table has a level of its index for each of those axes.
 
     Attributes:
-        model, engine, filter: their names.
+        outcomes: the replicates of each method on each truth and design, from which the tables are made.
+        level: the probability that each interval is to hold.
+        model: the names of the models.
+        engine: the names of the engines.
+        filter: the names of the filters, if there are any.
         notes: what had to run replicate by replicate, or to be run again.
-        seconds, compile_seconds: the time that this process took to run the study, and to compile it.
+        seconds: the time that this process took to run the study.
+        compile_seconds: the time that it took to compile it.
+        plan: the compiled work, for ``replay`` and ``data``; ``None`` in a study that was loaded.
     """
 
     outcomes: list[Outcome]
@@ -65,7 +74,14 @@ class Study:
 
     @staticmethod
     def load(checkpoint: PathLike) -> "Study":
-        """What a study's checkpoint holds so far: each cell's replicates up to the first that is not finished."""
+        """Read what a study's checkpoint holds so far, with no need of its code.
+
+        Args:
+            checkpoint: the folder that was given to ``ss.study``.
+
+        Returns:
+            A ``Study`` of each cell's replicates, up to the first that is not finished.
+        """
         folder = Checkpoint(checkpoint, "study")
         pieces = [list(folder.pieces(cell)) for cell in range(len(folder.record["cells"]))]
         found = Study.of(folder.record, pieces, None, [f"The batch {name} is damaged." for name in folder.damaged])
@@ -85,15 +101,26 @@ class Study:
         return self._summary["truth"]
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter and metric: mean, bias, rmse, coverage, width and seconds, each with its ``_mcse``.
+        """Summarise how well each parameter was recovered.
 
         ``failures`` counts the replicates that gave no value. ``unconverged`` counts those whose fit warned; they are
         in the figures, since leaving them out would flatter the engine.
+
+        Returns:
+            A row for each parameter and metric, with ``mean``, ``bias``, ``rmse``, ``coverage``, ``width`` and
+                ``seconds``. Each has its Monte Carlo standard error, as in ``bias_mcse``.
         """
         return self._summary.copy()
 
     def selection(self, criterion: str = "bic") -> pd.DataFrame:
-        """How often each model is the best by ``"aic"``, ``"bic"`` or ``"log_evidence"``, where they all have it."""
+        """Count how often each model is chosen as the best, in the replicates where they all have the criterion.
+
+        Args:
+            criterion: ``"aic"``, ``"bic"`` or ``"log_evidence"``.
+
+        Returns:
+            A row for each model in each cell, with the ``rate`` and its Monte Carlo error.
+        """
         if criterion not in self._criteria:
             raise InputError(
                 f"Selection needs several models whose engine gives {criterion!r}, of {listing(CRITERIA, 'or')}."
@@ -107,7 +134,14 @@ class Study:
         return pd.DataFrame(rates, pd.DataFrame([x.labels for x in usable]).set_index(list(usable[0].labels)).index)
 
     def frequencies(self, name: str) -> pd.DataFrame:
-        """How often an estimate or a metric takes each of its values, such as a chosen number of components."""
+        """Count how often an estimate or a metric takes each of its values, such as a chosen number of components.
+
+        Args:
+            name: that of the estimate or the metric.
+
+        Returns:
+            A row for each value, with the ``rate`` and its Monte Carlo error.
+        """
         if not (having := [outcome for outcome in self.outcomes if name in outcome.names]):
             raise InputError(f"The study has no estimate or metric {name!r}.")
         columns = [outcome.column("estimate", name) for outcome in having]
@@ -116,7 +150,15 @@ class Study:
         return self._joined([pd.DataFrame(found, pd.Index(values, name=name)) for found in rates], having)
 
     def paired(self, **baseline: Any) -> pd.DataFrame:
-        """Each method less a baseline, such as ``engine="NUTS"``, on the same data sets; by default less the first."""
+        """Compare each method with a baseline, by paired differences on the same data sets.
+
+        Args:
+            **baseline: its labels, such as ``engine="NUTS"``; by default, the first method.
+
+        Returns:
+            A row for each other method and parameter, with each measure less the baseline's, and the Monte Carlo error
+                of that difference.
+        """
         first = {axis: label for axis, label in self.outcomes[0].labels.items() if axis in ("model", "engine")}
         baseline = {axis: str(label) for axis, label in (baseline or first).items()}
         if not baseline or baseline.keys() - first.keys() or len(self._matching(baseline)) == len(self.outcomes):
@@ -135,7 +177,11 @@ class Study:
         return self._joined(parts, others)
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each figure, selection rates included: the axes, parameter, measure, value and mcse."""
+        """Give the summary in long form, selection rates included.
+
+        Returns:
+            A row for each figure, with the study's axes, ``parameter``, ``measure``, ``value`` and ``mcse``.
+        """
         parts = [
             self._summary[[x, f"{x}_mcse"]].set_axis(["value", "mcse"], axis=1).assign(measure=x) for x in MEASURES
         ]
@@ -146,11 +192,19 @@ class Study:
         return table[[*self._summary.index.names, "measure", "value", "mcse"]]
 
     def to_markdown(self) -> str:
-        """The summary, with each Monte Carlo error in brackets."""
+        """Typeset the summary in Markdown.
+
+        Returns:
+            The table's text, with each Monte Carlo error in brackets.
+        """
         return typeset.markdown(typeset.compact(self._summary))
 
     def to_latex(self) -> str:
-        """The same, as a ``tabular`` for the package booktabs."""
+        """Typeset the summary in LaTeX.
+
+        Returns:
+            A ``tabular`` for the package booktabs, with each Monte Carlo error in brackets.
+        """
         return typeset.latex(typeset.compact(self._summary))
 
     def troubles(self) -> str:
@@ -158,7 +212,11 @@ class Study:
         return troubles(self.outcomes)
 
     def plot(self) -> "Figure":
-        """Histograms of the estimates round the truth; or for a grid, its measures with their errors."""
+        """Plot histograms of the estimates round the truth; or for a grid, its measures with their errors.
+
+        Returns:
+            The Matplotlib figure.
+        """
         from statespace.studies.plots import plot_estimates, plot_measures
 
         return plot_estimates(self.outcomes[0]) if len(self.outcomes) == 1 else plot_measures(self._summary, self.level)
@@ -168,12 +226,28 @@ class Study:
         return self._matching(labels)[0]
 
     def data(self, replicate: int, **labels: Any) -> Any:
-        """A replicate's data set, made again. In a grid, labels pick the cell: by default the first that has them."""
+        """Simulate one replicate's data set again.
+
+        Args:
+            replicate: its number, from zero.
+            **labels: in a grid, those that pick the cell. The first cell that has them is taken.
+
+        Returns:
+            The data set, just as it was fitted.
+        """
         _, source, one = self._replicate(replicate, labels)
         return source.shown(one.drawn)
 
     def replay(self, replicate: int, **labels: Any) -> Any:
-        """That replicate's whole ``Fit``, draws and all; or what its estimator returns, or raises."""
+        """Fit one replicate again, to look at it in full.
+
+        Args:
+            replicate: its number, from zero.
+            **labels: in a grid, those that pick the cell and the method, such as ``engine="NUTS"``.
+
+        Returns:
+            Its whole ``Fit``, draws and all; or what its estimator returns, or raises.
+        """
         method, source, one = self._replicate(replicate, labels)
         return method.replay(source, one)
 

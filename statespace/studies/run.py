@@ -55,23 +55,40 @@ def study(
     batch_size: int | None = None,
     progress: bool | OnProgress = False,
 ) -> Study:
-    """Simulate data sets from ``truth``, fit each, and see how well the truth is recovered. No fit is told it.
+    """Run a simulation study: simulate data sets from known values, fit each, and measure bias, RMSE and coverage.
 
-    Each of the first five arguments may be a list, or a dict by label, and all are crossed. Every model and engine sees
-    the same data sets. A replicate's random numbers depend only on the seed, its truth and design, and its index.
+    No fit is told the truth. Each of the first five arguments may be a list, or a dict by label, and all are crossed.
+    Every model and engine sees the same data sets. A replicate's random numbers depend only on the seed, its truth and
+    design, and its index.
 
     Args:
-        engine: an engine; or an estimator, ``function(data)``, which returns a dict of estimates or a ``Fit``.
+        model: the model to fit. An estimator needs none.
+        engine: a fitting engine, by default that of ``ss.fit``; or an estimator, ``function(data)``, which returns a
+            dict of estimates or a ``Fit``.
         truth: a dict of values, a ``Fit``, or ``"prior"`` for a new draw in each replicate.
         design: the times and inputs, or a panel of them. What is missing in its ``y`` is missing in every replicate.
         simulator: the model that makes the data, by default the first one; or ``function(truth, design, seed)``.
         metrics: by name, functions ``(estimate, data, truth)`` that return a number, an array or a dict of them.
+        replicates: how many data sets to simulate for each simulator, truth and design.
+        seed: for the data and the fits.
         level: the probability that each interval is to hold.
-        checkpoint: a folder for finished batches. Run again, the study goes on from them.
-        executor: a ``dask.distributed.Client``; by default the study runs on ``workers`` threads, one for each core.
+        checkpoint: a folder in which finished batches are saved. The same call then goes on from them.
+        executor: a ``dask.distributed.Client``, to run on a cluster. By default the work runs on threads.
+        workers: the number of those threads; by default, one for each core.
         memory: the bytes that the batches of one process may take together.
-        batch_size: how many replicates run in lockstep and are saved together, in place of what suits the memory.
-        progress: whether to draw a bar; or a function that is told how many replicates are done, and of how many.
+        batch_size: how many fits run in lockstep and are saved together; by default, what suits the engine and the
+            memory.
+        progress: whether to draw a bar; or a function that is told how many fits are done, and of how many.
+
+    Returns:
+        A ``Study``, whose ``summary()`` gives each measure with its Monte Carlo error.
+
+    Examples:
+        >>> model, data, truth = ss.examples.regression()
+        >>> study = ss.study(model, ss.MaximumLikelihood(), truth=truth, design=data, replicates=200)
+        >>> slope = study.summary().loc["slope"]
+        >>> bool(abs(slope["bias"]) < 0.05 and slope["coverage"] > 0.88)
+        True
     """
     if not isinstance(metrics, Mapping | None):
         raise InputError(f"The metrics must be a dict of functions by name, not {type(metrics).__name__}.")

@@ -11,9 +11,17 @@ from statespace.core.runtime.compiled import is_traced
 
 
 def as_array(values: Any, name: str, dtype: type | None = None) -> Any:
-    """Numbers as an array, with the missing-value marks of pandas and NumPy turned to NaN.
+    """Convert numbers to an array, with the missing-value marks of pandas and NumPy turned to NaN.
 
     They are widened to 64 bits, so that no arithmetic on them overflows for want of room.
+
+    Args:
+        values: a number, a list, an array or a pandas object.
+        name: what to call them in the ``ss.InputError`` that is raised if they are not real numbers.
+        dtype: the type of the result; by default, their own kind in 64 bits.
+
+    Returns:
+        A NumPy array; or a JAX array, if the values are being traced.
     """
     if type(values) in (np.ndarray, np.float64, np.int64) and values.dtype.kind in "fi":
         return np.array(values, dtype or _widest(values))
@@ -40,7 +48,14 @@ def _widest(array: Any) -> type:
 
 
 def as_times(t: Any) -> Any:
-    """Times as floats. Dates and durations are counted in seconds, and a period stands for its start."""
+    """Convert times to floats. Dates become seconds since 1970, and durations seconds.
+
+    Args:
+        t: numbers, dates, durations or pandas periods. A period stands for its start.
+
+    Returns:
+        An array of floats, of the same shape.
+    """
     if is_traced(t):
         return jnp.asarray(t, float)
     times = np.asarray(t)
@@ -55,7 +70,16 @@ def as_times(t: Any) -> Any:
 
 
 def next_time(t: Any, last: float, first: bool) -> float:
-    """The time of a stream's next row, which by default is one after the last."""
+    """Check the time of a stream's next row, and raise an ``ss.InputError`` if it is not finite or goes backward.
+
+    Args:
+        t: a number or a date; or ``None``, for one after the last.
+        last: the time of the row before.
+        first: whether this is the first row, which may have any time.
+
+    Returns:
+        The time, as a float.
+    """
     time = last + 1 if t is None else t if isinstance(t, float | int) else as_times(t)
     if getattr(time, "shape", ()) != () or not math.isfinite(time):
         raise InputError(f"The time of a row must be one finite number or date, but is {t!r}.")

@@ -55,13 +55,20 @@ class BySeries(Mapping[Any, Any]):
 
 
 class Panel(BySeries):
-    """Series of any lengths, by name: longitudinal data. They must have the same inputs, and rows of the same shape.
+    """Panel, or longitudinal, data: several series of any lengths, by name.
 
-    ``ss.fit`` shares the parameters, ``ss.Hierarchical`` lets some vary, and ``ss.fit_each`` fits the series apart.
+    The series must have the same inputs, and rows of the same shape. ``ss.fit`` shares the parameters between them,
+    ``ss.Hierarchical`` lets some vary, and ``ss.fit_each`` fits the series apart. For a long table, see
+    ``Panel.from_frame``.
 
     Args:
         results: a dict of ``ss.Data`` by name.
-        series: what the names are names of, for the frames of results.
+        series: what the names are names of, such as ``"animal"``, for the frames of results.
+
+    Examples:
+        >>> panel = ss.Panel({"a": ss.Data([1.0, 1.4, 0.9]), "b": ss.Data([2.2, 2.0], t=[0, 5])})
+        >>> {name: len(data) for name, data in panel.items()}
+        {'a': 3, 'b': 2}
     """
 
     def __init__(self, results: Mapping[Any, Data], series: Any = None) -> None:
@@ -85,9 +92,20 @@ class Panel(BySeries):
         inputs: Sequence[str] = (),
         unit: str | None = None,
     ) -> "Panel":
-        """From a long table, whose column ``series`` names each row's series. The rest is as in ``Data.from_frame``.
+        """Make a panel from a long pandas table, which is read as ``Data.from_frame`` reads one.
 
         The series share one calendar, on which the table's first date is ``t`` = 0.
+
+        Args:
+            table: a row for each observation, in any order.
+            series: the column that names each row's series.
+            y: the column of observations, or a list of columns; none for a design.
+            time: the column of times. By default the table's index if that holds dates, and otherwise 0, 1, ...
+            inputs: the columns that the model may read, by their names.
+            unit: for dates on no regular calendar, the length of one unit of ``t``, such as ``"D"`` or ``"15min"``.
+
+        Returns:
+            The ``Panel``.
         """
         return cls(
             {rows.name: Data.of_rows(rows) for rows in frames.read(table, series, y, time, inputs, unit)}, series

@@ -19,13 +19,13 @@ from statespace.core.runtime.compiled import is_traced
 
 
 class Step(eqx.Module):
-    """What a state-space model is told of one row of the data.
+    """The time and inputs of one row of the data, as a state-space model's ``transition`` and ``observation`` get them.
 
     Attributes:
         t: the row's time.
         dt: the time since the row before; zero for the first row.
         index: the row's number, from zero.
-        inputs: the row's value of each input.
+        inputs: the row's value of each input, by name.
     """
 
     t: Array
@@ -52,17 +52,32 @@ def moving_rows(moved: Array) -> Array:
 
 
 class Data(eqx.Module):
-    """A data set, or without ``y`` the design of one.
+    """A data set: observations, with their times and any covariates.
+
+    Without ``y`` it is a *design*: the times and inputs at which to simulate or predict.
 
     Args:
-        y: the observations, a row each. NaN is missing.
-        t: the rows' times; 0, 1, ... if not given. Dates and periods become seconds since 1970, and
-            durations seconds. For a table with dates, see :meth:`from_frame`.
-        **inputs: known quantities, such as covariates. A state-space model needs one value, or one a row.
+        y: the observations, a row each, as an array, a list or a pandas object. NaN is missing.
+        t: the rows' times; 0, 1, ... if not given. Dates and periods become seconds since 1970, and durations seconds.
+            For a table with dates, see ``Data.from_frame``.
+        **inputs: known quantities, such as covariates, which a model reads by name. A state-space model needs one
+            value, or one a row.
 
     Attributes:
-        latent: in simulated data, the true states (time × state).
+        latent: in simulated data, the true hidden values, such as the states (time × state).
         labels: the dates that ``t`` stands for, and the names of the columns.
+
+    Examples:
+        >>> data = ss.Data([2.1, float("nan"), 6.2], t=[0, 1, 4], dose=[1.0, 2.0, 3.0])
+        >>> len(data), data.inputs["dose"].tolist()
+        (3, [1.0, 2.0, 3.0])
+
+        A month that a table lacks becomes a missing row.
+
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"month": pd.to_datetime(["2024-01", "2024-02", "2024-04"]), "sales": [3, 5, 4]})
+        >>> ss.Data.from_frame(table, y="sales", time="month").y.tolist()
+        [3.0, 5.0, nan, 4.0]
     """
 
     y: Any
@@ -89,16 +104,20 @@ class Data(eqx.Module):
     def from_frame(
         cls, table: Any, y: Any = None, time: Any = None, inputs: Sequence[str] = (), unit: str | None = None
     ) -> "Data":
-        """From the columns of a pandas table, whose rows may come in any order. Results are indexed by its dates.
+        """Make a data set from the columns of a pandas table. Results are then indexed by its dates.
 
         On a regular calendar (days, business days, weeks, months, quarters or years) one period is one unit of ``t``,
-        from 0, and a period that the table lacks is a missing row. Numbers stay as they are.
+        from 0, and a period that the table lacks is a missing row. Times that are numbers stay as they are.
 
         Args:
+            table: a row for each observation, in any order.
             y: the column of observations, or a list of columns; none for a design.
             time: the column of times. By default the table's index if that holds dates, and otherwise 0, 1, ...
             inputs: the columns that the model may read, by their names.
             unit: for other dates, the length of one unit of ``t``, such as ``"D"`` or ``"15min"``. No rows are added.
+
+        Returns:
+            The ``Data``, in time order.
         """
         (rows,) = frames.read(table, None, y, time, inputs, unit)
         return jax.device_put(cls.of_rows(rows))
@@ -119,7 +138,11 @@ class Data(eqx.Module):
         return self.labels.indexed(self.t)
 
     def to_frame(self) -> Any:
-        """``y`` and the inputs that have one number a row, indexed by the times."""
+        """Convert the data to a pandas table.
+
+        Returns:
+            The columns of ``y``, and the inputs that have one number a row, indexed by the times.
+        """
         import pandas as pd
 
         y = np.zeros((len(self), 0)) if self.y is None else np.reshape(self.y, (len(self), -1))
@@ -128,7 +151,15 @@ class Data(eqx.Module):
         return pd.DataFrame(dict(zip(names, np.asarray(y).T, strict=True)) | inputs, self.index)
 
     def replace(self, **fields: Any) -> Self:
-        """A copy with other values of ``y``, ``t``, ``inputs`` or ``latent``, taken as they are."""
+        """Copy the data, with some fields changed.
+
+        Args:
+            **fields: other values of ``y``, ``t``, ``inputs`` or ``latent``. They are taken as they are, with no
+                conversion or check.
+
+        Returns:
+            The copy.
+        """
         if strange := fields.keys() - vars(self).keys():
             raise AttributeError(f"Data has no field {strange.pop()!r}.")
         copy = object.__new__(type(self))
@@ -181,7 +212,17 @@ class Padded(Data):
 
 
 def bucketed(data: Data, lengths: Iterable[int] = (256, 4096, 16_384, 65_536)) -> Data:
-    """A series padded to one of a few lengths, to share compiled code. Empty rows at the last time change nothing."""
+    """Pad a series to one of a few lengths, so that series of different lengths share compiled code.
+
+    The rows that are added are empty and at the last time, which changes nothing in a state-space model.
+
+    Args:
+        data: the series.
+        lengths: the lengths to choose from, in rising order. A longer series keeps its own.
+
+    Returns:
+        The padded series, without its labels and latent values.
+    """
     extra = next((size for size in lengths if size >= len(data)), len(data)) - len(data)
 
     def padded(column: Any, **how: Any) -> Any:
@@ -216,6 +257,11 @@ def require_data(data: Any, name: str = "data") -> None:
 
 
 def require_observations(data: Data) -> None:
+    """Raise an ``ss.InputError`` if the data have no ``y``, or all of it is missing.
+
+    Args:
+        data: the data set.
+    """
     if data.y is None or data.y.size == 0:
         raise InputError("The data hold no observations: pass them as ss.Data(y).")
     if not is_traced(data.y) and np.isnan(np.asarray(data.y)).all():
@@ -223,6 +269,11 @@ def require_observations(data: Data) -> None:
 
 
 def require_time_order(data: Data) -> None:
+    """Raise an ``ss.InputError`` that names the row, if the data's times go backward.
+
+    Args:
+        data: the data set.
+    """
     if is_traced(data.t):
         return
     t = np.asarray(data.t)

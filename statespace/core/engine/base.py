@@ -14,18 +14,26 @@ from statespace.core.runtime import compiled
 
 
 class Estimate(eqx.Module):
-    """What an engine computes: arrays alone, so that a batch of them is one tree.
+    """The raw result of an engine's ``run``, from which ``ss.fit`` makes a ``Fit``.
 
-    An engine may give ``draws`` alone: they are then summarised, and their mixing is checked.
+    You meet one when you write an engine, or a study's metric. It holds arrays alone, so that a batch of them is one
+    JAX tree. Every field is optional. An engine may give ``draws`` alone: they are then summarised, and their mixing is
+    checked.
 
     Attributes:
-        params, sd, lower, upper: each parameter's estimate, its error, and its interval at ``target.level``.
-        status: a :class:`Status`.
+        params: each parameter's estimate, by name.
+        sd: its standard error, or posterior standard deviation.
+        lower: the lower end of its interval, at ``target.level``.
+        upper: the upper end.
+        status: how the fit ended, as an ``ss.Status`` or its integer.
         draws: chain × draw × ... for each parameter.
-        components: chain × draw × slot × ... for each entry of a component; NaN in the empty slots.
+        log_likelihood: the log likelihood at an optimum.
+        log_evidence: the log marginal likelihood.
         diagnostics: arrays, or dicts of arrays by parameter.
+        components: chain × draw × slot × ... for each entry of a component; NaN in the empty slots.
         mode: an optimiser's position, and a root of its covariance.
-        sample_stats: chain × draw for each of a sampler's statistics.
+        sample_stats: chain × draw for each statistic of the MCMC step that made a draw, such as ``lp`` and
+            ``diverging``. It becomes ``Fit.sample_stats``, and is empty in a study.
     """
 
     params: Params = eqx.field(default_factory=dict)
@@ -51,10 +59,14 @@ LIKELIHOOD = Need("a likelihood of the parameters alone", _lacks_likelihood)
 
 
 class Engine(Method):
-    """An engine that fits a model. Write ``run``, or subclass ``Sampler`` and write ``init`` and ``step``.
+    """The base of every fitting engine: an algorithm that estimates a model's parameters, with its settings.
+
+    For one of your own, subclass this and write ``run``; or for MCMC, subclass ``Sampler`` and write ``init`` and
+    ``step``. Settings are declared fields, as in a dataclass. To refuse some models, set ``needs`` to a tuple of
+    ``ss.Need``.
 
     Attributes:
-        filter: the filter or the quadrature that integrates hidden values out; by default, the best that applies.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
     """
 
     first_need: ClassVar[Need] = LIKELIHOOD
@@ -81,7 +93,15 @@ class Engine(Method):
 
     @abstractmethod
     def run(self, target: Target, key: Array) -> Estimate:
-        """Fit the target. This is a pure function, which is compiled, and in a study batched."""
+        """Fit the target. This must be a pure function, since it is compiled, and in a study batched.
+
+        Args:
+            target: the model and its data, as a log density of the unconstrained parameters.
+            key: a JAX random key.
+
+        Returns:
+            An ``Estimate``.
+        """
 
     def check(self, target: Target, key: Array) -> None:
         """Refuse, before one fit, what only running something can show."""

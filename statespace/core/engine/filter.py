@@ -24,10 +24,10 @@ Belief = Any
 
 
 class Innovation(NamedTuple):
-    """How one row compares with its prediction from the rows before.
+    """The one-step prediction error of a row, which a filter's ``step`` returns.
 
     Attributes:
-        log_likelihood: the row's log predictive density.
+        log_likelihood: the row's log predictive density, given the rows before.
         residual: the observation less its predicted mean.
         cov: the predicted covariance of the observation.
         standardized: the residual made independent, in order, with unit variance.
@@ -49,9 +49,11 @@ Keep = Callable[[Belief, Innovation], Any]
 
 
 class Filter(Integrator):
-    """An engine that integrates out the states of a state-space model, a row at a time.
+    """The base of every filter: an algorithm that integrates out the states of a state-space model, a row at a time.
 
-    Write ``init``, ``step`` and ``moments`` as pure functions; ``smooth`` and ``sample_paths`` are optional.
+    For one of your own, write ``init``, ``step`` and ``moments`` as pure functions; ``smooth`` and ``sample_paths`` are
+    optional. They pass along a *belief*: any tree of arrays that stands for the state's distribution, such as a mean
+    and a covariance, or weighted particles.
     """
 
     exact: ClassVar[bool] = False
@@ -76,15 +78,40 @@ class Filter(Integrator):
 
     @abstractmethod
     def init(self, system: System, key: Array) -> Belief:
-        """The belief about the first state, before any observation."""
+        """Form the belief about the first state, before any observation.
+
+        Args:
+            system: the model, with its parameters filled in.
+            key: a JAX random key.
+
+        Returns:
+            The belief, as a tree of arrays.
+        """
 
     @abstractmethod
     def step(self, system: System, belief: Belief, y: Array, step: Step) -> tuple[Belief, Innovation]:
-        """Move the belief over ``step.dt``, which may be zero, and take in the vector ``y``."""
+        """Predict and update: move the belief over ``step.dt``, which may be zero, and take in one row.
+
+        Args:
+            system: the model, with its parameters filled in.
+            belief: that after the row before.
+            y: the row's observation, as a vector. NaN is missing.
+            step: the row's time, the time since the row before, and its inputs.
+
+        Returns:
+            The new belief, and the row's ``Innovation``.
+        """
 
     @abstractmethod
     def moments(self, belief: Belief) -> tuple[Array, Array]:
-        """The state's mean and covariance."""
+        """Summarise a belief by its first two moments.
+
+        Args:
+            belief: as ``init`` or ``step`` returns it.
+
+        Returns:
+            The state's mean and covariance.
+        """
 
     def details(self, belief: Belief) -> dict[str, Array]:
         """Further fields of ``States``, such as ``probabilities``."""

@@ -23,7 +23,16 @@ FEWEST_DISTINCT = 20
 
 
 class Mixture(NamedTuple):
-    """Weighted parameter positions, each with a Gaussian for the state. A particle has a covariance of zero."""
+    """An on-line engine's joint posterior: weighted values of the parameters, each with a Gaussian for the state.
+
+    Its properties ``mean`` and ``cov`` are the state's, over the whole mixture.
+
+    Attributes:
+        weights: each component's weight. They add up to one.
+        positions: each component's parameters, as an unconstrained vector.
+        means: the state's mean in each (component × state).
+        covs: its covariance in each (component × state × state). That of a particle is zero.
+    """
 
     weights: Array
     positions: Array
@@ -46,9 +55,13 @@ class Mixture(NamedTuple):
 
 
 class Learner(Engine):
-    """An on-line engine, for ``ss.online`` and ``ss.fit``. Write ``init``, ``update`` and ``mixture``.
+    """The base of every on-line engine, which learns the parameters and the states together, a row at a time.
 
-    ``target.data`` holds only the first row, for its shapes.
+    For one of your own, write ``init``, ``update`` and ``mixture``. It then works in ``ss.online`` and ``ss.fit``. In
+    these methods ``target.data`` holds only the first row, for its shapes.
+
+    Attributes:
+        filter: the filter, for an engine that runs one; by default, the best that applies.
     """
 
     gives_evidence: ClassVar[bool] = True
@@ -58,15 +71,42 @@ class Learner(Engine):
 
     @abstractmethod
     def init(self, target: Target, key: Array) -> Any:
-        """The state before any row, as a tree of arrays whose shapes never change."""
+        """Form the engine's state before any row.
+
+        Args:
+            target: the model and its data, as a log density of the unconstrained parameters.
+            key: a JAX random key.
+
+        Returns:
+            A tree of arrays whose shapes never change.
+        """
 
     @abstractmethod
     def update(self, target: Target, state: Any, y: Array, step: Step, key: Array) -> tuple[Any, Info]:
-        """Take in a row. The info has its predictive ``log_likelihood``, and any other numbers to report."""
+        """Take in one row.
+
+        Args:
+            target: the model and its data, as a log density of the unconstrained parameters.
+            state: the engine's state after the row before.
+            y: the row's observation, as a vector. NaN is missing.
+            step: the row's time, the time since the row before, and its inputs.
+            key: a JAX random key.
+
+        Returns:
+            The new state, and a dict of the row's predictive ``log_likelihood`` and any other numbers to report.
+        """
 
     @abstractmethod
     def mixture(self, target: Target, state: Any) -> Mixture:
-        """The present posterior."""
+        """Give the present posterior of the parameters and the hidden state.
+
+        Args:
+            target: the model and its data, as a log density of the unconstrained parameters.
+            state: the engine's state.
+
+        Returns:
+            A ``Mixture``.
+        """
 
     @property
     def most_rows(self) -> float:

@@ -38,13 +38,17 @@ class Chain(NamedTuple):
 
 
 class Sampler(Engine):
-    """An MCMC engine. Write ``init`` and ``step``, and ``adapt`` if it tunes itself.
+    """The base of every MCMC engine. It runs the chains, thins them and checks their mixing.
+
+    For one of your own, write ``init`` and ``step``, and ``adapt`` if it tunes itself. ``sample_stats`` says which
+    numbers of each step are kept beside the draws.
 
     Attributes:
-        draws: the draws kept from each chain.
-        warmup: the steps that each chain takes first, while it adapts.
-        chains: the number of chains, each with a start and a tuning of its own.
-        thin: the steps taken for each draw kept.
+        draws: how many draws are kept from each chain; 1000 by default.
+        warmup: the steps that each chain takes first, to tune itself, and discards; 1000 by default.
+        chains: the number of independent chains; 4 by default.
+        thin: the steps taken for each draw that is kept; 1 by default.
+        filter: the filter or quadrature that integrates out any hidden values; by default, the best that applies.
     """
 
     not_averaged: ClassVar[tuple[str, ...]] = ()
@@ -61,14 +65,42 @@ class Sampler(Engine):
 
     @abstractmethod
     def init(self, target: Target, start: Start) -> State:
-        """The state of a new chain."""
+        """Form the state of a new chain. Each chain has a start and a tuning of its own.
+
+        Args:
+            target: the model and its data, as a log density of the unconstrained parameters.
+            start: the position to begin at, a rough scale for each coordinate, and the log density there.
+
+        Returns:
+            A tree of arrays with a field ``position``, such as a named tuple.
+        """
 
     @abstractmethod
     def step(self, target: Target, state: State, key: Array) -> tuple[State, Info]:
-        """One transition that leaves the posterior invariant."""
+        """Make one transition that leaves the posterior invariant.
+
+        Args:
+            target: the model and its data, as a log density of the unconstrained parameters.
+            state: the chain's state.
+            key: a JAX random key.
+
+        Returns:
+            The new state, and a dict of numbers such as ``acceptance_rate``, whose means go to the fit's diagnostics.
+        """
 
     def adapt(self, target: Target, state: State, info: Info, iteration: Array, key: Array) -> State:
-        """Tune the state after a step of warm-up. It is never called later, so the kept draws are exact."""
+        """Tune the state after a step of warm-up. It is never called later, so the kept draws are exact.
+
+        Args:
+            target: the model and its data, as a log density of the unconstrained parameters.
+            state: the chain's state after the step.
+            info: the dict that the step returned.
+            iteration: the step's number, from zero.
+            key: a JAX random key.
+
+        Returns:
+            The tuned state.
+        """
         return state
 
     def begin(self, target: Target, key: Array) -> tuple[State, Array]:
@@ -81,7 +113,16 @@ class Sampler(Engine):
         return None
 
     def sample_stats(self, state: State, info: Info) -> Info:
-        """The numbers that ``Fit.sample_stats`` holds of the step that made each draw, under ArviZ's names."""
+        """Pick the numbers that ``Fit.sample_stats`` holds of the step that made each draw.
+
+        Args:
+            state: the chain's state after that step.
+            info: the dict that the step returned.
+
+        Returns:
+            Scalars under ArviZ's names. By default they are ``lp``, if the state has a ``log_density``, and
+                ``acceptance_rate``, if the step reports one.
+        """
         found = {"lp": getattr(state, "log_density", None), "acceptance_rate": info.get("acceptance_rate")}
         return {name: jnp.asarray(x, float) for name, x in found.items() if x is not None and not jnp.ndim(x)}
 

@@ -17,7 +17,13 @@ CANDIDATES = 24
 
 
 class Start(NamedTuple):
-    """A position to begin at, the prior's spread in each coordinate, and the log density there."""
+    """The starting point of an optimiser or a chain, as ``ss.find_start`` gives it.
+
+    Attributes:
+        position: the free parameters, as one unconstrained vector.
+        scale: the prior's spread in each coordinate, as a first guess at a step size.
+        log_density: the log posterior density there, up to a constant.
+    """
 
     position: Array
     scale: Array
@@ -36,10 +42,19 @@ class Candidates(NamedTuple):
 
 
 def find_start(target: Target, key: Array, *, judged: bool = True) -> Start:
-    """The most probable of some draws from the prior, holding any values that the model or the user gives.
+    """Find starting values for an engine: the most probable of some draws from the prior.
 
-    A few candidates lie near the origin instead, for priors so vague that their draws overflow. Unless ``judged``, the
-    prior alone decides, for a model whose likelihood cannot be computed.
+    Any values that the model or the user gives are held. A few candidates lie near the origin instead, for priors so
+    vague that their draws overflow.
+
+    Args:
+        target: the model and its data, as a log density of the unconstrained parameters.
+        key: a JAX random key.
+        judged: whether the likelihood counts. If not, the prior alone decides, as it must for a model whose likelihood
+            cannot be computed.
+
+    Returns:
+        A ``Start``.
     """
     if not target.size:
         return Start(jnp.zeros(0), jnp.zeros(0), jnp.zeros(()))

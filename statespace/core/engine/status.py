@@ -5,7 +5,30 @@ from typing import Any
 
 
 class Status(IntEnum):
-    """How a fit ended. Inside compiled code it travels as an integer."""
+    """How a fit ended: ``OK``, or the reason not to trust it.
+
+    It is a fit's ``status``, and its ``message`` says what to do. Inside compiled code it travels as an integer.
+
+    Attributes:
+        OK: it converged.
+        NO_START: the log density is not finite at any starting point.
+        NOT_FINITE: the estimate is not finite.
+        NOT_CONVERGED: the optimiser stopped short of a maximum.
+        FLAT: the data do not determine all the parameters.
+        NOT_MIXED: an R-hat is above 1.05, or an effective sample size under 100.
+        DIVERGED: over 1% of NUTS's trajectories diverged.
+        MET_NAN: the log density was NaN at some proposals, which were rejected.
+        COLLAPSED: the draws have collapsed onto a few values.
+        FULL: the number of components reached the model's ``max_components``.
+        NO_DATA: the simulated data are infinite, or all missing.
+        RAISED: a function of the study raised an error.
+        NO_GRADIENT: the gradient is not finite.
+        BIASED: an approximation moves the estimate by over half a standard error.
+        UNEVEN_WEIGHTS: a few draws carry all the importance weight.
+        LABELS_DIFFER: the chains differ only by the labels of the regimes.
+        NOISY: the estimates of the likelihood are too noisy for its maximum and its intervals.
+        NO_PROFILE: the end of a profile-likelihood interval could not be found.
+    """
 
     OK = 0
     NO_START = 1

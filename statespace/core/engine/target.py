@@ -25,9 +25,14 @@ FEW_PARAMETERS = 5
 
 
 class Target(eqx.Module):
-    """What is to be fitted. A *position* is all the free parameters, mapped to the real line, in one vector.
+    """The target density of a fitting engine: a model and its data, as a log posterior over a vector of real numbers.
+
+    That vector, a *position*, holds all the free parameters, each mapped to the real line; ``size`` is its length. You
+    meet a target only when you write an engine.
 
     Attributes:
+        model: the model.
+        data: the data set.
         filter: what integrates the model's hidden values out, if it has any.
         start: starting values that the user gave.
         level: the probability that an interval is to hold.
@@ -71,10 +76,25 @@ class Target(eqx.Module):
         return self.filter
 
     def constrain(self, position: Array) -> Params:
+        """Map a position to the parameters, as the model names them.
+
+        Args:
+            position: the free parameters, as one unconstrained vector.
+
+        Returns:
+            Each entry of the prior by name, the fixed and derived ones included.
+        """
         return self._unpack(position)[0]
 
     def unconstrain(self, p: Params) -> Array:
-        """The position of these parameters."""
+        """Map the parameters to their position: the inverse of ``constrain``.
+
+        Args:
+            p: the parameters' values, by name.
+
+        Returns:
+            The free parameters, as one unconstrained vector.
+        """
         parts = []
 
         def give(name: str, prior: Distribution) -> Array:
@@ -113,18 +133,43 @@ class Target(eqx.Module):
         return np.isin(compiled.inspect(_coordinates, self.model, self.data)[0], list(names))
 
     def log_prior(self, position: Array, *, jacobian: bool = True) -> Array:
-        """The prior's log density: of the position, or without ``jacobian`` of the parameters."""
+        """Compute the prior's log density at a position.
+
+        Args:
+            position: the free parameters, as one unconstrained vector.
+            jacobian: whether it is the density of the position. If not, it is that of the parameters.
+
+        Returns:
+            A scalar.
+        """
         p, log_jacobian = self._unpack(position)
         log_prior = compiled.traced_once(_log_prior, self.model, self.data, p, list(p))
         return log_prior + (log_jacobian if jacobian else 0.0)
 
     def log_likelihood(self, position: Array, key: Array | None = None) -> Array:
+        """Compute the log likelihood at a position, with any hidden values integrated out.
+
+        Args:
+            position: the free parameters, as one unconstrained vector.
+            key: a JAX random key, which only a random likelihood needs.
+
+        Returns:
+            A scalar.
+        """
         if isinstance(self.filter, Filter) and not (self.random or self.shortcut) and self.size <= FEW_PARAMETERS:
             return _differentiated_forward(self)(position)
         return compiled.traced_once(_value, self, position, key)
 
     def log_density(self, position: Array, key: Array | None = None) -> Array:
-        """The position's log posterior, up to the evidence."""
+        """Compute a position's log posterior density, up to the evidence.
+
+        Args:
+            position: the free parameters, as one unconstrained vector.
+            key: a JAX random key, which only a random likelihood needs.
+
+        Returns:
+            The sum of ``log_prior`` and ``log_likelihood``.
+        """
         return self.log_prior(position) + self.log_likelihood(position, key)
 
     def _unpack(self, position: Array) -> tuple[Params, Array]:

@@ -31,7 +31,16 @@ _OPTIONAL: set[Any] = set()
 
 
 def walk(entries: Any, choose: Chooser, where: str) -> Params:
-    """Go in order through a dict of distributions, in which an entry may be a function of the earlier ones."""
+    """Go in order through a dict of distributions, in which an entry may be a function of the earlier ones.
+
+    Args:
+        entries: the dict, in the form of a prior.
+        choose: a function ``(name, distribution)`` that gives the value of each entry that is a distribution.
+        where: what to call the dict in an error.
+
+    Returns:
+        Every entry's value, by name.
+    """
     if not isinstance(entries, dict):
         raise ModelError(f"{where} must return a dict of distributions, not {type(entries).__name__}.")
     p: Params = {}
@@ -44,7 +53,14 @@ def walk(entries: Any, choose: Chooser, where: str) -> Params:
 
 
 def optional(method: Function) -> Function:
-    """Declare a method that is called only if a subclass writes it."""
+    """Decorate a model's method as optional: it is called only if a subclass writes it.
+
+    Args:
+        method: the declaration, whose body is never run.
+
+    Returns:
+        The same function. ``model.defines(name)`` is false until a subclass overrides it.
+    """
     _OPTIONAL.add(method)
     return method
 
@@ -54,9 +70,11 @@ def _is_declared(member: Any) -> bool:
 
 
 class BaseModel(eqx.Module):
-    """What all models share: a prior. Settings are declared fields, as in a dataclass.
+    """The base of every kind of model. What they all share is a prior.
 
-    Subclass this directly for a new kind of model, and write ``integrated_log_likelihood`` and ``draw_data``.
+    To write a model, subclass one of the kinds, such as ``Model`` or ``StateSpaceModel``. Its settings are declared
+    fields, as in a dataclass. Subclass this directly only for a new kind of model, and write
+    ``integrated_log_likelihood`` and ``draw_data``.
     """
 
     sequential: ClassVar[bool] = False
@@ -80,15 +98,25 @@ class BaseModel(eqx.Module):
                 setattr(cls, name, written[0])
 
     def prior(self) -> dict[str, Any]:
-        """Each parameter's prior, by name. A prior's support is the parameter's constraint.
+        """Declare the parameters and their priors. A prior's support is the parameter's constraint.
 
-        An entry may be a function of the earlier entries. An entry that is a number or an array, or a function
-        that returns one, is fixed or derived: it is reported with the parameters, but not estimated.
+        An entry may be a function of the earlier entries. An entry that is a number or an array, or a function that
+        returns one, is fixed or derived: it is reported with the parameters, but not estimated.
+
+        Returns:
+            A dict of NumPyro distributions, by the parameters' names.
         """
         return {}
 
     def start(self, data: Data) -> Params:
-        """Starting values for some or all parameters. The others are searched for in the prior."""
+        """Give starting values for a fit. This method is optional.
+
+        Args:
+            data: the data set.
+
+        Returns:
+            Values for some or all of the parameters, by name. The others are searched for in the prior.
+        """
         return {}
 
     def default_engine(self) -> Any:
@@ -249,21 +277,62 @@ class BaseModel(eqx.Module):
 
 
 class Model(BaseModel):
-    """A model whose likelihood can be written down. Write ``prior``, and ``observation`` or ``log_likelihood``."""
+    """The base of a model whose likelihood can be written down, such as a regression.
+
+    Write ``prior``, and either ``observation``, which returns the distribution of the data, or ``log_likelihood``.
+    Distributions are NumPyro's, and the methods compute with ``jax.numpy``.
+
+    Examples:
+        >>> from numpyro import distributions as dist
+        >>> class Rate(ss.Model):
+        ...     def prior(self):
+        ...         return {"rate": dist.Exponential(0.1)}
+        ...     def observation(self, p, data):
+        ...         return dist.Poisson(p["rate"])
+        >>> round(float(ss.fit(Rate(), ss.Data([2, 5, 3, 6]), ss.MaximumLikelihood()).params["rate"]), 1)
+        4.0
+    """
 
     def observation(self, p: Params, data: Data) -> Distribution:
-        """The distribution of ``data.y``. Covariates are in ``data.inputs``."""
+        """Give the distribution of the observations.
+
+        Args:
+            p: the parameters' values, by name.
+            data: the data set. Covariates are in ``data.inputs``.
+
+        Returns:
+            The distribution of ``data.y``: one for all the rows, or with a row along its first axis.
+        """
         raise ModelError(
             f"{self.model_name} has no method observation(p, data): fitting needs that or "
             "log_likelihood(p, data), and simulating needs that or simulate(p, design, key)."
         )
 
     def log_likelihood(self, p: Params, data: Data) -> Array:
-        """The log likelihood of all the data."""
+        """Compute the log likelihood of all the data. Write this if ``observation`` cannot express it.
+
+        Args:
+            p: the parameters' values, by name.
+            data: the data set.
+
+        Returns:
+            A scalar; by default, the log density of ``data.y`` under ``observation``.
+        """
         return log_observed(self, distribution_from(self, "observation", p, data), data)
 
     def simulate(self, p: Params, design: Data, key: Array) -> Array:
-        """Draw ``y``. A distribution that is the same for every row is repeated for each row of the design."""
+        """Draw ``y``. Write this only if the model has no ``observation``.
+
+        By default, a distribution that is the same for every row is repeated for each row of the design.
+
+        Args:
+            p: the parameters' values, by name.
+            design: the times and inputs.
+            key: a JAX random key.
+
+        Returns:
+            The observations, a row each.
+        """
         return draw_observed(distribution_from(self, "observation", p, design), design, key)
 
     def observed_under(self, p: Params, data: Data) -> tuple[Distribution, Array] | None:

@@ -13,7 +13,12 @@ from statespace.core.model.calls import distribution_from
 
 
 class Group(NamedTuple):
-    """Some components: each entry with a slot along its first axis, and which slots count."""
+    """A set of components of an ``ss.ComponentModel``, in arrays of a fixed size.
+
+    Attributes:
+        components: each entry by name, with a slot along its first axis.
+        active: for each slot, whether it holds a component.
+    """
 
     components: Params
     active: Array
@@ -28,21 +33,56 @@ class Components(BaseModel):
         def max_components(self) -> int: ...
 
     def count(self, p: Params) -> Distribution:
-        """The prior of the number of components."""
+        """Give the prior of the number of components.
+
+        Args:
+            p: the parameters' values, by name.
+
+        Returns:
+            A distribution over whole numbers.
+        """
         raise ModelError(f"{self.model_name} has no method count(p), which a component model needs.")
 
     def component(self, p: Params) -> dict[str, Any]:
-        """One component's priors, by name. They may be discrete, and functions of the earlier entries."""
+        """Give the priors of one component's entries. They may be discrete, and functions of the earlier entries.
+
+        Args:
+            p: the parameters' values, by name.
+
+        Returns:
+            Distributions by name, as in a prior.
+        """
         raise ModelError(f"{self.model_name} has no method component(p), which a component model needs.")
 
     def observation(self, p: Params, components: Params, active: Array, data: Data) -> Distribution:
-        """The distribution of ``data.y``."""
+        """Give the distribution of the observations, given the components.
+
+        Args:
+            p: the parameters' values, by name.
+            components: each entry of ``component``, with ``max_components`` slots along its first axis.
+            active: for each slot, whether it holds a component. The other slots must not count.
+            data: the data set.
+
+        Returns:
+            The distribution of ``data.y``.
+        """
         raise ModelError(
             f"{self.model_name} has no method observation(p, components, active, data): fitting needs that or "
             "log_likelihood, and simulating needs that or simulate."
         )
 
     def log_likelihood(self, p: Params, components: Params, active: Array, data: Data) -> Array:
+        """Compute the log likelihood, given the components. Write this if ``observation`` cannot express it.
+
+        Args:
+            p: the parameters' values, by name.
+            components: each entry of ``component``, with ``max_components`` slots along its first axis.
+            active: for each slot, whether it holds a component. The other slots must not count.
+            data: the data set.
+
+        Returns:
+            A scalar; by default, the log density of ``data.y`` under ``observation``.
+        """
         return log_observed(self, distribution_from(self, "observation", p, components, active, data), data)
 
     def simulate(self, p: Params, components: Params, active: Array, design: Data, key: Array) -> Array:

@@ -105,13 +105,14 @@ def log_masses(d: Distribution, count: int) -> Array:
 
 
 class Switching(Distribution):
-    """For ``initial`` and ``transition``: a regime, and a Gaussian state that depends on it.
+    """The state of a switching state-space model: a discrete regime, and a Gaussian part that depends on it.
 
-    The model is then given its state as the pair ``(regime, x)``. In results the regime is the first coordinate.
+    Return one from ``initial`` and ``transition``. The model's methods are then given the state as the pair
+    ``(regime, x)``. In results the regime is the first coordinate.
 
     Args:
         regime: the distribution of the new regime, such as a ``Categorical``.
-        given: takes that regime, and returns the normal distribution of the rest of the state.
+        given: a function that takes that regime, and returns the normal distribution of the rest of the state.
     """
 
     pytree_data_fields = ("log_masses", "means", "covs")

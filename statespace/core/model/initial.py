@@ -37,35 +37,39 @@ class _Declared(eqx.Module):
 
 
 class Diffuse(_Declared):
-    """For ``initial``: states about which nothing is known, so that their prior is flat.
+    """A diffuse first state, for ``initial`` to return: nothing is known of these states, so their prior is flat.
+
+    Use it for a level, a trend or a season. The model must be linear-Gaussian, and ``DiffuseKalman`` is then its
+    filter. It may be one part of a tuple, as in ``return ss.Diffuse(2), ss.Stationary()``.
 
     Attributes:
-        size: how many; by default one, and a state of only that is a scalar.
-        at: where a simulation starts them, since a flat prior cannot be drawn from.
+        size: how many states; by default one, and a state of only that is a scalar.
+        at: where a simulation starts them, since a flat prior cannot be drawn from; 0 by default.
     """
 
     at: Any = 0.0
 
 
 class Stationary(_Declared):
-    """For ``initial``: states that start in the stationary distribution of a linear-Gaussian transition, or a regime's.
+    """A stationary first state, for ``initial`` to return: its distribution is solved from the transition.
 
-    It is solved at the first row's inputs, over the first gap between the data's times. Other states that these depend
-    on are held at their stationary means. If there is no solution, as under a unit root, the likelihood is NaN.
+    The transition must be linear-Gaussian, or a chain of regimes. It is solved at the first row's inputs, over the
+    first gap between the data's times. Other states that these depend on are held at their stationary means. If there
+    is no solution, as under a unit root, the likelihood is NaN.
 
     Attributes:
-        size: how many; by default one, and a state of only that is a scalar.
+        size: how many states; by default one, and a state of only that is a scalar.
     """
 
 
 class Before(eqx.Module):
-    """For ``initial``: a state at a time before the first row, from which ``transition`` carries it to that row.
+    """A first state at a time before the data begin, for ``initial`` to return.
 
-    The state at the first row stays Gaussian if the transition is Gaussian, and is either linear or starts from a
-    ``Delta``. Otherwise it can only be simulated.
+    ``transition`` carries it to the first row. The state there stays Gaussian if the transition is Gaussian, and is
+    either linear or starts from a ``Delta``. Otherwise it can only be simulated.
 
     Attributes:
-        state: its distribution then, or an ``ss.Simulator``.
+        state: its distribution at that time, or an ``ss.Simulator``.
         t: that time, which may be a parameter.
         by: instead of ``t``, how long that is before the first row, as suits the series of a panel.
     """

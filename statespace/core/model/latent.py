@@ -15,11 +15,28 @@ class Latent(BaseModel):
     """The methods of a ``LatentModel`` that a user writes, and that its engines read."""
 
     def latent(self, p: Params, data: Data) -> Distribution:
-        """The latent values' distribution: the same for every row, or with a row along its first batch axis."""
+        """Give the distribution of the latent values.
+
+        Args:
+            p: the parameters' values, by name.
+            data: the data set.
+
+        Returns:
+            A distribution that is the same for every row, or has a row along its first batch axis.
+        """
         raise ModelError(f"{self.model_name} has no method latent(p, data), which a latent model needs.")
 
     def observation(self, p: Params, z: Array, data: Data) -> Distribution:
-        """The distribution of ``data.y``, given each row's latent value in ``z``."""
+        """Give the distribution of the observations, given the latent values.
+
+        Args:
+            p: the parameters' values, by name.
+            z: each row's latent value.
+            data: the data set.
+
+        Returns:
+            The distribution of ``data.y``.
+        """
         raise ModelError(f"{self.model_name} has no method observation(p, z, data), which a latent model needs.")
 
     @optional

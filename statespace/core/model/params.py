@@ -63,9 +63,18 @@ def bijection(name: str, prior: Distribution) -> Transform:
 
 
 def checked(model: BaseModel, data: Data, params: Any, *, start: bool = False) -> Params:
-    """``params`` as arrays, if their names, shapes and values suit the prior. A ``Fit`` gives its own.
+    """Check parameter values against a model's prior, and raise an ``ss.InputError`` if they do not suit it.
 
-    A value may lie on the edge of its support, as a noise of zero does. Starting values may not, but may be few.
+    Their names, shapes and supports are checked. A value may lie on the edge of its support, as a noise of zero does.
+
+    Args:
+        model: the model.
+        data: the data set, on which the prior's shapes may depend.
+        params: a dict of values, or a ``Fit``, which gives its own.
+        start: whether these are starting values, which may leave parameters out, but may not lie on an edge.
+
+    Returns:
+        The values as arrays of floats, by name.
     """
     given, params = params, getattr(params, "params", params)
     if not isinstance(params, Mapping):

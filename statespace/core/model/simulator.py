@@ -13,16 +13,15 @@ from statespace.core.errors import ModelError
 
 
 class Simulator(Distribution):
-    """For ``transition`` or ``initial``: a state that can be simulated, but whose density cannot be written down.
+    """A state that can be simulated but has no density that can be written down, for ``transition`` or ``initial``.
 
-    Particle filters take such a model, and so do ``IteratedFiltering``, particle MCMC and ``LiuWest``. A draw that is
-    NaN or infinite loses its particle.
+    A transition may end, for example, with
+    ``return ss.Simulator(lambda key: jax.random.poisson(key, p["growth"] * x))``. Particle filters take such a model,
+    and so do ``IteratedFiltering``, particle MCMC and ``LiuWest``. A draw that is NaN or infinite loses its particle.
 
     Args:
-        draw: takes a JAX random key, and returns the state: a scalar, a vector, or a sequence of scalars.
-
-    Example:
-        ``return ss.Simulator(lambda key: jax.random.poisson(key, p["growth"] * x))``
+        draw: a function that takes a JAX random key, and returns the state: a scalar, a vector, or a sequence of
+            scalars.
     """
 
     pytree_aux_fields = ("draw", "dtype")

@@ -23,11 +23,19 @@ from statespace.numerics import markov
 
 
 class System(eqx.Module):
-    """A model with its parameters filled in. ``x`` is a vector here, even where the model's state is a scalar.
+    """A state-space model with its parameters filled in, as a filter sees it.
+
+    You meet one only when you write a filter. ``x`` is a vector in its methods, even where the model's state is a
+    scalar.
+
+    Args:
+        model: the state-space model.
+        data: the data set, from which the shapes and the first step are read.
+        p: the parameters' values, by name.
+        numbers: for each row, the ``step.index`` that the model is told, if that is not the row's place.
 
     Attributes:
-        numbers: for each row, the ``step.index`` that the model is told, if that is not the row's place.
-        first_step: that over which a stationary start is solved, or an earlier state is carried to the first row.
+        first_step: the step over which a stationary start is solved, or an earlier state is carried to the first row.
     """
 
     model: StateSpace

@@ -36,7 +36,11 @@ def cache_folder() -> Path | str | None:
 
 
 def use_cache() -> None:
-    """Keep compiled code on disk, as the commands do: where JAX has been told to, or else in your cache folder."""
+    """Keep compiled code on disk, so that a script's second run starts sooner.
+
+    Call it before the first fit. The code goes where JAX has been told to keep it, as by ``JAX_COMPILATION_CACHE_DIR``,
+    or else in your cache folder. The ``statespace`` commands do this by themselves.
+    """
     folder, given = cache_folder(), _setting("jax_compilation_cache_dir")
     if folder is None or given is None or given in _chosen_here:
         _chosen_here[:] = [str(folder)]

@@ -72,7 +72,14 @@ def split(arguments: Any) -> tuple[Signature, list[Any]]:
 
 
 def is_traced(tree: Any) -> bool:
-    """Whether any value is unknown, as inside ``jit``, ``grad`` or ``vmap``."""
+    """Tell whether JAX is tracing some values, as inside ``jit``, ``grad`` or ``vmap``, so that they are unknown.
+
+    Args:
+        tree: an array, or any tree of them.
+
+    Returns:
+        Whether any of them is traced.
+    """
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -190,9 +197,16 @@ def traced_once(function: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def run(function: Callable[..., Result], *arguments: Any) -> Result:
-    """Call ``function`` compiled. Arrays are its arguments, and everything else is a compile-time setting.
+    """Call a function compiled, compiling it only once for each shape of its arguments.
 
     Threads that make the same call share one compilation.
+
+    Args:
+        function: a pure function that JAX can trace.
+        *arguments: its arguments. The arrays in them are traced, and everything else is a compile-time setting.
+
+    Returns:
+        What the function returns.
     """
     signature, arrays = split(arguments)
     if is_traced(arrays):
@@ -247,7 +261,15 @@ def fixed(function: Callable[..., Result], *arguments: Any) -> Callable[[Any], R
 
 
 def bind(function: Callable[..., Result], *fixed: Any) -> Callable[..., Result]:
-    """Fix the leading arguments, for a function that is called many times. The others must be trees of arrays."""
+    """Compile a function with its leading arguments fixed, so that it is cheap to call many times.
+
+    Args:
+        function: a pure function that JAX can trace.
+        *fixed: its leading arguments, as for ``run_compiled``.
+
+    Returns:
+        A function of the other arguments, which must be trees of arrays.
+    """
     signature, arrays = split(fixed)
     arrays, jitted = jax.device_put(devices.gathered(arrays)[1]), _jitted(function, signature, standalone=True)
     if not signature.watches:

@@ -35,9 +35,13 @@ _blas_limits: list[Any] = []
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For small matrices, or when the cores are taken: there the threads of BLAS spend their time on each other.
+    """Limit BLAS to one thread, inside a ``with`` block.
 
+    Use it for small matrices, or when the cores are taken: there the threads of BLAS spend their time on each other.
     The limit is the process's, so the first thread to ask sets it, and the last to leave lifts it.
+
+    Yields:
+        Nothing.
     """
     with _blas_lock:
         _blas_limits.append(_blas_limits[0] if _blas_limits else _blas().limit(limits=1))
@@ -51,7 +55,17 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def on_all_cores(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map a task that calls compiled code over threads. A compiled loop uses one core and frees the interpreter."""
+    """Map a task that calls compiled code over threads, one for each core.
+
+    That runs in parallel because a compiled loop uses one core and frees the interpreter.
+
+    Args:
+        task: a function of one item.
+        items: the items.
+
+    Returns:
+        The results in order, with JAX's arrays turned to NumPy's.
+    """
     pool, context = ThreadPoolExecutor(core_count()), contextvars.copy_context()
     try:
         with one_blas_thread():

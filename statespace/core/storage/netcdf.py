@@ -66,7 +66,15 @@ def decoded(record: dict[str, Any]) -> list[Any]:
 
 
 def write(path: PathLike, kind: str, record: dict[str, Any], groups: Groups, axes: Axes | None = None) -> None:
-    """Save plain values and groups of arrays. A group ``posterior`` is laid out so that ArviZ can read it."""
+    """Save plain values and groups of arrays in a netCDF file, which is written whole or not at all.
+
+    Args:
+        path: the file to write.
+        kind: what it holds, such as ``"stream"``, which ``read`` checks.
+        record: values that JSON can hold.
+        groups: dicts of arrays, by name. A group ``posterior`` is laid out so that ArviZ can read it.
+        axes: for some arrays, each axis's name and labels.
+    """
     named = {_escape(name): own for name, own in (axes or {}).items()}
     nodes = {
         group: dataset({_escape(k): x for k, x in arrays.items()}, ("chain", "draw") * (group == "posterior"), named)
@@ -79,7 +87,15 @@ def write(path: PathLike, kind: str, record: dict[str, Any], groups: Groups, axe
 
 
 def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Groups]:
-    """What :func:`write` saved."""
+    """Read a file that ``write`` saved, and raise an ``ss.InputError`` if it is missing, damaged or of another kind.
+
+    Args:
+        path: the file.
+        kind: what it should hold.
+
+    Returns:
+        The record, and the groups of arrays.
+    """
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
     try:

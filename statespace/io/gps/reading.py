@@ -47,15 +47,23 @@ def read_gps(
     """Read the fixes of a GPX, TCX, KML, FIT or GeoJSON file, an NMEA log or a table; the content shows which it is.
 
     Args:
-        path: The file.
-        time, lat, lon, speed, bearing: A table's columns, where the usual names don't find them.
-        group: The column that tells tracks apart; for GPX, TCX and KML, ``"track"`` or ``"segment"``.
-        state: The column that holds the operating state.
-        format: How a table is written, where that cannot be detected.
-        east, north: A table's columns of metres, in the place of ``lat`` and ``lon``.
-        accuracy: Its column of the receiver's own estimate of its error, in metres.
-        crs: The reference system of its coordinates, such as ``"EPSG:32632"``. Without one, metres stay on a plane.
-        timezone: That of times which state none, such as ``"Europe/Berlin"``. They then come out in UTC.
+        path: the file.
+        time: a table's column of times. This and the next four are needed only where the usual names do not find them.
+        lat: its column of latitudes.
+        lon: its column of longitudes.
+        speed: its column of speeds.
+        bearing: its column of bearings.
+        group: the column that tells tracks apart; for GPX, TCX and KML, ``"track"`` or ``"segment"``.
+        state: the column that holds the operating state.
+        format: how a table is written, where that cannot be detected.
+        east: a table's column of metres east, in place of ``lon``.
+        north: its column of metres north, in place of ``lat``.
+        accuracy: its column of the receiver's own estimate of its error, in metres.
+        crs: the reference system of its coordinates, such as ``"EPSG:32632"``. Without one, metres stay on a plane.
+        timezone: the zone of times that state none, such as ``"Europe/Berlin"``. They then come out in UTC.
+
+    Returns:
+        A ``GpsLog``, whose ``fixes`` are a pandas table.
     """
     require_zone(timezone)
     content, source = load(path, format)
@@ -99,9 +107,26 @@ def gps_from_frame(
     crs: str | None = None,
     timezone: str | None = None,
 ) -> GpsLog:
-    """Find the fixes in a data frame, as :func:`read_gps` does in a table.
+    """Find the GPS fixes in a pandas table, as ``read_gps`` does in a file.
 
-    An index that has a name or holds times counts as a column. Messages count the rows from 0.
+    Args:
+        frame: the table. An index that has a name or holds times counts as a column. Messages count the rows from 0.
+        time: a table's column of times. This and the next four are needed only where the usual names do not find them.
+        lat: its column of latitudes.
+        lon: its column of longitudes.
+        speed: its column of speeds.
+        bearing: its column of bearings.
+        group: the column that tells tracks apart.
+        state: the column that holds the operating state.
+        format: how a table is written, where that cannot be detected.
+        east: a table's column of metres east, in place of ``lon``.
+        north: its column of metres north, in place of ``lat``.
+        accuracy: its column of the receiver's own estimate of its error, in metres.
+        crs: the reference system of its coordinates, such as ``"EPSG:32632"``. Without one, metres stay on a plane.
+        timezone: the zone of times that state none, such as ``"Europe/Berlin"``. They then come out in UTC.
+
+    Returns:
+        A ``GpsLog``, whose ``fixes`` are a pandas table.
     """
     source = Source("The data frame", format or TableFormat(), row_word="row")
     if frame.empty:

@@ -42,9 +42,15 @@ class ImageFacts(NamedTuple):
 
 
 def read_images(path: PathLike) -> Iterator[np.ndarray]:
-    """Each frame of a file in turn, in the file's own gray levels. Color becomes luma, and what is transparent NaN.
+    """Read the frames of an image file one at a time, in the file's own grey levels.
 
-    The file may be PNG, JPEG, TIFF, DM3, DM4, MRC, SER or EMD. Previews are left out, and channels are averaged.
+    Colour becomes luma, and what is transparent NaN. Previews are left out, and channels are averaged.
+
+    Args:
+        path: a PNG, JPEG, TIFF, DM3, DM4, MRC, SER or EMD file.
+
+    Yields:
+        Each frame, as an array of height × width.
     """
     with _opened(Path(path)) as stack:
         for _, decode in stack.frames:
@@ -52,7 +58,15 @@ def read_images(path: PathLike) -> Iterator[np.ndarray]:
 
 
 def describe_images(path: PathLike) -> ImageFacts:
-    """The frames that :func:`read_images` would give, and the size of their pixels. Only the headers are read."""
+    """Describe the frames that ``read_images`` would give, from the file's headers alone.
+
+    Args:
+        path: the image file.
+
+    Returns:
+        A record of each frame's height and width, ``shapes``; the ``pixel_size``, if the file stores it; ``strip``, the
+            number of rows at the foot that hold the instrument's data; and ``notes`` on what was left out or assumed.
+    """
     with _opened(Path(path)) as stack:
         return ImageFacts([shape for shape, _ in stack.frames], stack.pixel, stack.strip, list(stack.notes))
 

@@ -21,10 +21,14 @@ from statespace.io.tables.workbook import is_workbook, read_sheet
 
 
 class Table:
-    """The columns of a file, from :func:`read_table`.
+    """The columns of a file, as ``read_table`` returns them.
 
-    A column is converted only when it is asked for, so that a flaw in one that nobody uses does no harm.
-    Names are matched whatever their case, spacing and punctuation, with or without a unit in brackets.
+    A column is converted only when it is asked for, so that a flaw in one that nobody uses does no harm. Names are
+    matched whatever their case, spacing and punctuation, with or without a unit in brackets.
+
+    Args:
+        columns: the cells of each column, by its name.
+        source: the file that they came from, for messages and notes.
     """
 
     def __init__(self, columns: dict[str, Column], source: Source) -> None:
@@ -80,17 +84,35 @@ class Table:
         return self.is_numeric(name) and not np.isnan(self.numbers(name)).all()
 
     def numbers(self, name: str) -> np.ndarray:
-        """A column as floats, with NaN for what is missing."""
+        """Read a column as numbers.
+
+        Args:
+            name: the column's name.
+
+        Returns:
+            Floats, with NaN for what is missing.
+        """
         return parse_numbers(self._get(name))
 
     def text(self, name: str) -> np.ndarray:
-        """A column as the strings that the file has, without the spaces round them."""
+        """Read a column as text.
+
+        Args:
+            name: the column's name.
+
+        Returns:
+            The strings that the file has, without the spaces round them.
+        """
         return self._get(name).text.copy()
 
     def times(self, name: str) -> np.ndarray:
-        """A column of dates as ``datetime64[us]``, or one of numbers or bare times of day as floats.
+        """Read a column as times. Those that state a zone are shifted to UTC; others stay as written.
 
-        Times that state a zone are shifted to UTC; others stay as written. Missing ones are NaT or NaN.
+        Args:
+            name: the column's name.
+
+        Returns:
+            Dates as ``datetime64[us]``, or numbers and bare times of day as floats. Missing ones are NaT or NaN.
         """
         return parse_times(self._get(name)).values
 
@@ -99,7 +121,11 @@ class Table:
         return parse_times(self._get(name)).utc
 
     def to_frame(self) -> pd.DataFrame:
-        """Every column as floats, dates or text, whichever it holds throughout."""
+        """Convert the whole table to pandas.
+
+        Returns:
+            Every column as floats, dates or text, whichever it holds throughout.
+        """
         return pd.DataFrame({name: _convert(column) for name, column in self._columns.items()})
 
     def _get(self, name: str) -> Column:
@@ -107,12 +133,24 @@ class Table:
 
 
 def read_table(path: PathLike, format: TableFormat | None = None) -> Table:
-    """Read a table, detecting its kind, and whatever ``format`` leaves open.
+    """Read a table from a file, detecting its kind and how it is written.
 
-    It may be delimited or spaced text, xlsx, Parquet, FITS, VOTable, IPAC, CDS or ECSV; and gzipped or zipped.
+    Args:
+        path: a file of delimited or spaced text, xlsx, Parquet, FITS, VOTable, IPAC, CDS or ECSV. It may be gzipped or
+            zipped.
+        format: the encoding, separator and so on, where they are not to be detected.
+
+    Returns:
+        A ``Table``, whose ``to_frame()`` gives it to pandas.
 
     Raises:
-        InputError: If the file is missing, is no table, is past a size limit or has misaligned rows.
+        InputError: if the file is missing, is no table, is past a size limit or has misaligned rows.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("doses.csv").write_text("dose;response\\n1,5;10\\n2,5;14\\n")
+        >>> ss.io.read_table("doses.csv").numbers("dose").tolist()
+        [1.5, 2.5]
     """
     content, source = load(path, format)
     return Table(read_columns(content, source), source)

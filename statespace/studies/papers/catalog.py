@@ -27,8 +27,12 @@ def reproduce(name: str, replicates: int | None = None, **options: Any) -> Repro
     """Run a paper's simulation table again, and set our figures beside the published ones.
 
     Args:
-        name: density, modes, vspline, online, flux, particles, voxels, crossing, branin or calibration.
+        name: which table: density, modes, vspline, online, flux, particles, voxels, crossing, branin or calibration.
+        replicates: how many data sets to simulate; by default, a number that suits the table.
         **options: for ``ss.study``, such as ``seed``, ``checkpoint`` and ``executor``.
+
+    Returns:
+        A ``Reproduction``, which prints as the two sets of figures.
     """
     found = paper(name)
     if replicates is not None:

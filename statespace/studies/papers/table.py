@@ -35,10 +35,13 @@ class Paper(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Reproduction:
-    """The result of ``ss.reproduce``.
+    """A published simulation table beside our own run of it, as ``ss.reproduce`` returns them.
 
     Attributes:
-        table: by setting and measure: ``ours``, ``ours_mcse`` and ``published``, which is NaN where none was printed.
+        source: the paper and the table.
+        table: by setting and measure, ``ours``, its Monte Carlo error ``ours_mcse``, and ``published``, which is NaN
+            where none was printed.
+        study: the ``Study`` behind our figures.
     """
 
     source: str
