@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from statespace import Fit, InputError
+from statespace import Checks, Fit, InputError
 from statespace.io.source import counted
 from statespace.models.density.frames import Rows, gather
+from statespace.models.density.mode_residuals import check_modes
 from statespace.models.density.mode_stream import ModeStream, TimeKDE
 
 if TYPE_CHECKING:
@@ -60,6 +61,16 @@ class ModeTrack:
         engine = stream.window if isinstance(stream.window, str) else "given"
         facts = stream.model.settings()
         return Fit.of_values(params, "TimeKDE", engine, rows=len(self.rows.frame), **facts, search=stream.search)
+
+    def check(self) -> Checks:
+        """Check the estimate by the normal scores of up to 200 points' PITs, each from the times before its own.
+
+        The linear time kernel gives no distribution, and so no residuals.
+
+        Returns:
+            ``ss.Checks``, with a column for each coordinate.
+        """
+        return check_modes(self)
 
     def plot(self) -> "Figure":
         """Draw the path over the points, coloured by time, and each coordinate against time.

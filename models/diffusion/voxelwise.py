@@ -85,11 +85,11 @@ def fit_shell(signals: np.ndarray, gradients: Gradients, noise_sd: float | None,
     if noise_sd is not None and not 0 < noise_sd < np.inf:
         raise InputError(f"The noise's standard deviation must be positive, but is {noise_sd!r}.")
     noise_sd = noise_sd or estimate_noise(signals, gradients, most)
-    y, s0 = _parts(signals, gradients, noise_sd)
+    y, s0 = shell_signals(signals, gradients, noise_sd)
     fa, principal = fit_tensors(y[:, gradients.members == 0], s0, gradients.main().bvals, gradients.main().bvecs)
     fibers, count = np.zeros((len(y), MOST_FIBERS, 4)), np.zeros(len(y), int)
     if len(passed := np.flatnonzero(fa >= min_fa)):
-        found = _fit(y[passed], s0[passed], noise_sd, gradients, most)
+        found = fit_tensor_sums(y[passed], s0[passed], noise_sd, gradients, most)
         fibers[passed], count[passed] = found.fibers, found.count
     real = np.arange(MOST_FIBERS) < count[:, None]
     vectors = fibers[..., 1:] * real[..., None]
@@ -112,12 +112,12 @@ def estimate_noise(signals: np.ndarray, gradients: Gradients, most: int = MOST_F
         return scatter
     if scatter > least:
         lit = lit[repeats[lit].mean(1) > LEAST_SNR * scatter]
-    y, s0 = _parts(
+    y, s0 = shell_signals(
         signals[lit[np.linspace(0, len(lit) - 1, min(len(lit), NOISE_SAMPLE)).astype(int)]], gradients, least
     )
     noise_sd = max(0.5 * np.median(y.std(1)), least)
     for _ in range(8):
-        found, before = _fit(y, s0, noise_sd, gradients, most), noise_sd
+        found, before = fit_tensor_sums(y, s0, noise_sd, gradients, most), noise_sd
         noise_sd = max(noise_sd * _residual_scale(y / noise_sd, found, _shell(gradients)), least)
         if abs(noise_sd / before - 1) < 0.02:
             break
@@ -154,7 +154,7 @@ def _residual_scale(y: np.ndarray, found: Voxel, shell: Shell) -> float:
     return float(np.exp(optimize.brentq(excess, -3, 3, xtol=1e-3))) if excess(-3) > 0 > excess(3) else np.exp(-3)
 
 
-def _parts(signals: np.ndarray, gradients: Gradients, least: float) -> tuple[np.ndarray, np.ndarray]:
+def shell_signals(signals: np.ndarray, gradients: Gradients, least: float) -> tuple[np.ndarray, np.ndarray]:
     """The shell's signals and S0. A value that is negative or not finite counts as zero."""
     y, repeats = (
         np.maximum(np.nan_to_num(signals[:, columns], posinf=0.0), 0)
@@ -168,7 +168,7 @@ def _shell(gradients: Gradients) -> Shell:
     return run_compiled(Shell.of, gradients.bvals, gradients.bvecs, members)
 
 
-def _fit(y: np.ndarray, s0: np.ndarray, noise_sd: float, gradients: Gradients, most: int) -> Voxel:
+def fit_tensor_sums(y: np.ndarray, s0: np.ndarray, noise_sd: float, gradients: Gradients, most: int) -> Voxel:
     shell = _shell(gradients)
     gram = np.asarray(shell.atoms) @ np.asarray(shell.atoms).T
     return over_voxels(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from statespace import ConvergenceWarning, Data, Fit, InputError, Status
+from statespace import Checks, ConvergenceWarning, Data, Fit, InputError, Status
 from statespace.extend import listing, require_count, require_level
 from statespace.models.emulator import posterior
 from statespace.models.emulator.base import Emulator
@@ -17,6 +17,7 @@ from statespace.models.emulator.code_uncertainty import with_errors
 from statespace.models.emulator.columns import columns_of, roles
 from statespace.models.emulator.emulate import emulate, named
 from statespace.models.emulator.least_squares import judge, least_squares
+from statespace.models.emulator.residuals import as_checks, fitted_count, in_turn, outputs
 from statespace.models.emulator.responses import (
     Emulated,
     Known,
@@ -140,6 +141,26 @@ class Calibration:
         values = self._simulated(x) + self.discrepancies.mean(_or_constant(x)).T
         values[1:] += noise * np.random.default_rng(0).normal(0, self.noise_sd, values[1:].shape)
         return self._intervals(values)
+
+    def check(self) -> Checks:
+        """Check the model of the field, and the emulator of the runs, by their standardised errors.
+
+        Each measurement is predicted by the calibrated simulator and the discrepancy of the measurements before it,
+        and each run from the runs before it.
+
+        Returns:
+            ``ss.Checks``, with the column ``"field"``, and ``"runs"`` if there is an emulator.
+        """
+        emulator_cov = None
+        if self.posterior is not None and self.surface is not None:
+            points = np.c_[self._points(None), np.tile(self.thetas[0], (len(self.field), 1))]
+            emulator_cov = self.surface.covariance(self.surface.pinned(points))
+        columns = {"field": (self.field[self.output].to_numpy(float), *in_turn(self.discrepancies, emulator_cov))}
+        fitted = len(self.bounds) + fitted_count(self.discrepancies)
+        if self.surface is not None:
+            columns["runs"] = outputs(self.surface), *in_turn(self.surface)
+            fitted = max(fitted, fitted_count(self.surface))
+        return as_checks(columns, fitted)
 
     def plot(self) -> "Figure":
         """Draw the distribution of each parameter over the replicates.

@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from statespace import Data, InputError
+from statespace import Checks, Data, InputError
 from statespace.extend import Params, as_array, checked, run_compiled
 from statespace.models.emulator.regression import JITTER, Scales, Solved, inputs_of
 
@@ -122,6 +122,17 @@ class Surface(eqx.Module):
         return (
             pd.DataFrame({"y": y, "mean": y - error, "sd": sd, "z": error / sd}).dropna(subset="y").rename_axis("run")
         )
+
+    def check(self) -> Checks:
+        """Check the emulator by the standardised error with which each run is predicted from those before it.
+
+        Returns:
+            ``ss.Checks``, whose ``summary()`` is the table of tests and whose ``plot()`` is the figure.
+        """
+        from statespace.models.emulator import residuals
+
+        column = residuals.outputs(self), *residuals.in_turn(self)
+        return residuals.as_checks({"output": column}, residuals.fitted_count(self))
 
     def shares(self, names: Any = None) -> pd.Series:
         """Split the variance of the mean among the terms (Sobol indices), for inputs uniform over their ranges.

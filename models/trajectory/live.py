@@ -16,25 +16,38 @@ MOST_SET_ASIDE = 3
 """After this many doubtful readings in a row, it is the track that is wrong."""
 
 
+LEARNING = 10
+"""The first rows have no residuals, since their predictions are mostly the prior's."""
+
+
 class Tracker:
-    """On a plane, in metres and seconds. A row is the position and then the velocity."""
+    """On a plane, in metres and seconds. A row is the position and then the velocity.
+
+    Attributes:
+        residuals: the last row's standardised errors from its prediction; NaN for a reading that was set aside.
+    """
 
     def __init__(self, robust: bool | None = None, seed: Seed = 0, engine: SlidingWindow = ENGINE) -> None:
         self.stream, self._robust = online(IntegratedOU(), engine=engine, seed=seed), robust is not False
         self._last: Any = None
-        self._runs = np.zeros(2, int)
+        self._runs, self.residuals = np.zeros(2, int), np.full(4, np.nan)
 
     def update(self, t: float, y: np.ndarray) -> np.ndarray:
         """Whether the position, and the velocity, was set aside."""
-        weights = np.ones(2)
-        if self._robust and self._last is not None:
+        weights, errors = np.ones(2), np.full(4, np.nan)
+        if self._last is not None:
             ahead = self.stream.forecast(t)
             misses, variances = ((x.reshape(2, 1, 2)) for x in (y - ahead.mean, ahead.cov.diagonal()))
-            noises = (self._last.params[f"{what}_sd"] ** 2 for what in outliers.WHAT)
-            weights = np.concatenate([outliers.weigh(*part) for part in zip(misses, variances, noises, strict=True)])
+            noises = [self._last.params[f"{what}_sd"] ** 2 for what in outliers.WHAT]
+            if self._robust:
+                parts = zip(misses, variances, noises, strict=True)
+                weights = np.concatenate([outliers.weigh(*part) for part in parts])
+            if self.stream.count >= LEARNING:
+                errors = misses.ravel() / np.sqrt(variances.ravel() + np.repeat(noises, 2))
         doubtful = (weights < outliers.DOUBTFUL) & (self._runs < MOST_SET_ASIDE)
         self._runs = np.where(weights < outliers.DOUBTFUL, self._runs + 1, 0)
         self._last = self.stream.update(np.where(np.repeat(doubtful, 2), np.nan, y), t)
+        self.residuals = np.where(np.repeat(doubtful, 2), np.nan, errors)
         return doubtful
 
     def estimate(self, t: float) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 from statespace import Data, Fit, Laplace
 from statespace.extend import Params, Seed, bucketed
 from statespace.models.trajectory import outliers
+from statespace.models.trajectory.innovations import Fitted
 from statespace.models.trajectory.legs import Leg
 from statespace.models.trajectory.live import Tracker
 from statespace.models.trajectory.ou import IntegratedOU
@@ -29,6 +30,7 @@ class Path(NamedTuple):
         mean, sd: at the wanted times: the position and the velocity, and the position's standard deviations.
         left_out: for each row, its position less the estimate without it; NaN if there is none.
         doubtful: for each row, whether its position, and its velocity, was set aside.
+        source: what its residuals are worked out from, or on line the residuals themselves.
     """
 
     fit: Fit
@@ -36,6 +38,7 @@ class Path(NamedTuple):
     sd: np.ndarray
     left_out: np.ndarray
     doubtful: np.ndarray
+    source: Fitted | np.ndarray | None = None
 
 
 def by_ou(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
@@ -53,7 +56,8 @@ def by_ou(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
     knots, left_out = outliers.smoothed(model, bucketed(merged), fitted.params)
     at, misses = np.searchsorted(t[order], wanted), left_out[np.argsort(order)[:rows]]
     mean, sd = knots.mean[at].swapaxes(1, 2).reshape(-1, 4), np.sqrt(knots.cov[at, :, 0, 0])
-    return Path(_with_rows(fitted, rows), mean, sd, misses, outliers.doubtful(data)[:rows])
+    source = Fitted(model, data, fitted.params)
+    return Path(_with_rows(fitted, rows), mean, sd, misses, outliers.doubtful(data)[:rows], source)
 
 
 def by_vspline(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
@@ -80,19 +84,21 @@ def by_vspline(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
     near = wanted.clip(t[0] - reach, t[-1] + reach)
     mean = np.hstack([curve.position(near), curve.velocity(near) * (near == wanted)[:, None]])
     fitted = _for_every_track(curve.fit, options, None if states is None else np.unique(states))
-    return Path(_with_rows(fitted, len(leg.t)), mean, curve.sd(wanted), misses, doubtful)
+    source = Fitted(curve.model, curve.data, curve.params)
+    return Path(_with_rows(fitted, len(leg.t)), mean, curve.sd(wanted), misses, doubtful, source)
 
 
 def by_online(leg: Leg, wanted: np.ndarray, options: Options) -> Path:
     """Each time's estimate rests on the fixes up to it alone."""
     tracker, mean, sd = Tracker(options.robust, options.seed), np.zeros((len(wanted), 4)), np.zeros((len(wanted), 2))
     y = np.hstack([leg.positions, leg.velocities if options.with_velocity else np.nan * leg.velocities])
-    ends, doubtful = np.searchsorted(wanted, [*leg.t, np.inf]), []
+    ends, doubtful, residuals = np.searchsorted(wanted, [*leg.t, np.inf]), [], []
     for row, t in enumerate(leg.t):
         doubtful.append(tracker.update(t, y[row]))
+        residuals.append(tracker.residuals)
         for index in range(ends[row], ends[row + 1]):
             mean[index], sd[index] = tracker.estimate(wanted[index])
-    return Path(tracker.fit, mean, sd, np.nan * leg.positions, np.array(doubtful))
+    return Path(tracker.fit, mean, sd, np.nan * leg.positions, np.array(doubtful), np.array(residuals))
 
 
 METHODS: dict[str, Callable[[Leg, np.ndarray, Options], Path]] = {

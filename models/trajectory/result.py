@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from statespace import Fit
+from statespace import Checks, Fit
+from statespace.models.trajectory.innovations import MOST_ROWS, MOST_TRACKS, NAMES, Fitted, innovations
 from statespace.models.trajectory.simplification import simplify
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Track:
         notes: what was left out or assumed.
         method: ``"vspline"``, ``"ou"`` or ``"online"``; of a weighted mean, the heavier, to which ``fit`` belongs.
         weights: each method's weight in the path.
+        sources: for ``check``, each track's fitted model, or on line its residuals.
     """
 
     table: pd.DataFrame
@@ -51,6 +53,7 @@ class Track:
     notes: list[str]
     method: str
     weights: dict[str, float] = dataclasses.field(default_factory=dict)
+    sources: tuple[Fitted | np.ndarray, ...] = ()
 
     @property
     def doubtful(self) -> pd.DataFrame:
@@ -96,6 +99,32 @@ class Track:
         index = pd.MultiIndex.from_product([labels, fit.params], names=[self.group, "parameter"])
         table = pd.DataFrame(columns, index).assign(unit=[UNITS[name.partition("[")[0]] for _, name in index])
         return table if self.group else table.droplevel(0)
+
+    def check(self) -> Checks:
+        """Check the model of ``method`` by its standardised errors one step ahead, in position and velocity.
+
+        Readings that were set aside are left out. Up to 20 tracks are pooled, each as far as its 4,096th row.
+
+        Returns:
+            ``ss.Checks``, whose ``summary()`` is the table of tests and whose ``plot()`` is the figure.
+        """
+        found = [innovations(source) for source in self.sources[:MOST_TRACKS]]
+        series = [x[~np.isnan(x).all(1)] for x in found if not np.isnan(x).all()]
+        if not series:
+            return Checks(None, notes=("There are too few fixes to check the model by.",))
+        residuals, notes = np.vstack(series), []
+        if len(self.sources) > MOST_TRACKS:
+            notes.append(f"Only the first {MOST_TRACKS} tracks were checked.")
+        if len(self.fixes) > MOST_ROWS and max(map(len, found)) == MOST_ROWS:
+            notes.append(f"Only the first {MOST_ROWS:,} rows of a track were checked.")
+        has_values = ~np.isnan(residuals).all(0)
+        return Checks(
+            residuals[:, has_values],
+            names=tuple(name for name, is_kept in zip(NAMES, has_values, strict=True) if is_kept),
+            lengths=tuple(map(len, series)),
+            fitted=len(series) * len(self.fit.params),
+            notes=tuple(notes),
+        )
 
     def plot(self) -> "Figure":
         """Draw the path among its fixes, then its speed and its uncertainty over time.

@@ -104,7 +104,8 @@ def smooth_track(
     origin = plane.lat, plane.lon
     if isinstance(plane, Flat):
         table, fixes, origin = *(x.assign(lat=np.nan, lon=np.nan) for x in (table, fixes)), (np.nan, np.nan)
-    return Track(table, fixes, whole, group, origin, unit, notes, max(shares, key=shares.__getitem__), shares)
+    sources = tuple(path.source for path in paths if path.source is not None)
+    return Track(table, fixes, whole, group, origin, unit, notes, max(shares, key=shares.__getitem__), shares, sources)
 
 
 def _estimated(

@@ -65,5 +65,7 @@ def test_modes_takes_any_number_of_columns(run):
     modes = pd.read_csv("m/modes.csv")
     assert list(modes) == ["time", "y", "x"]
     assert np.abs(modes["x"] - table["mode_x"])[50:].mean() < 0.2
-    assert json.loads(Path("m/summary.json").read_text())["points"] == 200
+    summary = json.loads(Path("m/summary.json").read_text())
+    assert summary["points"] == 200
+    assert [test["fails"] for test in summary["checks"]] == [False] * 10
     assert ss.load("m/fit.nc").params["window"] > 0

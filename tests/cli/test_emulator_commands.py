@@ -51,6 +51,7 @@ def test_suggestions_gather_at_the_maximum(run):
     assert run("suggest runs.csv --output yield --bounds bounds.csv --batch 4 --maximize --out o").status == 0
     summary, following = json.loads(Path("o/summary.json").read_text()), pd.read_csv("o/next.csv")
     assert summary["active"] == ["Load (kN)"]
+    assert {test["fails"] for test in summary["checks"]} == {False}
     assert summary["best"]["value"] == pytest.approx(7, abs=0.15)
     assert following.shape == (4, 3)
     assert (abs(following["Load (kN)"] - 3) < 1).all()
@@ -65,6 +66,7 @@ def test_calibration_takes_the_columns_that_only_the_runs_have(run, refusal):
     assert run("calibrate field.csv runs.csv --output y --replicates 100 --out o").status == 0
     summary = json.loads(Path("o/summary.json").read_text())
     assert list(summary["parameters"]) == ["theta1", "theta2"]
+    assert {(test["column"], test["fails"]) for test in summary["checks"]} == {("field", False), ("runs", False)}
     for row, truth in zip(summary["parameters"].values(), (0.2, 0.3), strict=True):
         assert row["lower"] < row["estimate"] < row["upper"] < row["lower"] + 0.05
         assert row["estimate"] == pytest.approx(truth, abs=0.03)

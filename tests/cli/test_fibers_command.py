@@ -41,7 +41,9 @@ def test_results_lie_in_the_world_of_the_scan(run, sign):
     places = nibabel.affines.apply_affine(np.linalg.inv(affine), tck.get_data())
     np.testing.assert_allclose([places.min(0), places.max(0)], [[-0.5] * 3, [6.5, 5.5, 4.5]], atol=0.45)
     assert (np.abs(places - [3, 2.5, 2]) < [3.5, 3, 2.5]).all()
-    assert json.loads(Path("o/summary.json").read_text())["tracts"] == len(tck)
+    summary = json.loads(Path("o/summary.json").read_text())
+    assert summary["tracts"] == len(tck)
+    assert [test["fails"] for test in summary["checks"]] == [False] * 3
 
 
 @pytest.mark.slow

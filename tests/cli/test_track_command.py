@@ -24,7 +24,15 @@ def test_it_writes_what_the_function_gives(run):
     pd.testing.assert_frame_equal(written, expected.table, check_dtype=False, atol=1e-4)
     summary = json.loads(Path("walk-track/summary.json").read_text(encoding="utf-8"))
     assert (summary["rows"], summary["speed_unit"]) == (200, "km/h")
+    assert len(summary["checks"]) == 20
+    assert not any(test["fails"] for test in summary["checks"])
     assert summary["parameters"]["friction"]["estimate"] == ss.load("walk-track/fit.nc").params["friction"]
+
+
+def test_a_receiver_that_smooths_its_fixes_fails_the_checks():
+    log = simulate_gps()
+    log[["lat", "lon"]] = log[["lat", "lon"]].ewm(alpha=0.3).mean()
+    assert "correlated" in " ".join(smooth_track(log, method="ou", speed_unit="m/s").check().doubts)
 
 
 def test_groups_keep_their_column_and_their_labels_stay_text(run):
@@ -63,6 +71,7 @@ def test_follow_answers_each_fix_and_writes_the_same(run, monkeypatch):
     assert (status, ",".join(written)) == (0, HEADER)
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out))[list(written)], written)
     np.testing.assert_allclose(written["lat"], log["true_lat"], atol=1e-4, rtol=0)
+    assert json.loads(Path("out/summary.json").read_text(encoding="utf-8"))["checks"]
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,7 @@ def modes(
     import pandas as pd
 
     from statespace.cli.job import Job
+    from statespace.cli.runs.checks_report import attempted, describe_checks
     from statespace.io import read_table
     from statespace.io.output import in_zone
     from statespace.io.source import counted
@@ -63,6 +64,8 @@ def modes(
         report = job.report(f"The moving mode in {file.name}", headline)
         report.figure(track.plot(), "The points in grey, and the mode as it was known at each time.")
         report.table(ends)
+        what = "Each residual is a point's quantile in the estimate from the times before it, as a normal score."
+        facts = describe_checks(report, attempted(track.check), what)
         tables = {"modes.csv": in_zone(track.table, table.states_zone(time))}
-        job.write(track.fit, report, tables, points=points, times=times, columns=track.names)
+        job.write(track.fit, report, tables, points=points, times=times, columns=track.names, **facts)
     job.show(headline, ends)

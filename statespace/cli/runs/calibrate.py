@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from statespace.cli.job import Job
+from statespace.cli.runs.checks_report import attempted, describe_checks
 from statespace.io import Table, TableFormat, read_table
 from statespace.io.names import listed, plain, words
 from statespace.io.source import counted
@@ -40,6 +41,8 @@ def run_calibrate(
         named = [part.add_prefix(f"{name}_") for name, part in parts.items()]
         each = pd.concat([found.field.reset_index(drop=True), *named], axis=1)
         facts = {"on_bound": found.on_bound, "bounds": found.bounds.to_dict("index"), "noise_sd": found.noise_sd}
+        what = "Each residual is the standardised error of a measurement, or of a run, predicted from those before it."
+        facts |= describe_checks(report, attempted(found.check), what)
         job.write(found.fit, report, {"parameters.csv": table.reset_index(), "field.csv": each}, **facts)
     job.show(headline, table)
 

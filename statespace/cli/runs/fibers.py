@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from statespace.cli.job import Job
+from statespace.cli.runs.checks_report import attempted, describe_checks
 from statespace.core.errors import InputError, listing
+from statespace.core.results.checks import Checks
 from statespace.core.results.fit import Fit
 from statespace.io.source import counted
 from statespace.io.volumes import Volume, read_numbers, read_region, write_tracts, write_volume
 from statespace.models.diffusion import Fibers, fit_volume, plots
 from statespace.models.diffusion.gradients import Gradients, split_table
+from statespace.models.diffusion.residuals import SAMPLE, check_voxels
 from statespace.models.diffusion.tracking import require_limits
 from statespace.models.diffusion.volume import as_region
 
@@ -48,7 +51,8 @@ def run_fibers(
         job.say("Tracking")
         tracts = found.track(region, max_angle=max_angle, skip=skip)
         job.say("Writing the results")
-        headline, counts = _write(job, dwi, scan, found, tracts)
+        checks = attempted(lambda: _checked(scan, found, fitting["max_fibers"]))
+        headline, counts = _write(job, dwi, scan, found, tracts, checks)
     job.show(headline, counts)
 
 
@@ -80,7 +84,14 @@ def _left_out(gradients: Gradients, asked: float | None) -> list[str]:
     return notes
 
 
-def _write(job: Job, dwi: Path, scan: Volume, found: Fibers, tracts: list[np.ndarray]) -> tuple[str, pd.DataFrame]:
+def _checked(scan: Volume, found: Fibers, most: int) -> Checks:
+    places = np.random.default_rng(0).permutation(found.grid.places)[:SAMPLE]
+    return check_voxels(scan.values[tuple(places.T)], found.gradients, found.voxels.noise_sd, most)
+
+
+def _write(
+    job: Job, dwi: Path, scan: Volume, found: Fibers, tracts: list[np.ndarray], checks: Checks
+) -> tuple[str, pd.DataFrame]:
     numbers = {"voxel_wise": found.voxels.count, "smoothed": found.smoothed.directions.any(-1).sum(-1)}
     counts = pd.DataFrame({name: np.bincount(x, minlength=5) for name, x in numbers.items()}).rename_axis("fibers")
     voxels, (single, crossing) = len(found.voxels.fa), found.smoothed.bandwidths
@@ -106,6 +117,8 @@ def _write(job: Job, dwi: Path, scan: Volume, found: Fibers, tracts: list[np.nda
     files |= dict.fromkeys(TRACTS, partial(write_tracts, tracts=tracts, like=scan))
     values = {"noise_sd": found.voxels.noise_sd, "bandwidth": single, "crossing_bandwidth": crossing}
     facts = {"voxels": voxels, "tracts": len(tracts), "counts": counts.to_dict("list")}
+    what = f"Each residual is of one signal from one of up to {SAMPLE} voxels: its Rician quantile, as a normal score."
+    facts |= describe_checks(report, checks, what)
     shells = {"shell": found.gradients.used[0], "shells": found.gradients.shells, "shells_used": found.gradients.used}
     job.write(Fit.of_values(values, "MultiTensor", "BIC"), report, files, **facts, **shells)
     return headline, counts

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from statespace.cli.job import Job
+from statespace.cli.runs.checks_report import attempted, describe_checks
 from statespace.core.errors import InputError, listing
 from statespace.io import Table, TableFormat, read_table
 from statespace.io.names import listed
@@ -103,7 +104,8 @@ def _describe(found: Optimum, report: Report, following: pd.DataFrame, sign: int
     report.heading("The emulator")
     caption = "Each input's effect, with its bounds at 0 and 1, and how well each run is foretold by the others."
     report.figure(found.surface.plot(names), caption + " The output is negated." * (sign < 0))
-    return {
+    what = "Each residual is the standardised error with which the emulator predicts a run from those before it."
+    return describe_checks(report, attempted(found.surface.check), what) | {
         "best": {"x": dict(zip(names, found.x, strict=True)), "value": sign * found.value, "sd": found.sd},
         "active": [names[index] for index in found.active],
         "credible_set": {"level": region.level, "volume": region.volume, "parts": parts.to_dict("records")},

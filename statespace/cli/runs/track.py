@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from statespace.cli.job import Job
+from statespace.cli.runs.checks_report import attempted, describe_checks
 from statespace.core.errors import InputError, StateSpaceError
 from statespace.io.gps.export import geojson_text, gpx_text
 from statespace.io.gps.follow import GpsFollower
 from statespace.io.output import CsvSpool, csv_text, in_zone
 from statespace.io.source import counted
 from statespace.models.trajectory import Track, TrackStream
+from statespace.models.trajectory.innovations import MOST_ROWS
 from statespace.models.trajectory.result import COLUMNS, doubts
 from statespace.models.trajectory.speed_unit import require_speed_unit
 
@@ -50,6 +52,8 @@ def write_track(job: Job, track: Track, name: str, tolerance: float | None) -> t
         report.table(track.doubtful)
     facts = {"method": track.method, "rows": len(track.table), "tracks": len(overview), "speed_unit": track.speed_unit}
     facts |= {"doubtful": len(track.doubtful), "origin": dict(zip(("lat", "lon"), track.origin, strict=True))}
+    what = f"Each residual is the standardised error with which the method {track.method} predicts the next reading."
+    facts |= describe_checks(report, attempted(track.check), what)
     maps = {"track.gpx": gpx_text(paths), "track.geojson": geojson_text(paths)} if is_mapped else {}
     job.write(track.fit, report, files | maps, **facts, weights=track.weights)
     return headline, [overview] if track.group else [overview, parameters]
@@ -58,6 +62,7 @@ def write_track(job: Job, track: Track, name: str, tolerance: float | None) -> t
 def follow(fixes: GpsFollower, speed_unit: str | None, robust: bool, seed: int) -> tuple[Track, Exception | None]:
     """Answer each fix on standard output. Return the track however the stream ends, and the error that ended it."""
     spool, stream, failure, unit = CsvSpool(), None, None, speed_unit
+    residuals: list[np.ndarray] = []
     require_speed_unit(speed_unit)
     try:
         for fix in fixes:
@@ -65,6 +70,8 @@ def follow(fixes: GpsFollower, speed_unit: str | None, robust: bool, seed: int) 
                 unit = speed_unit or fixes.speed_unit
                 stream = TrackStream(unit or "m/s", robust, seed)
             row = stream.update(*(fix if unit else fix[:3]))
+            if len(residuals) < MOST_ROWS:
+                residuals.append(stream.tracker.residuals)
             spool.add(pd.DataFrame([row | {"fix_lat": fix.lat, "fix_lon": fix.lon}]))
             print(csv_text(in_zone(pd.DataFrame([row]), fixes.utc), header=first), end="", flush=True)
     except (KeyboardInterrupt, BrokenPipeError):
@@ -83,4 +90,7 @@ def follow(fixes: GpsFollower, speed_unit: str | None, robust: bool, seed: int) 
     notes += [f"The last window's fit is in doubt: {fit.diagnostics['message']}."] * (not fit.diagnostics["converged"])
     table = rows[list(COLUMNS)].drop_duplicates("time", keep="last", ignore_index=True)
     origin = stream.plane.lat, stream.plane.lon
-    return Track(table, used, fit, None, origin, unit, notes + [str(failure)] * bool(failure), "online"), failure
+    notes += [str(failure)] * bool(failure)
+    return Track(
+        table, used, fit, None, origin, unit, notes, "online", sources=(np.reshape(residuals, (-1, 4)),)
+    ), failure
