@@ -1,7 +1,5 @@
 """Checking a moving kernel estimate by the PIT of points that it has not yet seen."""
 
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,19 +8,18 @@ from scipy import special
 
 from statespace import Checks
 from statespace.extend import run_compiled
+from statespace.models.density.frames import Rows
 from statespace.models.density.kde import GIVEN, KernelEstimator
 from statespace.models.density.kernel import BACKGROUND, Past
-
-if TYPE_CHECKING:
-    from statespace.models.density.mode_track import ModeTrack
+from statespace.models.density.mode_stream import ModeStream
 
 SAMPLE = 200
 """A kernel estimate is a little too wide by design, which many more points than this would always show."""
 
 
-def check_modes(track: "ModeTrack") -> Checks:
+def check_modes(rows: Rows, names: list[str], stream: ModeStream, windows: np.ndarray) -> Checks:
     """Of points spread evenly over the rows, each under the estimate that was in force before its time."""
-    model, rows = track.stream.model, track.rows
+    model = stream.model
     if model.kernel == "linear":
         return Checks(None, notes=("The linear time kernel has negative weights, so its estimate has no residuals.",))
     # A frame may come sorted by a coordinate, and then any part of it would be no fair sample.
@@ -32,18 +29,18 @@ def check_modes(track: "ModeTrack") -> Checks:
     if not len(usable):
         return Checks(None, notes=("There are too few times to check the estimate by.",))
     chosen = usable[np.linspace(0, len(usable) - 1, min(len(usable), SAMPLE)).astype(int)]
-    windows = track.window[np.searchsorted(np.unique(rows.frame), rows.frame[chosen]) - 1].clip(1e-300)
+    in_force = windows[np.searchsorted(np.unique(rows.frame), rows.frame[chosen]) - 1].clip(1e-300)
 
     def pit(row: int, window: float) -> Array:
         last = earlier[row] - 1
         kept = np.arange(last + 1 - model.capacity, last + 1)
         ages = np.where(kept >= 0, t[last] - t[kept.clip(0)], np.inf)
         past = Past((points[kept.clip(0)] - points[last]).T, ages)
-        settings = np.array([window, track.stream.bandwidth, t[row] - t[last]])
+        settings = np.array([window, stream.bandwidth, t[row] - t[last]])
         return run_compiled(_pit, model, past, points[row] - points[last], settings)
 
-    shares = np.array([pit(row, window) for row, window in zip(chosen, windows, strict=True)])
-    return Checks(special.ndtri(shares.clip(1e-15, 1 - 1e-15)), names=tuple(track.names))
+    shares = np.array([pit(row, window) for row, window in zip(chosen, in_force, strict=True)])
+    return Checks(special.ndtri(shares.clip(1e-15, 1 - 1e-15)), names=tuple(names))
 
 
 def _pit(model: KernelEstimator, past: Past, x: Array, settings: Array) -> Array:

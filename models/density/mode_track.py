@@ -70,7 +70,7 @@ class ModeTrack:
         Returns:
             ``ss.Checks``, with a column for each coordinate.
         """
-        return check_modes(self)
+        return check_modes(self.rows, self.names, self.stream, self.window)
 
     def plot(self) -> "Figure":
         """Draw the path over the points, coloured by time, and each coordinate against time.
