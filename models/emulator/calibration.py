@@ -17,7 +17,7 @@ from statespace.models.emulator.code_uncertainty import with_errors
 from statespace.models.emulator.columns import columns_of, roles
 from statespace.models.emulator.emulate import emulate, named
 from statespace.models.emulator.least_squares import judge, least_squares
-from statespace.models.emulator.residuals import as_checks, fitted_count, in_turn, outputs
+from statespace.models.emulator.residuals import as_checks, fitted_count, in_turn
 from statespace.models.emulator.responses import (
     Emulated,
     Known,
@@ -27,7 +27,7 @@ from statespace.models.emulator.responses import (
     residuals,
     smoothing_errors,
 )
-from statespace.models.emulator.surface import Surface
+from statespace.models.emulator.surface import Surface, robust_cholesky
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -151,15 +151,18 @@ class Calibration:
         Returns:
             ``ss.Checks``, with the column ``"field"``, and ``"runs"`` if there is an emulator.
         """
-        emulator_cov = None
-        if self.posterior is not None and self.surface is not None:
-            points = np.c_[self._points(None), np.tile(self.thetas[0], (len(self.field), 1))]
-            emulator_cov = self.surface.covariance(self.surface.pinned(points))
-        columns = {"field": (self.field[self.output].to_numpy(float), *in_turn(self.discrepancies, emulator_cov))}
-        fitted = len(self.bounds) + fitted_count(self.discrepancies)
+        left = self.discrepancies
+        _, errors, sd = in_turn(left.solved, left.y)
+        if self.posterior is not None and self.surface is not None:  # that model adds the emulator's covariance
+            points = self.surface.pinned(np.c_[self._points(None), np.tile(self.thetas[0], (len(errors), 1))])
+            own = np.asarray(left.solved.chol)
+            wider = robust_cholesky(own @ own.T + self.surface.covariance(points), left.jitter)
+            errors, sd = np.linalg.solve(wider, own @ errors), np.diagonal(wider)
+        columns = {"field": (self.field[self.output].to_numpy(float), errors, sd)}
+        fitted = len(self.bounds) + fitted_count(left.solved, left.params)
         if self.surface is not None:
-            columns["runs"] = outputs(self.surface), *in_turn(self.surface)
-            fitted = max(fitted, fitted_count(self.surface))
+            columns["runs"] = in_turn(self.surface.solved, self.surface.y)
+            fitted = max(fitted, fitted_count(self.surface.solved, self.surface.params))
         return as_checks(columns, fitted)
 
     def plot(self) -> "Figure":

@@ -1,24 +1,22 @@
 """Checking a surface by the errors with which its runs are predicted, each from those before it."""
 
+from typing import Any
+
 import numpy as np
 
 from statespace import Checks
-from statespace.models.emulator.surface import Surface, robust_cholesky
+from statespace.extend import Params
+from statespace.models.emulator.regression import Solved
 
 
-def in_turn(surface: Surface, extra_cov: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Each run's standardised error, and its prediction's sd. Unlike leave-one-out errors, these are independent.
+def in_turn(solved: Solved, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The outputs that are not NaN, their standardised errors, and the sds of their predictions.
 
-    Of several columns of outputs it takes the first. ``extra_cov`` is added to the covariance of the runs.
+    Unlike leave-one-out errors, these are independent. Of several columns of outputs it takes the first.
     """
-    seen = ~np.isnan(np.asarray(surface.y))
-    chol, weights = np.asarray(surface.solved.chol), np.asarray(surface.solved.weights).reshape(len(seen), -1)[:, 0]
-    errors = weights @ chol
-    if extra_cov is None:
-        return errors[seen], np.diagonal(chol)[seen]
-    own = chol[np.ix_(seen, seen)]
-    wider = robust_cholesky(own @ own.T + extra_cov, surface.jitter)
-    return np.linalg.solve(wider, own @ errors[seen]), np.diagonal(wider)
+    seen = ~np.isnan(np.asarray(y))
+    chol, weights = np.asarray(solved.chol), np.asarray(solved.weights).reshape(len(seen), -1)[:, 0]
+    return np.asarray(y)[seen], (weights @ chol)[seen], np.diagonal(chol)[seen]
 
 
 def as_checks(columns: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]], fitted: int) -> Checks:
@@ -30,12 +28,6 @@ def as_checks(columns: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]], fit
     return Checks(errors, y, y - errors * sd, sd, names=tuple(columns), sequential=False, ordered=False, fitted=fitted)
 
 
-def outputs(surface: Surface) -> np.ndarray:
-    """Those of the real runs, without the padding."""
-    y = np.asarray(surface.y)
-    return y[~np.isnan(y)]
-
-
-def fitted_count(surface: Surface) -> int:
+def fitted_count(solved: Solved, params: Params) -> int:
     """The trend's coefficients, and the hyperparameters that are not zero."""
-    return len(surface.solved.trend) + sum(int(np.count_nonzero(x)) for x in surface.params.values())
+    return len(solved.trend) + sum(int(np.count_nonzero(x)) for x in params.values())

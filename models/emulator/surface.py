@@ -15,6 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from statespace import Checks, Data, InputError
 from statespace.extend import Params, as_array, checked, run_compiled
 from statespace.models.emulator.regression import JITTER, Scales, Solved, inputs_of
+from statespace.models.emulator.residuals import as_checks, fitted_count, in_turn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -129,10 +130,7 @@ class Surface(eqx.Module):
         Returns:
             ``ss.Checks``, whose ``summary()`` is the table of tests and whose ``plot()`` is the figure.
         """
-        from statespace.models.emulator import residuals
-
-        column = residuals.outputs(self), *residuals.in_turn(self)
-        return residuals.as_checks({"output": column}, residuals.fitted_count(self))
+        return as_checks({"output": in_turn(self.solved, self.y)}, fitted_count(self.solved, self.params))
 
     def shares(self, names: Any = None) -> pd.Series:
         """Split the variance of the mean among the terms (Sobol indices), for inputs uniform over their ranges.
