@@ -106,7 +106,8 @@ def backtest(
         )
     if lost := int((~np.isfinite(table["log_score"])).sum()):
         warn(f"For {lost:,} of the forecasts, what came was impossible or the filter broke down.", ConvergenceWarning)
-    return Backtest(table, level, params if isinstance(params, Fit) else None, tuple(notes))
+    name = next(iter(series.values())).labels.names(whole.y[0].size)[0]
+    return Backtest(table, level, params if isinstance(params, Fit) else None, tuple(notes), str(name))
 
 
 def _first_row(data: Data, start: Any) -> int:

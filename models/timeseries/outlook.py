@@ -1,4 +1,4 @@
-"""A forecast and a decomposition from one pass of the smoother, and the errors of rolling forecasts."""
+"""A forecast and a decomposition from one pass of the smoother."""
 
 from statistics import NormalDist
 from typing import NamedTuple
@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from statespace import Data, Fit, MaximumLikelihood
-from statespace.extend import Params, quiet_fit, run_compiled
+from statespace import Data, Fit
+from statespace.extend import Params, run_compiled
 from statespace.models.timeseries.decomposition import Decomposition, decompose
 from statespace.models.timeseries.structural import Structural
 
 DRAWS = 4000
-ORIGINS = 8
 
 
 class Outlook(NamedTuple):
@@ -37,27 +36,6 @@ def outlook(model: Structural, data: Data, fit: Fit, rows: np.ndarray, level: fl
     means, draws = map(np.asarray, run_compiled(_drawn, model, fit.params, mean, sd, inputs, jax.random.key(seed)))
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="inverted_cdf")
     return Outlook(means, lower, upper, parts)
-
-
-def rolling_errors(model: Structural, data: Data, known: int, steps: int, season: int, seed: int) -> np.ndarray | None:
-    """The absolute errors of the model and of the seasonal naive forecast (2 × origin × step), where both have one.
-
-    The origins lie in the last third of the ``known`` rows, and the parameters are fitted to the rows before them.
-    """
-    y, first = np.asarray(data.y), max(known - max(known // 3, 1), 2 * season)
-    if first >= known or np.isfinite(y[:first]).sum() < least_rows(model):
-        return None
-
-    def until(origin: int) -> Data:
-        return data.replace(y=np.where(np.arange(len(y)) < origin, y, np.nan))
-
-    fit, errors = quiet_fit(model, until(first), MaximumLikelihood(), seed), []
-    for origin in np.unique(np.linspace(first, max(known - steps, (first + known) // 2), ORIGINS).astype(int)):
-        rows = origin + np.arange(steps)
-        both = outlook(model, until(origin), fit, rows, 0.95, seed).mean, y[origin - season + np.arange(steps) % season]
-        errors.append(np.abs(both - y[rows]))
-    found = np.stack(errors, 1)
-    return np.where(np.isfinite(found).all(0), found, np.nan)
 
 
 def least_rows(model: Structural) -> int:

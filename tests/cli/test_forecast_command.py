@@ -34,6 +34,9 @@ def test_a_forecast_with_an_input(forecast, tmp_path):
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert (summary["trend"], summary["seasons"]) == ("local", [12])
     assert summary["rolling_error"] < summary["naive_error"]
+    assert summary["rolling_crps"] < summary["rolling_error"]
+    assert summary["rolling_coverage"] > 0.7
+    assert [row["fails"] for row in summary["checks"]] == [False] * 5
 
     past, ahead = (table[table["sales"].isna() == flag] for flag in (False, True))
     data, design = (
@@ -44,6 +47,12 @@ def test_a_forecast_with_an_input(forecast, tmp_path):
         Structural(Trend(), Seasonal(12), Regression("price")), data, ss.load(tmp_path / "out" / "fit.nc"), design
     )
     assert_allclose(found[["mean", "lower", "upper"]], right.to_frame()[["mean", "lower", "upper"]], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::statespace.core.errors.BoundaryWarning")
+def test_a_season_that_is_left_out_is_noted(forecast, tmp_path):
+    assert forecast(simulate_sales(72, 6).dropna(), "--y", "sales", "--season", "none", "--trend", "none")[0] == 0
+    assert "as when a season" in " ".join(json.loads((tmp_path / "out" / "summary.json").read_text())["notes"])
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ import pytest
 from numpyro import distributions as dist
 
 import statespace as ss
+from statespace.extend import files
 
 
 class Awkward(ss.Model):
@@ -45,6 +46,9 @@ def test_a_saved_fit_comes_back_whole(fit, tmp_path):
 def test_files_that_cannot_be_loaded_are_refused(fit, tmp_path):
     path = tmp_path / "fit.nc"
     with pytest.raises(ss.InputError, match="no file"):
+        ss.load(path)
+    files.write(path, "survey", {}, {})
+    with pytest.raises(ss.InputError, match="a saved survey, not a fit"):
         ss.load(path)
     fit.save(path)
     with h5netcdf.File(path, "a") as file:

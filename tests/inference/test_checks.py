@@ -50,6 +50,12 @@ def test_a_true_count_model_is_rejected_about_five_times_in_a_hundred():
     assert 0.03 < rates.mean() < 0.075
 
 
+def test_many_columns_of_pure_noise_fail_no_more_often_than_one():
+    noise = np.random.default_rng(1).normal(size=(150, 100, 12))
+    failed = sum(bool(ss.Checks(x).doubts) for x in noise)
+    assert 0.001 < stats.binom.cdf(failed, len(noise), 0.05) < 0.999
+
+
 def test_counts_with_a_missing_season_or_a_wild_value_are_caught():
     rng = np.random.default_rng(1)
     seasonal, wild = counts(rng, season=1.8), counts(rng)

@@ -45,7 +45,8 @@ def fit(
     from statespace.cli.engines import make_engine, make_filter
     from statespace.cli.job import Job
     from statespace.cli.model_file import ModelFile
-    from statespace.cli.runs.fit_report import describe_fit, fit_headline, states_table
+    from statespace.cli.runs.checks_report import BY_ROW, ONE_STEP, attempted, describe_checks
+    from statespace.cli.runs.fit_report import as_in_file, describe_fit, fit_headline, states_table
     from statespace.inference.kinds.pooled import pooled
     from statespace.io import read_table
 
@@ -61,6 +62,9 @@ def fit(
             chosen = make_engine(instance, columns.data, engine, make_filter(filter, particles), sizes)
             job.say(f"Fitting {instance.model_name} by {chosen.name}")
             result = ss.fit(instance, columns.data, chosen, seed, check=check)
+            job.say("Checking the model")
+            checks = as_in_file(attempted(lambda: ss.check(instance, columns.data, result, None, seed)), columns)
+            job.notes += result.cautions * result.diagnostics["converged"] + checks.doubts
             states = None
             if has_states:
                 job.say("Smoothing the states")
@@ -68,10 +72,11 @@ def fit(
         job.say("Writing the results")
         report = job.report(f"{result.model} on {file.name}", fit_headline(result))
         describe_fit(report, result, states, columns)
+        facts = describe_checks(report, checks, ONE_STEP if has_states else BY_ROW)
         tables = {"parameters.csv": result.summary().reset_index()}
         tables |= {"states.csv": states_table(states, columns)} if states else {}
         names = {"y": columns.y, "time": columns.time, "inputs": columns.inputs} | (
             {"series": columns.series} if series else {}
         )
-        job.write(result, report, tables, rows=len(columns.times), columns=names, seed=seed)
+        job.write(result, report, tables, rows=len(columns.times), columns=names, seed=seed, **facts)
     job.show(fit_headline(result), result.summary())

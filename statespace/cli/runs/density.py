@@ -1,5 +1,6 @@
 """The two ways in which ``statespace density`` runs, and its report."""
 
+import dataclasses
 import sys
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from statespace import Checks, check
 from statespace.cli import options
 from statespace.cli.job import Job, complain
+from statespace.cli.runs.checks_report import ONE_STEP, attempted, describe_checks
 from statespace.core.data.arrays import as_times
 from statespace.core.errors import InputError, StateSpaceError
 from statespace.core.results.fit import Fit
@@ -16,14 +19,26 @@ from statespace.io import TableFormat, read_table
 from statespace.io.output import CsvSpool, csv_text, in_zone
 from statespace.io.source import counted
 from statespace.io.tables.follow import Follower, Frame
-from statespace.models.density import Densities, DensityStream, bin_frames, plots, track_density
-from statespace.models.density.frames import gather, outside_note
+from statespace.models.density import Densities, DensityStream, DensityTrack, bin_frames, plots, track_density
+from statespace.models.density.frames import as_data, gather, outside_note
 from statespace.models.density.stream import Answer
 from statespace.models.density.tables import density_table, shape_table
 
 TABLES = ("density.csv", "changes.csv", "shapes.csv")
 MOST_DRAWN = 1000
 """A long stream's report shows this many frames, evenly thinned, and this many of its changes."""
+
+MOST_CHECKED = 300
+CHECKED = " There is one for each bin of each start-up frame, at most the first 300."
+
+
+def _checked(track: DensityTrack) -> Checks:
+    """Only the start-up frames, since a later change of shape is what the command looks for."""
+    frames = slice(min(track.startup, MOST_CHECKED))
+    data = as_data(track.frames.counts[frames], track.frames.t[frames])
+    checks = check(track.densities.model, data, track.fit, replicates=0)
+    names = tuple(f"bin {number + 1}" for number in range(data.y.shape[1]))
+    return dataclasses.replace(checks, names=names, index=pd.Index(track.frames.times[frames], name="time"))
 
 
 class DensityRun:
@@ -46,7 +61,8 @@ class DensityRun:
             }
             totals["changes"] = list(track.change_times)
             assert track.fit is not None
-            headline = self._write(track.fit, track.densities, track.changes, tables, totals, settings)
+            checks = attempted(lambda: _checked(track))
+            headline = self._write(track.fit, track.densities, track.changes, tables, totals, settings, checks)
         self.job.show(headline, track.fit.summary())
 
     def follow(self, settings: dict[str, Any]) -> None:
@@ -107,6 +123,7 @@ class DensityRun:
         tables: list[Any],
         totals: dict[str, Any],
         settings: dict[str, Any],
+        checks: Checks | None = None,
     ) -> str:
         label = f"radius from {self.value}" if settings["areas"] else self.value
         label += " / frame mean" * settings["normalize"]
@@ -130,6 +147,7 @@ class DensityRun:
         report.table(fit.summary(), "The walk's variances, for each usual time between frames.")
         facts = {"range": [curves.bins.low, curves.bins.high], "interval": curves.model.interval}
         facts |= {key: settings.get(key, False) for key in ("normalize", "areas", "smooth", "false_alarm")}
+        facts |= describe_checks(report, checks, ONE_STEP + CHECKED) if checks else {}
         self.job.write(fit, report, dict(zip(TABLES, tables, strict=True)), **totals, **facts)
         return headline
 

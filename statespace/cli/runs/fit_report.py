@@ -1,5 +1,6 @@
 """How the fit of a user's model is shown."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from statespace.cli.columns import Columns
 from statespace.core.data.labels import numbered
 from statespace.core.data.series import Data
+from statespace.core.results.checks import Checks
 from statespace.core.results.fit import Fit
 from statespace.core.results.plots import MOST_PANELS, label_times, panels, plain
 from statespace.core.results.states import States
@@ -41,6 +43,15 @@ def describe_fit(report: Report, fit: Fit, states: Any, columns: Columns) -> Non
             report.figure(
                 _plot_states(own, data, times, columns), f"{columns.series} {name}. " * bool(columns.series) + caption
             )
+
+
+def as_in_file(checks: Checks, columns: Columns) -> Checks:
+    """With the file's own times and names."""
+    if checks.index is None:
+        return checks
+    return dataclasses.replace(
+        checks, index=pd.Index(columns.times, name=columns.time or "row"), names=tuple(columns.y)
+    )
 
 
 def states_table(states: Any, columns: Columns) -> pd.DataFrame:

@@ -1,12 +1,15 @@
 """The work of ``statespace flux``."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from statespace import Checks, Data, check
 from statespace.cli.job import Job
+from statespace.cli.runs.checks_report import BY_ROW, attempted, describe_checks
 from statespace.core.errors import InputError
 from statespace.io import Table
 from statespace.io.source import counted
@@ -15,6 +18,8 @@ from statespace.models.flux.catalog import read_completeness, sources_of
 from statespace.models.flux.segments import LEAST_SLOPE
 from statespace.models.flux.turnover import turns_over
 from statespace.studies.resampling import Bootstrap, bootstrap
+
+MOST_CHECKED = 5000
 
 
 def run_flux(
@@ -87,6 +92,17 @@ def _notes(found: Selection, max_pieces: int) -> list[str]:
     return notes + ["The most pieces that were tried fitted best; --max-pieces tries more."] * is_at_most
 
 
+def _checked(found: Selection) -> Checks:
+    """Of a sample of the sources, if there are many. Their order in the catalogue means nothing."""
+    data, size = found.data, len(found.data)
+    kept = np.sort(np.random.default_rng(0).permutation(size)[:MOST_CHECKED])
+    inputs = {name: np.asarray(x)[kept] if np.ndim(x) else x for name, x in data.inputs.items()}
+    checks = check(found.model, Data(np.asarray(data.y)[kept], **inputs), found.fit, replicates=39)
+    name = "flux" if isinstance(found.model, KnownFluxes) else "count"
+    notes = (f"These are {MOST_CHECKED:,} of the sources, drawn at random.",) * (size > MOST_CHECKED)
+    return dataclasses.replace(checks, ordered=False, predicted=None, names=(name,), notes=checks.notes + notes)
+
+
 def _sd(draws: np.ndarray) -> np.ndarray:
     """Exactly zero for what is fixed."""
     return (draws - draws[0]).std(0, ddof=1)
@@ -112,6 +128,8 @@ def _write(
     report.figure(found.plot(again.draws), "Each source is at its posterior median flux. Dotted lines are thresholds.")
     report.heading("The number of pieces")
     report.table(found.table.drop(columns="converged"), "Lower is better for AIC and BIC.")
+    checks = attempted(lambda: _checked(found))
+    given = given | describe_checks(report, checks, BY_ROW.replace("a value", "a source"))
     facts: dict[str, Any] = given | {"pieces": found.pieces, "slopes": found.slopes, "thresholds": found.thresholds}
     facts |= {f"{name}_se": se for name, se in errors.items()} | {"bootstrap": again.summary().to_dict("index")}
     facts |= {"sources": len(sources), "rows_left_out": rows - int(sources["rows"].sum())}

@@ -1,5 +1,6 @@
 """The work of ``statespace forecast``."""
 
+import dataclasses
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -10,13 +11,16 @@ import pandas as pd
 import statespace as ss
 from statespace.cli.job import Job
 from statespace.cli.runs import forecast_report
+from statespace.cli.runs.checks_report import ONE_STEP, attempted, describe_checks
+from statespace.cli.runs.forecast_scores import rolling_scores
 from statespace.cli.runs.forecast_table import Found, Series
 from statespace.core.errors import InputError, listing
+from statespace.core.results.checks import LAGS
 from statespace.extend import on_all_cores, quiet_fit, require_level
 from statespace.io.source import counted, quoted
 from statespace.models.timeseries import Component, Level, Regression, Seasonal, Structural, Trend, automatic
 from statespace.models.timeseries.observations import family_name
-from statespace.models.timeseries.outlook import least_rows, outlook, rolling_errors
+from statespace.models.timeseries.outlook import least_rows, outlook
 
 TABLES = ["forecast.csv", "components.csv", "parameters.csv"]
 MOST_SCORED = 20
@@ -56,11 +60,14 @@ def run_forecast(job: Job, name: str, found: Found, choices: Choices) -> tuple[s
     results = {label: results[label] for label in series}
     job.notes += _doubts(results, found)
 
+    job.say("Checking the model")
+    checks = attempted(lambda: _checked(model, results[first], lengths[first], found, seasons, choices.seed))
+    job.notes += [] if found.by else checks.doubts
     job.say("Scoring rolling forecasts")
-    season, errors = round(min(seasons, default=1)), {}
+    season, scores = round(min(seasons, default=1)), {}
     for label in list(series)[:: math.ceil(len(series) / MOST_SCORED)]:
         data = _as_data(series[label], lengths[label])
-        errors[label] = rolling_errors(model, data, series[label].known, found.steps, season, choices.seed)
+        scores[label] = rolling_scores(model, data, series[label].known, found.steps, season, level, choices.seed)
 
     job.say("Writing the results")
     tables = _tables(results, found)
@@ -69,9 +76,21 @@ def run_forecast(job: Job, name: str, found: Found, choices: Choices) -> tuple[s
     report = job.report(f"A forecast of {found.y} from {name}", headline)
     facts: dict[str, Any] = {"steps": found.steps, "seasons": seasons, "observation": model.family}
     facts |= {"trend": getattr(model.components[0], "form", "none"), "series": len(series)}
-    facts |= forecast_report.describe(report, results, errors, tables["forecast.csv"], found, season)
+    facts |= forecast_report.describe(report, results, scores, tables["forecast.csv"], found, season)
+    facts |= describe_checks(report, checks, ONE_STEP + f" These are of the series {first}." * bool(found.by))
     job.write(None if found.by else results[None].fit, report, tables, **facts, seed=choices.seed)
     return headline, tables["forecast.csv"].set_index(["series", "time"] if found.by else "time")
+
+
+def _checked(
+    model: Structural, result: forecast_report.Result, length: int, found: Found, seasons: list[float], seed: int
+) -> ss.Checks:
+    """The test of correlation reaches the longest season that the calendar has, if there are rows enough."""
+    own, data = result.series, _as_data(result.series, length)
+    periods = [math.ceil(x) for x in (*seasons, *found.clock.periods) if LAGS < x < own.known / 5]
+    checks = ss.check(model, data, result.fit, seed=seed, lags=max(periods, default=None), replicates=39)
+    index = found.clock.shown(np.asarray(data.t))
+    return dataclasses.replace(checks, index=index, names=(found.y,))
 
 
 def _model(found: Found, choices: Choices) -> tuple[Structural, list[float]]:

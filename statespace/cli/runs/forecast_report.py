@@ -1,7 +1,6 @@
 """The report of ``statespace forecast``."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from statespace.models.timeseries.outlook import Outlook
 from statespace.report import Report
 
 MOST_SHOWN = 4
+MOST_HORIZONS = 6
 
 
 class Result(NamedTuple):
@@ -26,12 +26,12 @@ class Result(NamedTuple):
 def describe(
     report: Report,
     results: dict[Any, Result],
-    errors: dict[Any, np.ndarray | None],
+    scores: dict[Any, pd.DataFrame | None],
     forecasts: pd.DataFrame,
     found: Found,
     season: int,
 ) -> dict[str, Any]:
-    """Add the forecast, the parts and the rolling errors. Returns those errors' summary."""
+    """Add the forecast, the parts and the rolling forecasts' scores. Returns those scores' summary."""
     (label, first), shown = next(iter(results.items())), dict(list(results.items())[:MOST_SHOWN])
     level, which = first.outlook.parts.level, f" of the first {len(shown)} series" * (len(results) > len(shown))
     report.heading("The forecast")
@@ -48,7 +48,9 @@ def describe(
     report.figure(parts.plot(), "The signal among the data, and its parts. For counts they are logarithms or logits.")
     report.table(first.fit.summary(), "The parameters. A standard deviation near zero means that its part is fixed.")
     report.heading("Rolling forecasts")
-    return _rolling(report, [x for x in errors.values() if x is not None and np.nansum(x[1]) > 0], found, season)
+    return _rolling(
+        report, [x for x in scores.values() if x is not None and x["naive"].sum() > 0], found, season, level
+    )
 
 
 def _forecasts(results: dict[Any, Result], found: Found) -> Figure:
@@ -66,25 +68,37 @@ def _forecasts(results: dict[Any, Result], found: Found) -> Figure:
     return figure
 
 
-def _rolling(report: Report, errors: list[np.ndarray], found: Found, season: int) -> dict[str, Any]:
-    if not errors:
+def _rolling(report: Report, scores: list[pd.DataFrame], found: Found, season: int, level: float) -> dict[str, Any]:
+    if not scores:
         report.text("The series is too short, or too even, to hold some of it back and score forecasts of that.")
         return {}
-    # Each of several series counts in units of its own naive error.
-    both = np.concatenate([x / np.nanmean(x[1]) if found.by else x for x in errors], 1)
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a step that no origin reaches
-        by_step, (ours, naive) = np.nanmean(both, 1), np.nanmean(both, (1, 2))
+    rows = pd.concat([_in_naive_units(x) if found.by else x for x in scores])
+    by_step, means = rows.groupby("horizon").mean(), rows.mean()
+    ours, naive = means["error"], means["naive"]
     rival = "seasonal naive" if season > 1 else "naive"
     report.text(
-        f"The model was fitted again without the last third of {f'{len(errors)} series' if found.by else 'the data'}, "
+        f"The model was fitted again without the last third of {f'{len(scores)} series' if found.by else 'the data'}, "
         f"and forecast from origins within that. Its mean absolute error is {ours / naive:.2f} of the {rival} "
-        f"forecast's, which repeats the last {f'{season} values' if season > 1 else 'value'}."
+        f"forecast's, which repeats the last {f'{season} values' if season > 1 else 'value'}. "
+        f"Its {level:.0%} intervals held {means['coverage']:.0%} of the values."
     )
     figure, axes = panels(1, height=2.4)
-    for values, name in zip(by_step, ("this model", rival), strict=True):
-        axes[0, 0].plot(1 + np.arange(len(values)), values, ".-", label=name)
+    for column, name in (("error", "this model"), ("naive", rival)):
+        axes[0, 0].plot(by_step.index, by_step[column], ".-", label=name)
     axes[0, 0].set(xlabel="steps ahead", ylabel="mean absolute error" + ", scaled" * bool(found.by), ylim=(0, None))
     axes[0, 0].xaxis.get_major_locator().set_params(integer=True)
     axes[0, 0].legend(frameon=False)
     report.figure(figure, "The error of those forecasts, by how far ahead they were.")
-    return {"rolling_error": float(ours), "naive_error": float(naive)}
+    shown = by_step.iloc[np.unique(np.linspace(0, len(by_step) - 1, MOST_HORIZONS).round().astype(int))]
+    report.table(
+        shown[["log_score", "crps", "coverage"]].rename_axis("steps ahead"),
+        "The log score is the log predictive density, so higher is better. The CRPS is like an absolute error, for the "
+        "whole distribution.",
+    )
+    facts = {f"rolling_{name}": float(means[name]) for name in ("error", "log_score", "crps", "coverage")}
+    return facts | {"naive_error": float(naive)}
+
+
+def _in_naive_units(rows: pd.DataFrame) -> pd.DataFrame:
+    """So that each of several series counts alike, in units of its own naive error."""
+    return rows.assign(**{name: rows[name] / rows["naive"].mean() for name in ("error", "naive", "crps")})

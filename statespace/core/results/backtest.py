@@ -23,12 +23,14 @@ class Backtest:
         level: the probability that each interval is to hold.
         fit: that of the parameters, if they came from one.
         notes: what to bear in mind.
+        name: that of ``y``, if it has one column.
     """
 
     table: "pd.DataFrame"
     level: float
     fit: Fit | None = None
     notes: tuple[str, ...] = ()
+    name: str = "y"
 
     def summary(self) -> "pd.DataFrame":
         """Average the scores at each horizon.
@@ -71,7 +73,7 @@ class Backtest:
             raise InputError(f"There is no forecast at the horizon {horizon!r}; the longest is {summary.index.max()}.")
         rows = rows.xs(horizon, level="horizon")
         rows = rows.loc[[rows.index[0][0]]] if rows.index.nlevels > 1 else rows
-        return plot_backtest(rows, summary, horizon, self.level, "y" if column is None else str(column))
+        return plot_backtest(rows, summary, horizon, self.level, self.name if column is None else str(column))
 
     def __repr__(self) -> str:
         return "\n".join([self.summary().to_string(float_format="{:.4g}".format, max_rows=40), *self.notes])

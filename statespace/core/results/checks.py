@@ -71,8 +71,9 @@ class Checks:
 
         Returns:
             A row for each test, and for each column of a vector ``y``: the ``method``, its ``statistic`` and
-                ``p_value``, and whether it ``fails``. That allows for the number of tests by Holm's method, so a right
-                model fails any of them about 5 times in 100. A prior predictive check gives ``replicated()``.
+                ``p_value``, and whether it ``fails``. That allows for the number of tests, by Holm's method, and for
+                p-values that a short series makes too small. So a right model fails any of them about 5 times in 100.
+                A prior predictive check gives ``replicated()``.
         """
         import pandas as pd
 
@@ -80,8 +81,9 @@ class Checks:
             return self.replicated()
         with np.errstate(divide="ignore", invalid="ignore"):
             rows = [(name, *row) for place, name in enumerate(self.columns) for row in self._tests(place)]
-        table = pd.DataFrame(rows, columns=["column", "test", "method", "statistic", "p_value"])
-        table["fails"] = tests.holm(table["p_value"].to_numpy(float), SIZE)
+        table = pd.DataFrame(rows, columns=["column", "test", "method", "statistic", "p_value", "corrected"])
+        corrected = table.pop("corrected").fillna(0.0)
+        table["fails"] = tests.holm(np.maximum(table["p_value"], corrected).to_numpy(float), SIZE)
         return self._by_column(table, "test")
 
     def replicated(self) -> "pd.DataFrame":
@@ -173,7 +175,7 @@ class Checks:
             verdict = self.doubts or ["No test fails." if len(table) else "There are too few residuals to test."]
         return "\n".join([table.to_string(float_format="{:.3g}".format, max_rows=40), *verdict, *self.notes])
 
-    def _tests(self, place: int) -> list[tuple[str, str, float, float]]:
+    def _tests(self, place: int) -> list[tuple[str, str, float, float, float]]:
         values = self.column("residuals", place)
         series, seen = self.by_series(values), ~np.isnan(values)
         if seen.sum() < FEWEST_RESIDUALS:

@@ -13,7 +13,17 @@ MOST_PANELS = 12
 
 
 def panels(rows: int, columns: int = 1, height: float = 1.7, **options: Any) -> tuple[Figure, Any]:
-    """A figure with a grid of plain axes."""
+    """Make a figure with a grid of axes in the library's style.
+
+    Args:
+        rows: how many rows of axes.
+        columns: how many columns.
+        height: of a row, in inches.
+        **options: for ``matplotlib.pyplot.subplots``, such as ``sharex``.
+
+    Returns:
+        The figure, and its axes as a row × column array.
+    """
     figure, axes = plt.subplots(
         rows, columns, figsize=(8, 0.5 + height * rows), squeeze=False, layout="constrained", **options
     )
@@ -23,7 +33,14 @@ def panels(rows: int, columns: int = 1, height: float = 1.7, **options: Any) -> 
 
 
 def panel_grid(count: int) -> tuple[Figure, list[Any]]:
-    """A figure with this many axes, three to a row."""
+    """Make a figure with some axes, three to a row.
+
+    Args:
+        count: how many axes.
+
+    Returns:
+        The figure, and a list of its axes.
+    """
     columns = min(count, 3)
     figure, axes = panels(-(-count // columns), columns, height=2.3)
     for axis in axes.flat[count:]:
@@ -32,7 +49,14 @@ def panel_grid(count: int) -> tuple[Figure, list[Any]]:
 
 
 def plain(text: str) -> str:
-    """Text that Matplotlib will not read as mathematics."""
+    """Escape a user's text, so that Matplotlib will not read it as mathematics.
+
+    Args:
+        text: a label, such as a column's name.
+
+    Returns:
+        The label to pass to Matplotlib.
+    """
     return text.replace("$", r"\$")
 
 
@@ -99,7 +123,18 @@ def _draw_interval(axis: Any, row: Any) -> None:
 
 
 def plot_bands(index: Any, mean: Any, lower: Any, upper: Any, names: list[Any]) -> Figure:
-    """Over a pandas index of times. Dates are shown as their own clocks show them."""
+    """Draw some series over time, each with a band, in a panel of its own.
+
+    Args:
+        index: a pandas index of the times. Dates are shown as their own clocks show them.
+        mean: the lines, time × series.
+        lower: the bands' lower edges.
+        upper: their upper edges.
+        names: one for each series. At most ``MOST_PANELS`` are drawn.
+
+    Returns:
+        A Matplotlib figure.
+    """
     order, times = index.argsort(kind="stable"), on_an_axis(index)
     mean, lower, upper = (np.reshape(np.asarray(x), (len(times), -1))[order] for x in (mean, lower, upper))
     figure, axes = panels(min(len(names), MOST_PANELS), height=2.8 if len(names) == 1 else 1.7, sharex=True)
@@ -138,14 +173,26 @@ def plot_backtest(rows: Any, summary: Any, horizon: int, level: float, name: str
 
 
 def on_an_axis(index: Any) -> np.ndarray:
-    """A pandas index of times, as Matplotlib takes it."""
+    """Turn times into values that Matplotlib can plot.
+
+    Args:
+        index: a pandas index of numbers, dates, periods or durations.
+
+    Returns:
+        An array of numbers, with durations in seconds, or of dates with no time zone.
+    """
     index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
     kind = index.dtype.kind
     return (index.tz_localize(None) if kind == "M" else index.total_seconds() if kind == "m" else index).to_numpy()
 
 
 def label_times(axis: Any, index: Any) -> None:
-    """Name an axis of those times, and give it ticks that suit them."""
+    """Name an axis of times, and give it ticks that suit them.
+
+    Args:
+        axis: Matplotlib axes, with the times along x.
+        index: the pandas index that was given to ``on_an_axis``.
+    """
     axis.set_xlabel(plain("time" if index.name in (None, "t") else str(index.name)))
     if on_an_axis(index[:1]).dtype.kind == "M":
         axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))

@@ -110,7 +110,8 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Groups]:
         raise InputError(f"{path} is damaged, or was not saved by statespace.") from error
     require_format(path, version, FORMAT)
     if found != kind:
-        raise InputError(f"{path} holds a saved {found}: open it with {_OPENERS[found]}.")
+        remedy = f": open it with {_OPENERS[found]}" if found in _OPENERS else f", not a {kind}"
+        raise InputError(f"{path} holds a saved {found}{remedy}.")
     return record, groups
 
 
