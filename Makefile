@@ -22,6 +22,7 @@ notebooks: $(VENV)/.ready
 docs: $(VENV)/.ready
 	$(BIN)/python -m docs.generate
 	$(BIN)/python -m docs.picture
+	$(BIN)/python -m mkdocs build
 
 lint: $(VENV)/.ready
 	$(BIN)/ruff check .

@@ -47,6 +47,7 @@ ACCURACY = {
     "vspline": ["errors"],
     "online": ["coverage", "errors"],
     "panels": ["shrinkage"],
+    "checking": ["loo", "size", "power", "profiles"],
     "evidence": ["errors"],
     "em_schemes": ["paths"],
     "nanoparticles": ["simulation", "intervals"],
@@ -67,7 +68,7 @@ def function(name):
 def run(name):
     rows = []
     for row in function(name)() or ():
-        print(table.line(name, row), flush=True)
+        print(table.line(name, row), row.target, flush=True)
         rows.append(row)
     return rows
 

@@ -8,7 +8,7 @@ from benchmarks.table import against
 
 
 def speed():
-    """The worst parameter's ESS on that model, with both samplers at their defaults."""
+    """The worst parameter's ESS on the model of 2 states, with both samplers at their defaults."""
     data = two_by_two_data()
     fits = [ss.fit(TwoByTwo(), data, engine) for engine in (ss.AdaptiveMH(), ss.DelayedAcceptance())]
     plain, delayed = (fit.summary() for fit in fits)

@@ -20,7 +20,7 @@ def binned(frames):
 
 
 def speed():
-    """1,149 frames with 20 splines and 21 bins, against the paper's Algorithm 1 in NumPy; the best of 15."""
+    """1,149 frames with 20 splines and 21 bins, against the published filter written in NumPy; the best of 15."""
     model, frames, longer = PoissonSpline(), binned(1149), binned(11_490)
     p, data = ss.fit(model, binned(300).data).params, frames.data
     stream, rows = ss.online(model, p), frames.counts.astype(float)

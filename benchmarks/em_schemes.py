@@ -1,4 +1,4 @@
-"""Figure 5.2 of Wong's thesis, drawn to docs/em_schemes.png: the four schemes of EM on one piece with no background."""
+"""Figure 5.2 of Wong's thesis, drawn for docs/flux.md: the four schemes of EM on one piece with no background."""
 
 import warnings
 from pathlib import Path
@@ -28,4 +28,4 @@ def paths():
         axis.set(xlabel="iteration", yscale="log", ylim=(1e-3, None), title=f"data set {seed + 1}")
     axes[0].set_ylabel("log likelihood below the maximum")
     figure.legend(*axes[0].get_legend_handles_labels(), frameon=False, loc="outside lower center", ncols=4)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "em_schemes.png", dpi=100)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "pictures" / "em_schemes.png", dpi=100)

@@ -93,7 +93,7 @@ def few_runs(sets=100):
 
 
 def large():
-    """`calibrate` at its defaults, with 200 field measurements and 4 parameters. "A few minutes" is taken as five."""
+    """`calibrate` at its defaults, with 200 field measurements and 4 parameters."""
 
     def simulator(x):
         return (np.sin(3 * x[:, :6] + x[:, [6, 7, 8, 9, 6, 7]] * 2) * np.arange(1, 7)).sum(1) + x[:, 8] * x[:, 9]

@@ -59,7 +59,7 @@ def shells(count=1000):
 
 
 def speed():
-    """6,000 voxels of Table A.1's three settings, against constrained deconvolution, which uses one core."""
+    """6,000 simulated voxels of three kinds, against dipy's constrained deconvolution, which uses one core."""
     spent = np.zeros(3)
     for setting in (1, 2, 3):
         scan = diffusion.simulate_voxels(setting, 2000)

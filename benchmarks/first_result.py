@@ -80,13 +80,13 @@ def script():
 
 
 def readme():
-    """The README's example likewise, against release 18a9d16; the best of three. The runs with the cache call
-    `ss.use_cache()`, and follow one that fills it."""
+    """The README's example likewise, against the first release (18a9d16); the best of three. The runs with the cache
+    call `ss.use_cache()`, and follow one that fills it."""
     text = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     cached = text.replace("import statespace as ss\n", "import statespace as ss\nss.use_cache()\n")
     with workspace() as release:
         sides = partial(seconds, "-c", text), partial(seconds, "-c", text, **release)
-        yield beside("the README's example, from cold", *sides, "the release", 0.5, 3)
+        yield beside("the README's example, from cold", *sides, "the first release", 0.5, 3)
         times = [seconds("-c", cached, JAX_COMPILATION_CACHE_DIR="cache") for _ in range(4)]
     yield within("the same, with the cache", min(times[1:]), "s", 4)
 
@@ -102,7 +102,7 @@ def commands():
         simulate_sources().to_csv("sources.csv", index=False)
         for name, line in lines.items():
             run = partial(seconds, "-m", "statespace", *line.split())
-            yield beside(f"`statespace {name}`", run, partial(run, **release), "the release", 1 / 3, 2)
+            yield beside(f"`statespace {name}`", run, partial(run, **release), "the first release", 1 / 3, 2)
 
 
 def usage():

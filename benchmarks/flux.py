@@ -7,7 +7,7 @@ from statespace.models.flux import SourceCounts, simulate_sources
 
 
 def selections():
-    """`ss.reproduce("flux")`, which also prints Tables 5.1 and 5.2."""
+    """`ss.reproduce("flux")`: the simulation study on the page of broken power laws, whose tables it also prints."""
     found, seconds = once(lambda: ss.reproduce("flux"))
     print(found, "Targets: right in 90%, 96%, 90% and 96%, with errors within 1.3 times the published.", sep="\n")
     yield within("800 choices of the number of pieces, compiling included", seconds, "s", 180)

@@ -26,7 +26,7 @@ def second_cluster(truth, design, seed):
 
 
 def speed():
-    """`track_modes` at its defaults, on the paper's ellipse."""
+    """`track_modes` at its defaults, on a cloud of points that moves round an ellipse."""
     tables = {points: simulate_path(points=points) for points in (1500, 15_000)}
     _, seconds = race({n: lambda d=d: track_modes(d["time"], d[["x", "y"]]).mode for n, d in tables.items()}, 1)
     yield within("the mode of 1,500 points", seconds[1500], "s")

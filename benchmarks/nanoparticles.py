@@ -66,7 +66,7 @@ def scored(masks):
 
 
 def held_out():
-    """Every third of 48 random micrographs, in one process, if they lie beside the checkout. It also prints F1."""
+    """16 random micrographs of the EMPS set, in one process. It is skipped without the images. It also prints F1."""
     if masks := sorted((DATA / "micrographs").glob("*_mask.png"))[2::3]:
         seconds = scored(masks)
         yield within("the first image, compiling included", seconds.iloc[0], "s")
@@ -75,7 +75,7 @@ def held_out():
 
 
 def real():
-    """Six clean TEM images, if they lie beside the checkout. It also prints F1."""
+    """Six clean micrographs of that set, likewise. It also prints F1."""
     if masks := sorted((DATA / "tem").glob("*_mask.png")):
         yield within("the slowest clean image, compiling included", scored(masks).max(), "s", 90)
 

@@ -17,7 +17,7 @@ ROUNDS = 5
 
 
 def speed():
-    """On that model; the best of five. Both resample systematically when the effective share falls below a half."""
+    """The model of 2 states; the best of five. Both resample systematically when the relative ESS is under a half."""
     model, data, eye = TwoByTwo(), two_by_two_data(), np.eye(2)
     problem = {"y": data.y, "F": move(TRUTH), "G": LOOK, "mu0": np.zeros(2), "cov0": eye}
     problem |= {"covX": TRUTH["state_sd"] ** 2 * eye, "covY": TRUTH["noise_sd"] ** 2 * eye}

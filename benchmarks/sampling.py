@@ -39,7 +39,7 @@ def run_peer(y):
 
 
 def speed():
-    """The worst parameter's ESS on that model, from one chain of 200 + 400 steps on each side, warm-up included."""
+    """The worst parameter's ESS on the model of 2 states. Each side runs one chain of 200 + 400 steps, all timed."""
     data = two_by_two_data()
     draws, seconds = run_peer(data.y)
     draws = {name: values[None] for name, values in draws.items()}

@@ -9,7 +9,7 @@ from benchmarks.timing import peak_gb, race
 
 
 def speed():
-    """On that model; the best of five."""
+    """The model of 2 states; the best of five."""
 
     def final_mean(data):
         return ss.filter(TwoByTwo(), data, TRUTH).mean[-1]

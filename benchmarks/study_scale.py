@@ -35,7 +35,7 @@ def apart(engine, replicates, *groups):
 
 
 def cores():
-    """Studies of that model in pinned processes. The machine's own limit is what two gain that share nothing."""
+    """Local-level studies, pinned to cores. The machine's limit is the gain of two processes that share nothing."""
     first, second = sorted(os.sched_getaffinity(0))[:2]
     for engine, replicates in (("AdaptiveMH", 100), ("MaximumLikelihood", 50_000)):
         one, two, unshared = (

@@ -36,11 +36,12 @@ def show(value, unit):
 
 
 def _verdict(target, met):
-    return f"{target}, met" if met else f"{target}, **missed**"
+    return f"{target}, met" if met else f"{target}, MISSED"
 
 
 def line(name, row):
-    return f"| `{name}` | {' | '.join(row)} |"
+    """For the page, which gives measurements alone. A run prints the target after it."""
+    return f"| `{name}` | {' | '.join(row[:-1])} |"
 
 
 def machine():
@@ -60,7 +61,7 @@ def rewritten(page, found, methods, where):
     for name in methods:
         kept = [text for text in old.splitlines() if text.startswith(f"| `{name}` |") and where in old]
         rows[name] = [line(name, row) for row in found[name]] if name in found else kept
-    head = [f"| benchmark | {' | '.join(Row._fields)} |", "|---" * (1 + len(Row._fields)) + "|"]
+    head = [f"| benchmark | {' | '.join(Row._fields[:-1])} |", "|---" * len(Row._fields) + "|"]
     table = "\n".join(head + [text for texts in rows.values() for text in texts])
     notes = "\n".join(f"- `{name}`: {' '.join(text.split())}" for name, text in methods.items() if rows[name])
     return before + "\n\n".join([BEGIN, where, table, "## Method", notes, END]) + after

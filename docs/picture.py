@@ -1,12 +1,18 @@
-"""Draw the README's picture from the README's own example: python -m docs.picture"""
+"""Run the README's example and the tutorial, for their pictures and printouts: python -m docs.picture"""
 
+import contextlib
+import io
 import re
 from pathlib import Path
+
+import matplotlib.pyplot as plt
 
 import statespace as ss
 from statespace.core.results.plots import panels
 
 DOCS = Path(__file__).parent
+STEP = re.compile(r"(```python\n(.*?)```\n)(\n```text\n.*?```\n)?(\n!\[[^]]*\]\((.*?)\))?", re.DOTALL)
+"""A block of code, and any printout and picture that follow it."""
 
 
 def draw(model, data, fit, study):
@@ -25,7 +31,24 @@ def draw(model, data, fit, study):
     return figure
 
 
-if __name__ == "__main__":
+def rerun(page):
+    """Put what each block prints and draws in place of the old. Returns the names that the blocks made."""
     names = {"__name__": __name__}
-    exec(re.search(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text("utf-8"), re.DOTALL)[1], names)
-    draw(*(names[name] for name in ("model", "data", "fit", "study"))).savefig(DOCS / "example.png", dpi=130)
+
+    def run(found):
+        block, code, printout, link, path = found.groups("")
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(code, names)
+        if path:
+            plt.gcf().savefig(page.parent / path, dpi=110)
+        lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
+        return block + f"\n```text\n{lines}```\n" * bool(printout) + link
+
+    page.write_text(STEP.sub(run, page.read_text(encoding="utf-8")), encoding="utf-8")
+    return names
+
+
+if __name__ == "__main__":
+    rerun(DOCS / "tutorial.md")
+    made = rerun(DOCS.parent / "README.md")
+    draw(*(made[name] for name in ("model", "data", "fit", "study"))).savefig(DOCS / "pictures/example.png", dpi=130)

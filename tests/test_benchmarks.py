@@ -8,8 +8,8 @@ BLANK = f"before\n{table.BEGIN}\n{table.END}\nafter\n"
 def test_a_run_replaces_its_own_rows_and_keeps_the_others_of_the_same_machine():
     both = {"a.speed": [table.within("x", 3, "s", 2)], "b.speed": [table.against("y", "1 s", "9 s", 9, 5)]}
     first = table.rewritten(BLANK, both, METHODS, "On one.")
-    assert "| 3 s |  |  | 2 s, **missed** |" in first
-    assert "| 9× | 5×, met |" in first
+    assert "| x | 3 s |  |  |\n| `b.speed` | y | 1 s | 9 s | 9× |\n" in first
+    assert [rows[0].target for rows in both.values()] == ["2 s, MISSED", "5×, met"]
     assert "- `a.speed`: How a is timed." in first
     again = {"a.speed": [table.within("x", 1, "s", 2)]}
     assert table.rewritten(first, again, METHODS, "On one.") == table.rewritten(BLANK, both | again, METHODS, "On one.")
