@@ -51,6 +51,12 @@ BY_TASK = {
 }
 """The names of the top level. A test holds them to ``statespace.__all__``."""
 
+FOR_EXTENDERS = (
+    *("run_alone", "own_filter", "counts_losses", "degenerate", "sample_paths", "over_latents", "stream_class"),
+    *("snapshot", "choose_integrator", "pointwise_terms", "fewest_starts"),
+)
+"""Methods that only the library calls. They are shown with the protocols alone."""
+
 BY_MODULE = {
     "examples": ("Example models", ["statespace.examples"]),
     "files": ("Files and reports", ["statespace.io", "statespace.report"]),
@@ -79,6 +85,8 @@ def _documented(module):
 def _entry(path):
     heading = path.replace("statespace.", "ss.") if path.count(".") == 1 else path.partition("statespace.")[2]
     options = {"heading": heading.removeprefix("models."), "toc_label": path.rpartition(".")[2]}
+    if options["toc_label"] not in BY_TASK["protocols"][1].split():
+        options["filters"] = ["!^_", f"!^({'|'.join(FOR_EXTENDERS)})$"]
     if path.endswith(("Model", "statespace.Sampler")) and path != "statespace.BaseModel":
         options["inherited_members"] = _written(path)
     return f"::: {path}\n    options:\n" + "\n".join(f"      {key}: {value}" for key, value in options.items())

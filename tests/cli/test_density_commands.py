@@ -31,6 +31,7 @@ def test_density_writes_its_tables_and_follow_gives_the_same(run, sizes, monkeyp
     assert changes["count"][40] == 0
     assert changes["flagged"][50:].any()
     assert ss.load("a/fit.nc").model == "PoissonSpline"
+    assert {test["fails"] for test in json.loads(Path("a/summary.json").read_text())["checks"]} == {False}
 
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(sizes.encode())))
     status, out, _ = run(DENSITY.format("--follow --out b"))

@@ -79,6 +79,14 @@ def test_a_constant_level_gives_the_mean_and_the_sample_sd(run):
     assert "<b>" not in Path("d-fit/report.html").read_text(encoding="utf-8")
 
 
+def test_a_constant_level_fails_the_checks_on_a_wave(run):
+    pd.DataFrame({"y": np.sin(np.arange(60) / 3)}).to_csv("d.csv", index=False)
+    status, out, _ = run("fit m.py:Level d.csv --engine maximum-likelihood --out out")
+    tests = {row["test"]: row["fails"] for row in json.loads(Path("out/summary.json").read_text())["checks"]}
+    assert (status, tests["autocorrelation"], tests["spread"]) == (0, True, False)
+    assert "correlated from row to row" in " ".join(out.split())
+
+
 def test_a_numpyro_function_gets_its_inputs_and_a_short_run_gets_a_note(run):
     dose = np.arange(5.0)
     pd.DataFrame({"Dose (mg)": dose, "y": VALUES}).to_csv("d.csv", index=False)

@@ -19,6 +19,7 @@ def test_a_catalogue_with_several_rows_a_source(run):
     assert "Joined 80 rows into 60 sources" in out
     assert (np.abs(np.subtract(summary["slopes"], [0.5, 3])) < 4 * np.array(summary["slopes_se"])).all()
     assert_allclose(sources["flux"], table["flux"][:60])
+    assert [test["fails"] for test in summary["checks"]] == [False] * 3
 
 
 @pytest.mark.slow

@@ -28,7 +28,7 @@ def plot_checks(checks: Any, place: int) -> Figure:
     for axis, draw in zip(axes.flat, wanted, strict=False):
         draw(axis, checks, place)
     for axis in axes.flat[len(wanted) :]:
-        axis.remove()
+        axis.set_axis_off()  # it keeps its room, so that a page does not enlarge a lone panel
     return figure
 
 
@@ -81,7 +81,7 @@ def _distributions(axis: Any, checks: Any, place: int) -> None:
     else:
         axis.set_xlim(_limits(y, drawn))
     axis.set(xlabel=_name(checks, place), ylabel="share at or below")
-    _title(axis, "Their distributions" if checks.sequential else f"Data, and replicates from the {checks.source}")
+    _title(axis, "Their distributions" if checks.sequential else f"Replicates from the {checks.source}")
 
 
 def _thinned(values: np.ndarray) -> np.ndarray:
