@@ -63,8 +63,10 @@ class DiffuseKalman(LinearFilter):
 
     def step(self, system: System, belief: Any, y: Array, step: Step) -> tuple[Any, Innovation]:
         known = self.predict(system, Gaussian(*belief[:2]), step)
-        posterior, innovation = _update(system, PartlyKnown(*known, _moved(system, belief, step)), y, step)
-        return posterior._replace(factor=factored.triangularize(posterior.factor)), innovation
+        unknown, sizes = _moved(system, belief, step)
+        posterior, innovation = _update(system, PartlyKnown(*known, unknown), y, step)
+        spread = factored.without_rounding(posterior.factor, sizes + known.factor.variances)
+        return posterior._replace(factor=factored.triangularize(spread)), innovation
 
     def moments(self, belief: Any) -> tuple[Array, Array]:
         return belief.mean, belief.factor.cov + jnp.diag(_infinite(belief.unknown))
@@ -95,7 +97,8 @@ class DiffuseKalman(LinearFilter):
             mean, cov, total, unknown = carry
 
             def careful() -> tuple[Array, ...]:
-                belief, innovation = self.step(system, PartlyKnown(mean, factored.factorize(cov), unknown), *row)
+                before = PartlyKnown(mean, Factor(*small.ldl(cov, strict=False)), unknown)
+                belief, innovation = self.step(system, before, *row)
                 return belief.mean, belief.factor.cov, total + innovation.log_likelihood, belief.unknown
 
             *quick, lost = covariance_form.one_row(system, (mean, cov, total, unknown.any()), *row)
@@ -111,9 +114,11 @@ class DiffuseKalman(LinearFilter):
         size = len(belief.mean)
         joint = with_rows(Gaussian(*belief[:2]), jnp.eye(2 * size, size))
         known, first_residual = self._predict_jointly(system, joint, step)
-        unknown = jnp.vstack([_moved(system, belief, step), jnp.eye(2 * size, size, -size)])
+        moved, sizes = _moved(system, belief, step)
+        unknown = jnp.vstack([moved, jnp.eye(2 * size, size, -size)])
         (mean, spread, unknown), innovation = _update(system, PartlyKnown(*known, unknown), y, step)
-        explained, second_residual = factored.eliminate(spread, size)
+        sizes = jnp.pad(sizes + known.factor.variances[:size], (0, 2 * size))
+        explained, second_residual = factored.eliminate(factored.without_rounding(spread, sizes), size)
         noise = factored.triangularize(factored.add(first_residual, second_residual))
         kernel = Kernel(mean[size:], jnp.hstack([explained.columns, unknown])[size:], noise)
         after = PartlyKnown(*Gaussian(mean, explained).first(size), unknown[:size])
@@ -138,13 +143,15 @@ class DiffuseKalman(LinearFilter):
         return predicted, gain, factored.triangularize(factor)
 
 
-def _moved(system: System, belief: PartlyKnown, step: Step) -> Array:
-    """The unknown columns after the transition."""
+def _moved(system: System, belief: PartlyKnown, step: Step) -> tuple[Array, Array]:
+    """The unknown columns after the transition, and each coordinate's variance if none of its terms were to cancel."""
+    variances = belief.factor.variances
 
-    def move() -> Array:
-        return _product(differentiate(lambda x: system.transition(x, step), belief.mean)[1], belief.unknown)
+    def move() -> tuple[Array, Array]:
+        matrix = differentiate(lambda x: system.transition(x, step), belief.mean)[1]
+        return _product(matrix, belief.unknown), small.matvec(matrix**2, variances)
 
-    return lax.cond(step.dt > 0, move, lambda: belief.unknown)
+    return lax.cond(step.dt > 0, move, lambda: (belief.unknown, variances))
 
 
 def _update(system: System, prior: PartlyKnown, y: Array, step: Step) -> tuple[PartlyKnown, Innovation]:

@@ -47,6 +47,15 @@ def add(first: Factor, second: Factor) -> Factor:
     return Factor(jnp.hstack([first.columns, second.columns]), jnp.hstack([first.weights, second.weights]))
 
 
+def without_rounding(factor: Factor, sizes: Array) -> Factor:
+    """Make exact each coordinate whose variance is only the rounding error of terms with these variances.
+
+    An observation with no noise leaves such error. A regression on it would make a gradient wrong, or NaN.
+    """
+    is_exact = factor.variances < 1000 * ROUNDING * sizes
+    return Factor(jnp.where(is_exact[:, None], 0.0, factor.columns), factor.weights)
+
+
 def triangularize(factor: Factor) -> Factor:
     """The same covariance with square, unit lower-triangular columns."""
     return eliminate(factor, len(factor.columns))[0]

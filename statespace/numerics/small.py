@@ -103,10 +103,11 @@ def root(value: Array) -> Array:
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, value)))
 
 
-def ldl(matrix: Array) -> tuple[Array, Array]:
+def ldl(matrix: Array, strict: bool = True) -> tuple[Array, Array]:
     """Unit lower-triangular ``L`` and ``d`` with ``matrix = L diag(d) Lᵀ``.
 
-    A singular matrix gives zeros in ``d``, and an indefinite one gives NaN.
+    A singular matrix gives zeros in ``d``, and an indefinite one gives NaN. If the matrix can be indefinite only by
+    rounding, ``strict=False`` takes it to be singular.
     """
     index = np.arange(len(matrix))
     size = jnp.abs(diagonal(matrix))
@@ -116,7 +117,7 @@ def ldl(matrix: Array) -> tuple[Array, Array]:
         pivot = rest[j, j]
         zero = pivot <= 1e-14 * size[j]
         column = jnp.where(j < index, divide(rest[j], pivot, zero), j == index)
-        weight = jnp.where(pivot < -1e-8 * size[j], jnp.nan, pivot * ~zero)
+        weight = jnp.where(strict & (pivot < -1e-8 * size[j]), jnp.nan, pivot * ~zero)
         return rest - column[:, None] * rest[j], put(lower, j, column), put(weights, j, weight)
 
     return sweep(eliminate, (matrix, jnp.zeros_like(matrix), jnp.zeros_like(size)), len(matrix))[1:]

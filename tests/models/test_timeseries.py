@@ -55,6 +55,25 @@ def test_sarima_with_a_regressor_and_gaps_equals_statsmodels():
     assert_allclose([ours.mean, ours.sd], [theirs.predicted_mean, theirs.se_mean], rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:Non-", "ignore:Maximum Likelihood")
+@pytest.mark.parametrize("order", [(0, 1, 1), (1, 1, 1), (1, 2, 0)])
+def test_an_arima_of_three_states_has_the_right_gradient_and_maximum(order):
+    """So few states go on factors, where the lags that are known exactly keep a variance of rounding error."""
+    model, rng = SARIMA(order), np.random.default_rng(0)
+    truth = {name: np.array([x]) for name, x, has in (("ar", 0.6, order[0]), ("ma", 0.3, order[2])) if has}
+    truth |= {"noise_sd": np.array(2.0)}
+    y = np.array(ss.simulate(model, truth, ss.Data(t=np.arange(300))).y)
+    theirs = sm.tsa.SARIMAX(y, order=order, simple_differencing=True).fit(disp=False)
+    assert_allclose(ss.fit(model, ss.Data(y), ss.MaximumLikelihood()).log_likelihood, theirs.llf, atol=1e-3)
+    both = jax.jit(jax.value_and_grad(lambda p, data: ss.log_likelihood(model, data, p)))
+    for _ in range(30):
+        data = ss.Data(np.where((rng.random(300) < 0.05) & (np.arange(300) > 3), np.nan, y))
+        p = {name: x * rng.uniform(0.2, 1.5) for name, x in truth.items()}
+        for name, slope in both(p, data)[1].items():
+            up, down = (both(p | {name: p[name] + step}, data)[0] for step in (1e-5, -1e-5))
+            assert_allclose(slope, (up - down) / 2e-5, rtol=1e-5, atol=1e-4)
+
+
 def test_coefficients_stay_stable_and_have_the_right_jacobian():
     prior, position = StableCoefficients(4, -1), np.array([2.0, -1.5, 0.3, 1.0])
     onto = dist.biject_to(prior.support)
