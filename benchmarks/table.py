@@ -6,7 +6,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
-from statespace.core.runtime.threads import core_count
+from statespace.core.runtime.startup import core_count
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "speed.md"
 BEGIN, END = "<!-- `make bench` writes from here -->", "<!-- to here -->"

@@ -129,3 +129,22 @@ assert ss.log_likelihood(Walk(), mixed, WALK) == ss.log_likelihood(Walk(), data,
 @pytest.mark.slow
 def test_work_goes_to_the_default_device_or_to_that_of_the_data():
     python(ON_THREE_DEVICES, XLA_FLAGS="--xla_force_host_platform_device_count=3")
+
+
+def test_batched_factorizations_on_all_cores_do_not_wait_for_each_other():
+    script = """
+import faulthandler
+import jax, jax.numpy as jnp, numpy as np
+from statespace.extend import on_all_cores
+
+def roots(a):
+    def one(x, _):
+        cov = a @ a.mT + x * jnp.eye(64)
+        return 1 + jnp.tanh(jnp.linalg.cholesky(cov).mean() + jnp.linalg.cholesky(2 * cov + 1).mean()), None
+    return jax.lax.scan(one, 1.0, length=100)[0]
+
+faulthandler.dump_traceback_later(120, exit=True)
+a, roots = np.random.default_rng(0).normal(size=(32, 64, 64)), jax.jit(roots)
+print(np.ptp(on_all_cores(lambda _: roots(a), range(4))))
+"""
+    assert float(python(script)) < 1e-12

@@ -16,7 +16,8 @@ from jax import Array, lax
 
 from statespace.core.engine.target import Target
 from statespace.core.runtime import compiled, progress, xla
-from statespace.core.runtime.threads import core_count, on_all_cores
+from statespace.core.runtime.startup import core_count
+from statespace.core.runtime.threads import on_all_cores
 from statespace.inference.optimize.objective import Curvature, decompose, second_order
 from statespace.numerics.driver import HOST
 

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 from statespace.core.errors import ConvergenceWarning, InputError, import_extra
 from statespace.core.method import require_count
 from statespace.core.runtime import devices
-from statespace.core.runtime.threads import core_count, one_blas_thread
+from statespace.core.runtime.startup import core_count
+from statespace.core.runtime.threads import one_blas_thread
 from statespace.core.storage.checkpoint import Piece
 from statespace.studies.plan import Plan, timed_run
 

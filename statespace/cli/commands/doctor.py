@@ -26,7 +26,7 @@ def doctor() -> None:
     import jax
 
     from statespace.core.runtime.cache import cache_folder
-    from statespace.core.runtime.threads import core_count
+    from statespace.core.runtime.startup import core_count
 
     facts = {"statespace": __version__, "Python": f"{platform.python_version()} on {platform.platform()}"}
     facts |= {name: _version(name) for name in LIBRARIES}

@@ -34,8 +34,16 @@ def with_fast_loops(flags: str) -> str:
     return joined if count else f"{flags} {_EXTRA_OPTIONS}{option}".strip()
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def configure() -> None:
     """Turn on float64; and unless the user declines, whole-loop kernels and calls on the caller's thread."""
+    # A batched LAPACK call holds one of XLA's threads while it waits for others. With only a thread for each core, as
+    # many such calls at once wait for ever.
+    if "NPROC" not in os.environ:
+        os.environ.setdefault("PJRT_NPROC", str(2 * core_count() + 4))
     if "jax" in sys.modules:
         _configure_jax(sys.modules["jax"])
     else:

@@ -3,7 +3,6 @@
 import contextvars
 import functools
 import importlib
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,13 +13,10 @@ import jax
 from threadpoolctl import ThreadpoolController
 
 from statespace.core.runtime import devices
+from statespace.core.runtime.startup import core_count
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
