@@ -46,6 +46,7 @@ QUICK = {
 """The pairs that are not left to the slow tests."""
 
 SMALLER = {"TemperedSMC": {"particles": 200, "chains": 4}, "PowerPosterior": {"draws": 400, "warmup": 400, "chains": 4}}
+MUST_WARN = {("`KnownFluxes`", "Laplace")}  # the peak is at a jump, where the faintest source becomes impossible
 UNIDENTIFIED = ("axes",)  # a fiber's sign
 
 
@@ -148,10 +149,14 @@ def test_a_fit(name, engine):
     engine = dataclasses.replace(
         engine, **SMALLER.get(engine.name, {"chains": 2} if isinstance(engine, ss.Sampler) else {})
     )
+    if isinstance(engine, ss.SlidingWindow):  # the reference is given all the rows
+        engine = dataclasses.replace(engine, window=max(engine.window, len(data)))
     with warnings.catch_warnings(action="ignore", category=ss.ConvergenceWarning):
         fit = ss.fit(model, data, engine)
     said = fit.diagnostics["message"]
-    if isinstance(model, ss.ComponentModel):
+    if (name, engine.name) in MUST_WARN:
+        assert not fit.diagnostics["converged"]
+    elif isinstance(model, ss.ComponentModel):
         assert np.median(fit.draws["count"]) == design.inputs["count"], said
     elif isinstance(model, ss.UnnormalizedModel):
         right = np.random.default_rng(0).gamma(3 + len(data), 1 / (2 + data.y.sum()), (4, 10_000))

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,7 +48,7 @@ class Times(NamedTuple):
 
 
 CLAIMS = {
-    "density": (3, {"the tracker's lead, a particle": (0.0, 1.0)}),
+    "density": (3, {"(KDE|P-spline).*a particle": (0.05, 0.15), "plain walk.*a particle": (-0.015, 0.015)}),
     "modes": (8, {"squared distance": (0.0, 0.2)}),
     "vspline": (5, {"V-spline": Times(0.0, 1.5), "share worse than SciPy": (0.0, 0.3)}),
     "online": (
@@ -61,7 +62,7 @@ CLAIMS = {
     "branin": (5, {"exactly the two inputs": (0.8, 1.0), "RMSE": Times(0.0, 2.5), "holds a minimizer": (0.6, 1.0)}),
     "calibration": (10, {"mse": Times(0.0, 3.0), "coverage": (0.7, 1.0), "width": Times(0.5, 1.5)}),
 }
-"""For each table: how many replicates, and the limits of the measures whose names hold some words, at that number."""
+"""For each table: how many replicates, and the limits at that number of the rows that match a pattern."""
 
 
 @pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x != "voxels")) for x in TABLES])
@@ -71,7 +72,7 @@ def test_each_table_is_reproduced(run, name):
     assert not pd.read_csv("o/replicates.csv")["fit_failed"].any()
     table = pd.read_csv("o/table.csv")
     for words, limits in claims.items():
-        rows = table[table["measure"].str.contains(words, regex=False)]
+        rows = table[[bool(re.search(words, f"{row.setting} {row.measure}")) for row in table.itertuples()]]
         figures = rows["ours"] / (rows["published"] if isinstance(limits, Times) else 1)
         assert len(rows)
         assert figures.between(*limits).all(), table.to_string()

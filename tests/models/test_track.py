@@ -142,7 +142,7 @@ def test_every_real_file_gives_a_whole_path(shared_data):
         track = smooth_track(log)
         assert len(track.table) == log.fixes["time"].nunique(), file
         assert np.isfinite(track.table.drop(columns="time")).all(axis=None), file
-        assert ("several tracks" in " ".join(track.notes)) == ("bus" in file.name), file
+        assert ("several tracks" in " ".join(track.notes)) == ("_bus_" in file.name), file
     trips = smooth_track(read_gps(shared_data / "gps" / "liverpool_bus_route14.csv", group="trip_id"))
     assert len(trips.summary()) == 16
 

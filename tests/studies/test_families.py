@@ -18,7 +18,7 @@ FAMILIES = {
 @pytest.mark.filterwarnings("ignore::statespace.ConvergenceWarning")
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_family_recovers_its_truth_in_a_study(name):
-    (model, truth, design), (engine, parameter) = cases()[name], FAMILIES[name]
+    (model, truth, design), (engine, parameter) = cases()[name][:3], FAMILIES[name]
     study = ss.study(model, engine, truth=truth, design=design, replicates=8)
     row = study.summary().loc[parameter]
     assert row["failures"] == 0

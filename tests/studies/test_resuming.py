@@ -161,7 +161,12 @@ def launch(tmp_path):
             [sys.executable, "-m", "statespace", "study", "study.py"],
         )
         process = subprocess.Popen(
-            [*line, "--out", out], cwd=tmp_path, env=environment, stderr=subprocess.PIPE, text=True
+            [*line, "--out", out],
+            cwd=tmp_path,
+            env=environment,
+            stderr=subprocess.PIPE,
+            text=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a shell's background job ignores it
         )
         while len(list(saved.glob("*.npz"))) < wanted and process.poll() is None:
             time.sleep(0.002)
