@@ -46,7 +46,10 @@ QUICK = {
 """The pairs that are not left to the slow tests."""
 
 SMALLER = {"TemperedSMC": {"particles": 200, "chains": 4}, "PowerPosterior": {"draws": 400, "warmup": 400, "chains": 4}}
-MUST_WARN = {("`KnownFluxes`", "Laplace")}  # the peak is at a jump, where the faintest source becomes impossible
+MUST_WARN = {
+    ("`KnownFluxes`", "Laplace"): "the peak is at a jump, where the faintest source becomes impossible",
+    ("`SARIMA`", "EM"): "a moving average acts where there is no noise",
+}
 UNIDENTIFIED = ("axes",)  # a fiber's sign
 
 
@@ -124,7 +127,8 @@ def faults(fit, key, right):
     spread = fit.sd[key] if ours is None else np.ptp(np.quantile(ours, [0.16, 0.84], 0), axis=0) / 2
     ratio = 2 * spread / (high - low)  # NaN from an engine that gives no errors
     found = [f"{key} is off by {shift} sds"] * bool((np.abs(shift) > (3 if has_warned else 1)).any())
-    return found + [f"{key} has {ratio} of the spread"] * bool((np.abs(np.log2(ratio)) > 1).any() and not has_warned)
+    least = 1 / 3 if fit.engine == "MAP" else 1 / 2  # with no Jacobian, a skewed scale's mode is where it is narrowest
+    return found + [f"{key} has {ratio} of the spread"] * bool(((ratio < least) | (ratio > 2)).any() and not has_warned)
 
 
 @pytest.mark.parametrize("engine", ["NUTS", "Laplace"])
@@ -155,7 +159,7 @@ def test_a_fit(name, engine):
         fit = ss.fit(model, data, engine)
     said = fit.diagnostics["message"]
     if (name, engine.name) in MUST_WARN:
-        assert not fit.diagnostics["converged"]
+        assert not fit.diagnostics["converged"], MUST_WARN[name, engine.name]
     elif isinstance(model, ss.ComponentModel):
         assert np.median(fit.draws["count"]) == design.inputs["count"], said
     elif isinstance(model, ss.UnnormalizedModel):

@@ -149,7 +149,9 @@ def test_every_real_file_gives_a_whole_path(shared_data):
 
 @pytest.mark.slow
 def test_held_out_fixes_are_nearer_than_a_straight_line_puts_them(shared_data):
-    assert tracks.main(shared_data) < tracks.main(shared_data, "ou") <= 0.8
+    ratios = [[tracks.main(shared_data, method, x) for method in (None, "ou")] for x in (tracks.FILES, tracks.NEWER)]
+    assert max(ratios[0]) <= 0.8
+    assert ratios[1][0] < ratios[1][1]
 
 
 def test_a_track_in_metres_stays_on_its_plane():
