@@ -11,7 +11,7 @@ import statespace as ss
 from statespace.core.results.plots import panels
 
 DOCS = Path(__file__).parent
-STEP = re.compile(r"(```python\n(.*?)```\n)(\n```text\n.*?```\n)?(\n!\[[^]]*\]\((.*?)\))?", re.DOTALL)
+STEP = re.compile(r"(```py(?:thon)?\n(.*?)```\n)(\n```text\n.*?```\n)?(\n!\[[^]]*\]\((.*?)\))?", re.DOTALL)
 """A block of code, and any printout and picture that follow it."""
 
 

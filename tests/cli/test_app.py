@@ -83,4 +83,4 @@ def test_the_doctor_says_whether_loops_are_fast(run, monkeypatch):
     extras = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"][
         "optional-dependencies"
     ]
-    assert {f"extra {name}" for name in extras.keys() - {"all", "bench", "dev"}} <= facts.keys()
+    assert {f"extra {name}" for name in extras.keys() - {"all", "bench", "dev", "docs"}} <= facts.keys()

@@ -50,6 +50,7 @@ def test_a_forecast_with_an_input(forecast, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::statespace.core.errors.BoundaryWarning")
+@pytest.mark.slow
 def test_a_season_that_is_left_out_is_noted(forecast, tmp_path):
     assert forecast(simulate_sales(72, 6), "--y", "sales", "--inputs", "price", "--season", "none")[0] == 0
     assert "as when a season" in " ".join(json.loads((tmp_path / "out" / "summary.json").read_text())["notes"])

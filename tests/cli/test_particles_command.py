@@ -33,6 +33,7 @@ def test_an_image_gives_a_table_labels_and_a_report(run, image, tmp_path):
     assert json.loads((tmp_path / "o/summary.json").read_text())["shapes"] == {"circle": 4}
 
 
+@pytest.mark.slow
 def test_frames_give_sizes_and_a_blank_one_gives_none(run):
     blank = np.random.default_rng(0).normal(180, 4, (160, 220))
     tifffile.imwrite("film.tif", np.array([discs(), blank]).astype(np.uint16), photometric="minisblack")

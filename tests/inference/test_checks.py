@@ -134,7 +134,7 @@ def test_replicates_from_the_prior_and_from_the_posterior_have_their_spread():
     for checks, count in ((prior, 1), (posterior, 5)):
         figure = checks.plot()
         figure.canvas.draw()
-        assert len(figure.axes) == count
+        assert sum(axis.axison for axis in figure.axes) == count
         plt.close(figure)
 
 

@@ -56,7 +56,7 @@ def test_sarima_with_a_regressor_and_gaps_equals_statsmodels():
 
 
 @pytest.mark.filterwarnings("ignore:Non-", "ignore:Maximum Likelihood")
-@pytest.mark.parametrize("order", [(0, 1, 1), (1, 1, 1), (1, 2, 0)])
+@pytest.mark.parametrize("order", [(0, 1, 1), *(pytest.param(x, marks=slow) for x in [(1, 1, 1), (1, 2, 0)])])
 def test_an_arima_of_three_states_has_the_right_gradient_and_maximum(order):
     """So few states go on factors, where the lags that are known exactly keep a variance of rounding error."""
     model, rng = SARIMA(order), np.random.default_rng(0)
