@@ -37,6 +37,8 @@ def rerun(page):
 
     def run(found):
         block, code, printout, link, path = found.groups("")
+        if block.startswith("```py\n") and not printout and not path:  # it is long, and shows nothing
+            return block
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(code, names)
         if path:
