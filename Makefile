@@ -30,8 +30,8 @@ lint: $(VENV)/.ready
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.bench $(VENV)-particles/.ready $(VENV)-pymc/.ready
-	$(BIN)/python -m benchmarks --write --particles-python $(VENV)-particles/bin/python --pymc-python $(VENV)-pymc/bin/python
+bench: $(VENV)/.bench $(VENV)-particles/.ready $(VENV)-pymc/.ready $(VENV)-statsforecast/.ready
+	$(BIN)/python -m benchmarks --write $(foreach peer,particles pymc statsforecast,--$(peer)-python $(VENV)-$(peer)/bin/python)
 
 $(VENV)/.ready: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
@@ -58,4 +58,10 @@ $(VENV)-particles/.ready:
 $(VENV)-pymc/.ready:
 	$(PYTHON) -m venv $(VENV)-pymc
 	$(VENV)-pymc/bin/pip install --quiet pymc-extras nutpie
+	@touch $@
+
+# statsforecast would hold pandas back at version 2.
+$(VENV)-statsforecast/.ready:
+	$(PYTHON) -m venv $(VENV)-statsforecast
+	$(VENV)-statsforecast/bin/pip install --quiet statsforecast
 	@touch $@
