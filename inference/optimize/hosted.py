@@ -36,6 +36,9 @@ LEAST_CURVATURE = 1e-5
 WORTH_THREADS = 0.004
 """Seconds of work."""
 
+BLOCK = 16
+"""With no derivatives, a call takes up to this many points. They share its cost, and the work on the data alone."""
+
 VALUE, GRADIENT, HESSIAN = range(3)
 
 
@@ -58,16 +61,16 @@ class Hosted:
         self._spacing: Any = None
         self._seconds, self._report = np.inf, progress.reporter()
         for term in ["quick", *["penalty"] * self._has_penalty]:
-            compiled.ahead(*self._program(term, self._order), np.zeros(target.size + 1))
+            compiled.ahead(*self._program(term, self._order), np.zeros((1 if smooth else BLOCK, target.size + 1)))
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        return self._each(lambda point: self._evaluate(point, VALUE), points)[:, 0]
+        return self._each(lambda part: self._evaluate(part, VALUE), points)[:, 0]
 
     def log_likelihoods(self, points: np.ndarray) -> np.ndarray:
-        return self._each(lambda point: self._likelihood(point, VALUE), points)[:, 0]
+        return self._each(lambda part: self._likelihood(part, VALUE), points)[:, 0]
 
     def rough_values(self, points: np.ndarray) -> np.ndarray:
-        found = self._each(lambda point: self._evaluate(point, VALUE, rough=True), points)[:, 0]
+        found = self._each(lambda part: self._evaluate(part, VALUE, rough=True), points)[:, 0]
         return found if np.isfinite(found).any() or not self._has_shortcut else self.values(points)
 
     def values_if_below(self, points: np.ndarray, ceiling: Any) -> np.ndarray:
@@ -75,7 +78,7 @@ class Hosted:
         return np.append(first, self.values(points[1:]) if first <= ceiling else np.nan * points[1:, 0])
 
     def value_and_gradient(self, position: np.ndarray) -> tuple[Any, np.ndarray]:
-        found = self._evaluate(position, GRADIENT)
+        found = self._evaluate(position[None], GRADIENT)[0]
         return found[0], found[1:]
 
     def curvature(self, position: np.ndarray, scale: np.ndarray) -> Curvature:
@@ -84,7 +87,7 @@ class Hosted:
 
         def differences(spacing: np.ndarray) -> np.ndarray:
             points = position + np.diag(spacing)
-            moved = self._each(lambda point: self._evaluate(point, GRADIENT), points)[:, 1:]
+            moved = self._each(lambda part: self._evaluate(part, GRADIENT), points)[:, 1:]
             return (moved - gradient) / (np.diagonal(points) - position)[:, None]
 
         spacing = SPACING / 100 * scale if self._spacing is None else self._spacing
@@ -104,42 +107,45 @@ class Hosted:
         at = decompose(np, position, value, gradient, hessian, scale)
         if abs(at.least_curvature) > LEAST_CURVATURE + 1e5 * error:
             return at
-        exact = self._evaluate(position, HESSIAN)[1 + len(position) :].reshape(hessian.shape)
+        exact = self._evaluate(position[None], HESSIAN)[0, 1 + len(position) :].reshape(hessian.shape)
         return decompose(np, position, value, gradient, exact, scale)
 
-    def _evaluate(self, position: np.ndarray, order: int, rough: bool = False) -> np.ndarray:
-        """The value and the derivatives up to this order, end to end."""
-        found = self._likelihood(position, order, rough)
-        return -(found + self._run("penalty", position, order)) if self._has_penalty else -found
+    def _evaluate(self, points: np.ndarray, order: int, rough: bool = False) -> np.ndarray:
+        """For each point, the value and the derivatives up to this order, end to end."""
+        found = self._likelihood(points, order, rough)
+        return -(found + self._run("penalty", points, order)) if self._has_penalty else -found
 
-    def _likelihood(self, position: np.ndarray, order: int, rough: bool = False) -> np.ndarray:
-        found = self._run("quick", position, order)
-        if self._has_shortcut and np.isnan(found[0]) and not rough and np.isfinite(position).all():
-            found = self._run("careful", position, order)
-        self._report.advance()
+    def _likelihood(self, points: np.ndarray, order: int, rough: bool = False) -> np.ndarray:
+        found = self._run("quick", points, order)
+        if self._has_shortcut and not rough and (lost := np.isnan(found[:, 0]) & np.isfinite(points).all(1)).any():
+            found[lost] = self._run("careful", points[lost], order)
         return found
 
-    def _run(self, term: str, position: np.ndarray, order: int) -> np.ndarray:
-        key, argument = (term, max(order, self._order)), np.append(position, order)
-        if key not in self._programs:
-            self._programs[key] = compiled.fixed(*self._program(*key), argument)
-        started = time.perf_counter()
-        found = np.asarray(self._programs[key](argument))
-        if term == "quick":
-            self._seconds = time.perf_counter() - started
-        return found
+    def _run(self, term: str, points: np.ndarray, order: int) -> np.ndarray:
+        key, found = (term, max(order, self._order)), []
+        width = BLOCK if key[1] == VALUE else 1
+        for first in range(0, len(points), width):
+            block, argument = points[first : first + width], np.full((width, points.shape[1] + 1), -1.0)
+            argument[: len(block), :-1], argument[: len(block), -1] = block, order
+            if key not in self._programs:
+                self._programs[key] = compiled.fixed(*self._program(*key), argument)
+            started = time.perf_counter()
+            found.append(np.asarray(self._programs[key](argument))[: len(block)])
+            if term == "quick":
+                self._seconds = (time.perf_counter() - started) / len(block)
+                self._report.advance(len(block))
+        return np.concatenate(found)
 
     def _program(self, term: str, order: int) -> tuple[Any, ...]:
         function, target = self._terms[term]
         return xla.lightly_optimized(_derivatives) if target.shortcut else _derivatives, function, target, order
 
     def _each(self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-        first = [function(points[0])] if self._seconds == np.inf else []
-        rest = points[len(first) :]
-        if len(rest) < 2 or len(rest) * self._seconds < WORTH_THREADS:
-            return np.array(first + [function(point) for point in rest])
-        parts = np.array_split(rest, min(len(rest), core_count()))
-        return np.vstack(first + on_all_cores(lambda part: np.array([function(point) for point in part]), parts))
+        if self._seconds == np.inf and len(points) > 1:
+            return np.vstack([function(points[:1]), self._each(function, points[1:])])
+        if len(points) < 2 or len(points) * self._seconds < WORTH_THREADS:
+            return function(points)
+        return np.vstack(on_all_cores(function, np.array_split(points, min(len(points), core_count()))))
 
 
 def _symmetric(hessian: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, float]:
@@ -152,12 +158,19 @@ def _symmetric(hessian: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, fl
 
 
 def _derivatives(function: Callable[..., Array], target: Target, most: int, argument: Array) -> Array:
-    """``argument`` is a position, and then the order that is wanted, which spares the backward pass if it is zero."""
-    position = argument[:-1]
+    """A row of ``argument`` is a position, and then the order that is wanted; zero spares the backward pass.
+
+    A row of order -1 is padding. With derivatives there is one row.
+    """
     if most == VALUE:
-        return function(target, position)[None]
+
+        def fill(row: Array, values: Array) -> Array:
+            return values.at[row].set(function(target, argument[row, :-1]))
+
+        return lax.fori_loop(0, (argument[:, -1] >= 0).sum(), fill, jnp.zeros((len(argument), 1)))
+    position, order = argument[0, :-1], argument[0, -1]
     if most == HESSIAN:
         found = second_order(jax.value_and_grad(lambda x: function(target, x)), position)
-        return jnp.concatenate([x.ravel() for x in found])
+        return jnp.concatenate([x.ravel() for x in found])[None]
     value, pull = jax.vjp(lambda x: function(target, x), position)
-    return jnp.append(value, lax.cond(argument[-1] > VALUE, lambda: pull(jnp.ones(()))[0], lambda: 0 * position))
+    return jnp.append(value, lax.cond(order > VALUE, lambda: pull(jnp.ones(()))[0], lambda: 0 * position))[None]
