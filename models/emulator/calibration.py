@@ -13,7 +13,7 @@ from statespace import Checks, ConvergenceWarning, Data, Fit, InputError, Status
 from statespace.extend import listing, require_count, require_level
 from statespace.models.emulator import posterior
 from statespace.models.emulator.base import Emulator
-from statespace.models.emulator.code_uncertainty import with_errors
+from statespace.models.emulator.code_uncertainty import MOST_RUNS, with_errors
 from statespace.models.emulator.columns import columns_of, roles
 from statespace.models.emulator.emulate import emulate, named
 from statespace.models.emulator.least_squares import judge, least_squares
@@ -318,6 +318,22 @@ def _warn_of_doubts(found: Calibration) -> None:
     if found.on_bound:
         message = f"The estimate of {listing(found.on_bound)} sits on its bound: the best value may lie beyond it."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if (error := _error_left_out(found)) > found.noise_sd / np.sqrt(len(found.field)):
+        message = (
+            f"The intervals may be too narrow. With over {MOST_RUNS:,} runs they leave out the emulator's error "
+            f"between its runs. At the field's settings that is about {error:.2g}, and the noise {found.noise_sd:.2g}."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _error_left_out(found: Calibration) -> float:
+    """The emulator's standard deviation at the estimate, beyond that which the bootstrap's replicates show."""
+    if found.surface is None or found.posterior or len(found.surface.y) <= MOST_RUNS or len(found.thetas) < 3:
+        return 0.0
+    x, theta, count = found._points(None), found.thetas[0], len(found.thetas)
+    replicated = found.response.each(x, np.tile(theta, (count, 1)), np.arange(count))[1:]
+    variance = found.surface.variance(np.c_[x, np.tile(theta, (len(x), 1))])
+    return float(np.sqrt(max(variance.mean() - replicated.var(0, ddof=1).mean(), 0.0)))
 
 
 def _bootstrap(

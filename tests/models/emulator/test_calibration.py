@@ -1,3 +1,5 @@
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -187,6 +189,19 @@ def test_few_runs_widen_the_interval():
     )
     assert few["lower"] < 0.5 < few["upper"]
     assert few["sd"] > 10 * known["sd"]
+
+
+@pytest.mark.slow
+def test_an_error_between_too_many_runs_is_reported_where_it_matters(monkeypatch):
+    for module in ("calibration", "code_uncertainty"):
+        monkeypatch.setattr(f"statespace.models.emulator.{module}.MOST_RUNS", 4)
+    x, noise = np.linspace(0.05, 0.95, 20), np.random.default_rng(1).normal(size=20)
+    options = {"runs": few_runs(9), "output": "y", "bounds": {"a": (0.1, 0.9)}}
+    with pytest.warns(ss.ConvergenceWarning, match="may be too narrow"):
+        calibrate({"x": x, "y": sloped(x, 0.5) + 1e-4 * noise}, **options)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        calibrate({"x": x, "y": sloped(x, 0.5) + noise}, **options)
+    assert not [x for x in caught if "too narrow" in str(x.message)]
 
 
 @pytest.mark.slow
