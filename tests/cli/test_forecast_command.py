@@ -57,6 +57,20 @@ def test_a_season_that_is_left_out_is_noted(forecast, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_series_that_the_model_misfits_is_named(forecast, tmp_path):
+    rng, months = np.random.default_rng(0), pd.date_range("2010-01-01", periods=96, freq="MS")
+    swings = {"a": 0, "b": 0, "c": 5 * np.sin(np.pi * np.arange(96) / 2)}
+    tables = [
+        pd.DataFrame({"shop": name, "month": months, "n": swing + rng.normal(size=96)})[start:]
+        for start, (name, swing) in zip((0, 20, 10), swings.items(), strict=True)
+    ]
+    assert forecast(pd.concat(tables), "--series", "shop", "--season", "none")[0] == 0
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert {row["column"] for row in summary["checks"] if row["fails"]} == {"c"}
+    assert "smallest p-value is c." in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
 def test_many_series_of_counts(forecast, tmp_path):
     rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=140)
     rate = np.where(days.day_of_week < 5, 8.0, 2.0)

@@ -21,8 +21,11 @@ def attempted(check: Callable[[], Checks]) -> Checks:
         return Checks(None, notes=(f"The model could not be checked. {error}",))
 
 
-def describe_checks(report: Report, checks: Checks, what: str) -> dict[str, Any]:
-    """Add the tests and the figure. ``what`` says what the residuals are. Returns the entries for summary.json."""
+def describe_checks(report: Report, checks: Checks, what: str, pictured: Checks | None = None) -> dict[str, Any]:
+    """Add the tests and the figure, and return the entries for summary.json.
+
+    ``what`` says what the residuals are. The figure is of ``pictured``, if that is given.
+    """
     report.heading("Checks")
     report.notes([*checks.doubts, *checks.notes])
     if checks.residuals is None and checks.replicates is None:
@@ -40,9 +43,11 @@ def describe_checks(report: Report, checks: Checks, what: str) -> dict[str, Any]
         caption = f"Of {len(table):,} tests, those with the smallest p-values. " * is_long
         caption += "A right model fails any of the tests about 5 times in 100. With many rows, a slight misfit fails."
         report.table(shown.assign(fails=shown["fails"].map({True: "yes", False: "no"})), caption)
-    captions = ["The data are in black, among replicates from the model."] * (checks.replicates is not None)
+    pictured = pictured or checks
+    captions = [f"The series with the smallest p-value is {pictured.columns[0]}."] if pictured is not checks else []
+    captions += ["The data are in black, among replicates from the model."] * (pictured.replicates is not None)
     captions += ["Under a right model 95% of the residuals' marks lie in the gray bands."] * (
         checks.residuals is not None
     )
-    report.figure(checks.plot(), " ".join(captions))
+    report.figure(pictured.plot(), " ".join(captions))
     return {"checks": table.reset_index().to_dict("records")}

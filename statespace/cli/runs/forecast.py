@@ -1,6 +1,5 @@
 """The work of ``statespace forecast``."""
 
-import dataclasses
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -11,11 +10,11 @@ import pandas as pd
 import statespace as ss
 from statespace.cli.job import Job
 from statespace.cli.runs import forecast_report
-from statespace.cli.runs.checks_report import ONE_STEP, attempted, describe_checks
+from statespace.cli.runs.checks_report import ONE_STEP, describe_checks
+from statespace.cli.runs.forecast_checks import check_series
 from statespace.cli.runs.forecast_scores import rolling_scores
 from statespace.cli.runs.forecast_table import Found, Series
 from statespace.core.errors import InputError, listing
-from statespace.core.results.checks import LAGS
 from statespace.extend import on_all_cores, quiet_fit, require_level
 from statespace.io.source import counted, quoted
 from statespace.models.timeseries import Component, Level, Regression, Seasonal, Structural, Trend, automatic
@@ -61,12 +60,13 @@ def run_forecast(job: Job, name: str, found: Found, choices: Choices) -> tuple[s
     job.notes += _doubts(results, found)
 
     job.say("Checking the model")
-    checks = attempted(lambda: _checked(model, results[first], lengths[first], found, seasons, choices.seed))
-    job.notes += [] if found.by else checks.doubts
+    sample = list(series)[:: math.ceil(len(series) / MOST_SCORED)]
+    datasets = {label: _as_data(series[label], lengths[label]) for label in sample}
+    checks, pictured = check_series(model, results, datasets, found, seasons, choices.seed)
+    job.notes += checks.doubts
     job.say("Scoring rolling forecasts")
     season, scores = round(min(seasons, default=1)), {}
-    for label in list(series)[:: math.ceil(len(series) / MOST_SCORED)]:
-        data = _as_data(series[label], lengths[label])
+    for label, data in datasets.items():
         scores[label] = rolling_scores(model, data, series[label].known, found.steps, season, level, choices.seed)
 
     job.say("Writing the results")
@@ -77,20 +77,10 @@ def run_forecast(job: Job, name: str, found: Found, choices: Choices) -> tuple[s
     facts: dict[str, Any] = {"steps": found.steps, "seasons": seasons, "observation": model.family}
     facts |= {"trend": getattr(model.components[0], "form", "none"), "series": len(series)}
     facts |= forecast_report.describe(report, results, scores, tables["forecast.csv"], found, season)
-    facts |= describe_checks(report, checks, ONE_STEP + f" These are of the series {first}." * bool(found.by))
+    tested = f" Of the {len(series):,} series, {len(sample)} are tested." * (len(sample) < len(series))
+    facts |= describe_checks(report, checks, ONE_STEP + tested, pictured)
     job.write(None if found.by else results[None].fit, report, tables, **facts, seed=choices.seed)
     return headline, tables["forecast.csv"].set_index(["series", "time"] if found.by else "time")
-
-
-def _checked(
-    model: Structural, result: forecast_report.Result, length: int, found: Found, seasons: list[float], seed: int
-) -> ss.Checks:
-    """The test of correlation reaches the longest season that the calendar has, if there are rows enough."""
-    own, data = result.series, _as_data(result.series, length)
-    periods = [math.ceil(x) for x in (*seasons, *found.clock.periods) if LAGS < x < own.known / 5]
-    checks = ss.check(model, data, result.fit, seed=seed, lags=max(periods, default=None), replicates=39)
-    index = found.clock.shown(np.asarray(data.t))
-    return dataclasses.replace(checks, index=index, names=(found.y,))
 
 
 def _model(found: Found, choices: Choices) -> tuple[Structural, list[float]]:
