@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.dates import AutoDateLocator
+from matplotlib.dates import YEARLY, AutoDateLocator
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -43,7 +43,9 @@ def _title(axis: Any, text: str) -> None:
 def _label_times(axis: Any, index: Any) -> None:
     """With few enough dates for half of a figure's width."""
     if on_an_axis(index[:1]).dtype.kind == "M":
-        axis.xaxis.set_major_locator(AutoDateLocator(minticks=2, maxticks=6))
+        locator = AutoDateLocator(minticks=2, maxticks=6)
+        locator.maxticks[YEARLY] = 5
+        axis.xaxis.set_major_locator(locator)
     label_times(axis, index)
 
 
@@ -63,9 +65,9 @@ def _series(axis: Any, checks: Any, place: int) -> None:
     seen = ~np.isnan(y)
     axis.plot(on_an_axis(index)[seen], drawn.T[seen], color="C0", alpha=0.35, linewidth=0.6)
     axis.plot(on_an_axis(index)[seen], y[seen], color="black", linewidth=0.8)
-    axis.set(ylabel=_name(checks, place), ylim=_limits(y, drawn))
+    axis.set(ylabel=_name(checks, place) + "\n(first series)" * (len(checks.lengths) > 1), ylim=_limits(y, drawn))
     _label_times(axis, index)
-    _title(axis, f"{'First series' if len(checks.lengths) > 1 else 'Data'}, and replicates from the {checks.source}")
+    _title(axis, f"Replicates from the {checks.source}")
 
 
 def _distributions(axis: Any, checks: Any, place: int) -> None:
