@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from statespace import Engine, Fit, InputError, Stream, online
+from statespace import Data, Engine, Fit, InputError, Stream, online
 from statespace.extend import Params, PathLike, Seed, as_array, next_time, require_count, require_level
 from statespace.models.density.curves import Densities
 from statespace.models.density.filtering import learn, lost
-from statespace.models.density.frames import Bins, Sizes, as_range, usual_interval
+from statespace.models.density.frames import Bins, Sizes, as_data, as_range, usual_interval
 from statespace.models.density.monitor import Chart, Monitor, Reading, fit_chart
 from statespace.models.density.spline import PoissonSpline
 
@@ -72,6 +72,7 @@ class DensityStream:
         self.bins = None if range is None else Bins(*as_range(range), bins)
         self.params, self.chart = self.model.usual_params(), fit_chart([], false_alarm)
         self.fit: Fit | None = None
+        self.learned_from: Data | None = None  # the start-up's counts, which are not saved
         self.count, self.t = 0, -1.0
         self._startup, self._false_alarm, self._level = startup, false_alarm, require_level(level)
         self.engine, self._seed = engine, seed
@@ -116,6 +117,7 @@ class DensityStream:
             raise InputError("There are no start-up frames with a value in the range to learn from.")
         t, counts = map(np.array, zip(*self._early, strict=True))
         self.fit = learn(self._timed_model(), counts, t, self.engine, self._seed)
+        self.learned_from = as_data(counts, t)
         results = self._refilter(self.fit.params)
         self.chart, self._early = fit_chart([reading for _, _, reading in results], self._false_alarm), []
         return results[-1]

@@ -39,6 +39,8 @@ def test_density_writes_its_tables_and_follow_gives_the_same(run, sizes, monkeyp
     assert pd.read_csv(io.StringIO(out))["flagged"][30:].equals(changes["flagged"][30:])
     late = density["time"] >= changes["time"][30]
     assert_allclose(pd.read_csv("b/density.csv")["density"][late], density["density"][late], rtol=1e-6)
+    batch, followed = (pd.DataFrame(json.loads(Path(x, "summary.json").read_text())["checks"]) for x in "ab")
+    assert_allclose(followed["statistic"], batch["statistic"], rtol=1e-5, atol=1e-6)
 
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(sizes.encode() + b"1" * 2_000_000)))
     status, _, err = run(DENSITY.format("sizes.csv --follow --out c"))

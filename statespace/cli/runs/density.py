@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from statespace import Checks, check
+from statespace import Checks, Data, check
 from statespace.cli import options
 from statespace.cli.job import Job, complain
 from statespace.cli.runs.checks_report import ONE_STEP, attempted, describe_checks
@@ -19,7 +19,7 @@ from statespace.io import TableFormat, read_table
 from statespace.io.output import CsvSpool, csv_text, in_zone
 from statespace.io.source import counted
 from statespace.io.tables.follow import Follower, Frame
-from statespace.models.density import Densities, DensityStream, DensityTrack, bin_frames, plots, track_density
+from statespace.models.density import Densities, DensityStream, PoissonSpline, bin_frames, plots, track_density
 from statespace.models.density.frames import as_data, gather, outside_note
 from statespace.models.density.stream import Answer
 from statespace.models.density.tables import density_table, shape_table
@@ -32,13 +32,12 @@ MOST_CHECKED = 300
 CHECKED = " There is one for each bin of each start-up frame, at most the first 300."
 
 
-def _checked(track: DensityTrack) -> Checks:
+def _checked(model: PoissonSpline, startup: Data, fit: Fit, index: pd.Index) -> Checks:
     """Only the start-up frames, since a later change of shape is what the command looks for."""
-    frames = slice(min(track.startup, MOST_CHECKED))
-    data = as_data(track.frames.counts[frames], track.frames.t[frames])
-    checks = check(track.densities.model, data, track.fit, replicates=0)
+    data = as_data(np.asarray(startup.y)[:MOST_CHECKED], np.asarray(startup.t)[:MOST_CHECKED])
+    checks = attempted(lambda: check(model, data, fit, replicates=0))
     names = tuple(f"bin {number + 1}" for number in range(data.y.shape[1]))
-    return dataclasses.replace(checks, names=names, index=pd.Index(track.frames.times[frames], name="time"))
+    return dataclasses.replace(checks, names=names, index=index[:MOST_CHECKED])
 
 
 class DensityRun:
@@ -61,7 +60,9 @@ class DensityRun:
             }
             totals["changes"] = list(track.change_times)
             assert track.fit is not None
-            checks = attempted(lambda: _checked(track))
+            early, index = slice(track.startup), pd.Index(track.frames.times[: track.startup], name="time")
+            startup = as_data(track.frames.counts[early], track.frames.t[early])
+            checks = _checked(track.densities.model, startup, track.fit, index)
             headline = self._write(track.fit, track.densities, track.changes, tables, totals, settings, checks)
         self.job.show(headline, track.fit.summary())
 
@@ -84,11 +85,14 @@ class DensityRun:
             if stream.fit is None:
                 stream.learn()
             assert stream.fit is not None
+            assert stream.learned_from is not None
             self.job.notes += frames.notes + outside_note(record.outside, stream.bins) + [str(failure)] * bool(failure)
             mean, cov, rows = zip(*record.drawn, strict=True)
             curves = Densities(stream.model, stream.bins, np.array(mean), np.array(cov))
             totals = {name: getattr(record, name) for name in ("frames", "outside", "startup", "changes")}
-            headline = self._write(stream.fit, curves, pd.DataFrame(rows), record.spools, totals, settings)
+            index = pd.RangeIndex(1, 1 + len(stream.learned_from.t), name="frame")
+            checks = _checked(stream.model, stream.learned_from, stream.fit, index)
+            headline = self._write(stream.fit, curves, pd.DataFrame(rows), record.spools, totals, settings, checks)
         if failure:
             raise failure
         self.job.show(headline, stream.fit.summary(), file=sys.stderr)
@@ -123,7 +127,7 @@ class DensityRun:
         tables: list[Any],
         totals: dict[str, Any],
         settings: dict[str, Any],
-        checks: Checks | None = None,
+        checks: Checks,
     ) -> str:
         label = f"radius from {self.value}" if settings["areas"] else self.value
         label += " / frame mean" * settings["normalize"]
@@ -147,7 +151,7 @@ class DensityRun:
         report.table(fit.summary(), "The walk's variances, for each usual time between frames.")
         facts = {"range": [curves.bins.low, curves.bins.high], "interval": curves.model.interval}
         facts |= {key: settings.get(key, False) for key in ("normalize", "areas", "smooth", "false_alarm")}
-        facts |= describe_checks(report, checks, ONE_STEP + CHECKED) if checks else {}
+        facts |= describe_checks(report, checks, ONE_STEP + CHECKED)
         self.job.write(fit, report, dict(zip(TABLES, tables, strict=True)), **totals, **facts)
         return headline
 
