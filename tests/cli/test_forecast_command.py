@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import statespace as ss
+from statespace.cli.runs.forecast_checks import side_by_side
 from statespace.cli.runs.forecast_table import read_series
 from statespace.io import read_table
 from statespace.models.timeseries import Regression, Seasonal, Structural, Trend, simulate_sales
@@ -68,6 +69,28 @@ def test_the_series_that_the_model_misfits_is_named(forecast, tmp_path):
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert {row["column"] for row in summary["checks"] if row["fails"]} == {"c"}
     assert "smallest p-value is c." in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+def test_each_series_is_tested_to_its_own_lag_and_one_with_no_test_is_named():
+    noise = np.random.default_rng(0).normal(size=652)
+    echo = (noise[52:] + noise[:-52]) / np.sqrt(2)
+    together = side_by_side(
+        [
+            ss.Checks(noise[:30], names=("short",)),
+            ss.Checks(None, names=("lost",), notes=("The filter failed.",)),
+            ss.Checks(echo, names=("weekly",), lags=52),
+            ss.Checks(noise[:5], names=("new",)),
+        ]
+    )
+    table = together.summary()
+    methods = table.xs("autocorrelation", level="test")["method"].to_dict()
+    assert methods == {"short": "Ljung–Box, 6 lags", "weekly": "Ljung–Box, 52 lags"}
+    assert list(table.index[table["fails"]]) == [("weekly", "autocorrelation")]
+    assert together.worst == 2
+    assert together.notes == (
+        "The series 'lost' is not tested. The filter failed.",
+        "The series 'new' is not tested. It has too few residuals.",
+    )
 
 
 @pytest.mark.slow

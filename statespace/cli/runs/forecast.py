@@ -77,7 +77,7 @@ def run_forecast(job: Job, name: str, found: Found, choices: Choices) -> tuple[s
     facts: dict[str, Any] = {"steps": found.steps, "seasons": seasons, "observation": model.family}
     facts |= {"trend": getattr(model.components[0], "form", "none"), "series": len(series)}
     facts |= forecast_report.describe(report, results, scores, tables["forecast.csv"], found, season)
-    tested = f" Of the {len(series):,} series, {len(sample)} are tested." * (len(sample) < len(series))
+    tested = f" Of the {len(series):,} series, {len(sample)} were picked to test." * (len(sample) < len(series))
     facts |= describe_checks(report, checks, ONE_STEP + tested, pictured)
     job.write(None if found.by else results[None].fit, report, tables, **facts, seed=choices.seed)
     return headline, tables["forecast.csv"].set_index(["series", "time"] if found.by else "time")

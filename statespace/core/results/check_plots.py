@@ -115,8 +115,7 @@ def _by_prediction(axis: Any, checks: Any, place: int) -> None:
 def _correlations(axis: Any, checks: Any, place: int) -> None:
     values = checks.column("residuals", place)
     if (count := np.count_nonzero(~np.isnan(values))) > 2:
-        series = checks.by_series(values)
-        correlations, pairs = autocorrelations(series, checks.longest_lag(series))
+        correlations, pairs = autocorrelations(checks.by_series(values), checks.longest_lag(place))
         lags, reach = 1 + np.arange(len(pairs)), 1.96 * np.sqrt(pairs) / count
         axis.vlines(lags, 0, correlations, color="C0")
         axis.bar(lags, 2 * reach, 1.0, -reach, **_BAND)

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Checks:
         lengths: how many rows each series has.
         sequential: whether the rows are steps in time.
         ordered: whether their order means anything. If not, the tests that rest on it are left out.
-        lags: the longest lag in the test of autocorrelation, if one was asked for.
+        lags: the longest lag in the test of autocorrelation, if one was asked for; or that for each column.
         fitted: how many parameters were estimated.
         notes: what could not be checked, and why.
     """
@@ -62,7 +63,7 @@ class Checks:
     lengths: tuple[int, ...] = ()
     sequential: bool = True
     ordered: bool = True
-    lags: int | None = None
+    lags: int | tuple[int | None, ...] | None = None
     fitted: int = 0
     notes: tuple[str, ...] = ()
 
@@ -75,16 +76,7 @@ class Checks:
                 p-values that a short series makes too small. So a right model fails any of them about 5 times in 100.
                 A prior predictive check gives ``replicated()``.
         """
-        import pandas as pd
-
-        if self.residuals is None:
-            return self.replicated()
-        with np.errstate(divide="ignore", invalid="ignore"):
-            rows = [(name, *row) for place, name in enumerate(self.columns) for row in self._tests(place)]
-        table = pd.DataFrame(rows, columns=["column", "test", "method", "statistic", "p_value", "corrected"])
-        corrected = table.pop("corrected").fillna(0.0)
-        table["fails"] = tests.holm(np.maximum(table["p_value"], corrected).to_numpy(float), SIZE)
-        return self._by_column(table, "test")
+        return self.replicated() if self.residuals is None else self._by_column(self._tested, "test")
 
     def replicated(self) -> "pd.DataFrame":
         """Compare some statistics of the data with those of the replicates.
@@ -134,11 +126,16 @@ class Checks:
         from statespace.core.results.check_plots import plot_checks
 
         names = self.columns
-        if column is None and len(names) > 1 and self.residuals is not None and len(table := self.summary().dropna()):
-            column = table["p_value"].idxmin()[0]
         if column not in (None, *names, *range(len(names))):
             raise InputError(f"There is no column {column!r}: y has {listing(names)}.")
-        return plot_checks(self, names.index(column) if column in names else column or 0)
+        return plot_checks(self, self.worst if column is None else names.index(column) if column in names else column)
+
+    @property
+    def worst(self) -> int:
+        """The number of the column with the smallest p-value."""
+        if self.residuals is None or self._tested["p_value"].isna().all():
+            return 0
+        return self.columns.index(self._tested["column"][self._tested["p_value"].idxmin()])
 
     @property
     def columns(self) -> list[Any]:
@@ -157,13 +154,15 @@ class Checks:
     def by_series(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, np.cumsum(self.lengths, dtype=int)[:-1], -1)
 
-    def longest_lag(self, series: list[np.ndarray]) -> int:
-        counts, times = [int((~np.isnan(x)).sum()) for x in series], self.index
+    def longest_lag(self, place: int) -> int:
+        if asked := self.lags[place] if isinstance(self.lags, tuple) else self.lags:
+            return asked
+        counts, times = [int((~np.isnan(x)).sum()) for x in self.by_series(self.column("residuals", place))], self.index
         is_dated = times is not None and len(times) > 1 and hasattr(times[0], "year")
         if is_dated and hasattr(times, "to_timestamp"):
             times = times[:2].to_timestamp()
         usual = WEEKLY_LAGS if is_dated and round((times[1] - times[0]).total_seconds() / 86_400) == 7 else LAGS
-        return self.lags or max(min(usual, sum(counts) // 5, max(counts) - 1), 1)
+        return max(min(usual, sum(counts) // 5, max(counts) - 1), 1)
 
     def __repr__(self) -> str:
         if self.residuals is None and self.replicates is None:
@@ -175,12 +174,22 @@ class Checks:
             verdict = self.doubts or ["No test fails." if len(table) else "There are too few residuals to test."]
         return "\n".join([table.to_string(float_format="{:.3g}".format, max_rows=40), *verdict, *self.notes])
 
+    @cached_property
+    def _tested(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rows = [(name, *row) for place, name in enumerate(self.columns) for row in self._tests(place)]
+        table = pd.DataFrame(rows, columns=["column", "test", "method", "statistic", "p_value", "corrected"])
+        corrected = table.pop("corrected").fillna(0.0)
+        return table.assign(fails=tests.holm(np.maximum(table["p_value"], corrected).to_numpy(float), SIZE))
+
     def _tests(self, place: int) -> list[tuple[str, str, float, float, float]]:
         values = self.column("residuals", place)
         series, seen = self.by_series(values), ~np.isnan(values)
         if seen.sum() < FEWEST_RESIDUALS:
             return []
-        lags = self.longest_lag(series)
+        lags = self.longest_lag(place)
         found = [("mean", "z", *tests.zero_mean(series)), ("spread", "χ²", *tests.unit_variance(series, self.fitted))]
         if self.ordered:
             found.append(("changing spread", "H", *tests.variance_break(series)))
