@@ -61,7 +61,7 @@ class Hosted:
         self._spacing: Any = None
         self._seconds, self._report = np.inf, progress.reporter()
         for term in ["quick", *["penalty"] * self._has_penalty]:
-            compiled.ahead(*self._program(term, self._order), np.zeros((1 if smooth else BLOCK, target.size + 1)))
+            compiled.ahead(*self._program(term, self._order), np.zeros((_width(self._order), target.size + 1)))
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return self._each(lambda part: self._evaluate(part, VALUE), points)[:, 0]
@@ -123,7 +123,7 @@ class Hosted:
 
     def _run(self, term: str, points: np.ndarray, order: int) -> np.ndarray:
         key, found = (term, max(order, self._order)), []
-        width = BLOCK if key[1] == VALUE else 1
+        width = _width(key[1])
         for first in range(0, len(points), width):
             block, argument = points[first : first + width], np.full((width, points.shape[1] + 1), -1.0)
             argument[: len(block), :-1], argument[: len(block), -1] = block, order
@@ -146,6 +146,11 @@ class Hosted:
         if len(points) < 2 or len(points) * self._seconds < WORTH_THREADS:
             return function(points)
         return np.vstack(on_all_cores(function, np.array_split(points, min(len(points), core_count()))))
+
+
+def _width(order: int) -> int:
+    """How many points the program of this order takes in a call."""
+    return BLOCK if order == VALUE else 1
 
 
 def _symmetric(hessian: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, float]:

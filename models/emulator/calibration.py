@@ -13,7 +13,7 @@ from statespace import Checks, ConvergenceWarning, Data, Fit, InputError, Status
 from statespace.extend import listing, require_count, require_level
 from statespace.models.emulator import posterior
 from statespace.models.emulator.base import Emulator
-from statespace.models.emulator.code_uncertainty import MOST_RUNS, with_errors
+from statespace.models.emulator.code_uncertainty import MOST_RUNS, has_too_many_runs, with_errors
 from statespace.models.emulator.columns import columns_of, roles
 from statespace.models.emulator.emulate import emulate, named
 from statespace.models.emulator.least_squares import judge, least_squares
@@ -328,7 +328,7 @@ def _warn_of_doubts(found: Calibration) -> None:
 
 def _error_left_out(found: Calibration) -> float:
     """The emulator's standard deviation at the estimate, beyond that which the bootstrap's replicates show."""
-    if found.surface is None or found.posterior or len(found.surface.y) <= MOST_RUNS or len(found.thetas) < 3:
+    if found.surface is None or found.posterior or not has_too_many_runs(found.surface) or len(found.thetas) < 3:
         return 0.0
     x, theta, count = found._points(None), found.thetas[0], len(found.thetas)
     replicated = found.response.each(x, np.tile(theta, (count, 1)), np.arange(count))[1:]

@@ -27,6 +27,10 @@ REACH = 0.15
 """How far from the estimate the parameters lie, as a share of their ranges."""
 
 
+def has_too_many_runs(surface: Surface) -> bool:
+    return len(surface.y) > MOST_RUNS
+
+
 def with_errors(
     replicated: Surface,
     surface: Surface,
@@ -36,7 +40,7 @@ def with_errors(
     random: np.random.Generator,
 ) -> Surface:
     """``replicated`` is the ``surface`` with a column of weights for the data, and then for each replicate."""
-    if len(surface.y) > MOST_RUNS or replicated.solved.weights.shape[1] == 1:
+    if has_too_many_runs(surface) or replicated.solved.weights.shape[1] == 1:
         return replicated
     points = np.asarray(surface.pinned(jnp.asarray(_points(x, theta, bounds, random))))
     exact = surface.with_params(surface.params | {"noise_sd": surface.params["noise_sd"] / 10})

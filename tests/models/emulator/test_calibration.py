@@ -193,8 +193,7 @@ def test_few_runs_widen_the_interval():
 
 @pytest.mark.slow
 def test_an_error_between_too_many_runs_is_reported_where_it_matters(monkeypatch):
-    for module in ("calibration", "code_uncertainty"):
-        monkeypatch.setattr(f"statespace.models.emulator.{module}.MOST_RUNS", 4)
+    monkeypatch.setattr("statespace.models.emulator.code_uncertainty.MOST_RUNS", 4)
     x, noise = np.linspace(0.05, 0.95, 20), np.random.default_rng(1).normal(size=20)
     options = {"runs": few_runs(9), "output": "y", "bounds": {"a": (0.1, 0.9)}}
     with pytest.warns(ss.ConvergenceWarning, match="may be too narrow"):
