@@ -47,7 +47,7 @@ def check_series(
 
 def side_by_side(each: list[ss.Checks]) -> ss.Checks:
     """A column of residuals for each series, from its own first row, and a note of those that have no test."""
-    columns = [[] if x.residuals is None else x.residuals for x in each]
+    columns = [np.empty(0) if x.residuals is None else x.residuals for x in each]
     residuals = np.full((max(1, *map(len, columns)), len(each)), np.nan)
     for place, values in enumerate(columns):
         residuals[: len(values), place] = values
