@@ -5,13 +5,20 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-# The workers fill every core, so compiling in parts only adds work; and a large heap is slow to search for garbage.
-if "PYTEST_XDIST_WORKER" in os.environ and "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1"
-gc.set_threshold(100_000)
+gc.set_threshold(100_000)  # a large heap is slow to search for garbage
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The workers fill every core, so compiling in parts only adds work.
+
+    Two thirds of the quick tests' time is compiling, so they use LLVM's first level. The slow ones use the default.
+    """
+    if "PYTEST_XDIST_WORKER" in os.environ and "XLA_FLAGS" not in os.environ:
+        light = " --xla_backend_optimization_level=1" if config.option.markexpr == "not slow" else ""
+        os.environ["XLA_FLAGS"] = "--xla_cpu_parallel_codegen_split_count=1" + light
 
 
 @pytest.fixture(scope="session")
