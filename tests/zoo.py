@@ -58,7 +58,7 @@ def level_log_likelihood(y, level_sd, noise_sd, start_sd=1000.0):
     mean, variance, total = 1000.0, start_sd**2, 0.0
     for value in np.asarray(y):
         spread = variance + noise_sd**2
-        total = total + stats.norm.logpdf(value, mean, np.sqrt(spread))
+        total = total - (np.log(2 * np.pi * spread) + (value - mean) ** 2 / spread) / 2
         mean, variance = mean + variance / spread * (value - mean), variance * noise_sd**2 / spread + level_sd**2
     return total
 

@@ -65,18 +65,19 @@ def test_bad_input_is_refused(refusal, image, line, message):
     assert message in refusal(f"particles {line}")
 
 
-def test_lengths_come_in_the_unit_that_the_file_stores(run, tmp_path):
-    tifffile.imwrite("a.tif", discs().astype(np.uint16), imagej=True, resolution=(5, 5), metadata={"unit": "nm"})
-    assert "Lengths are in nm" in run("particles a.tif --out o").out
-    np.testing.assert_allclose(pd.read_csv("o/particles.csv")["radius"], 12.5 / 5, rtol=0.05)
-
-
-def test_a_start_is_kept_and_a_poor_fit_is_said_first(run, image):
+def test_a_start_is_kept_and_lengths_come_in_the_unit_that_the_file_stores(run):
+    pixels = (255 - discs()).clip(0, 255).astype(np.uint16)
+    tifffile.imwrite("a.tif", pixels, imagej=True, resolution=(5, 5), metadata={"unit": "nm"})
     Image.fromarray(disc_labels().astype(np.uint16)).save("all.png")
-    assert run("particles a.png --start all.png --out o").out.startswith("Found 4 particles")
+    out = run("particles a.tif --start all.png --out o").out
+    assert out.startswith("Found 4 particles")
+    assert "Lengths are in nm" in out
+    np.testing.assert_allclose(pd.read_csv("o/particles.csv")["radius"], 12.5 / 5, rtol=0.05)
     summary = json.loads(Path("o/summary.json").read_text())
     assert (summary["poor_fit"], summary["bright"], "warning" in summary) == (False, True, False)
 
+
+def test_a_poor_fit_is_said_first(run, image):
     out = run("particles a.png --dark --out p").out
     assert out.startswith("Poor fit")
     assert out.count("Poor fit") == 1

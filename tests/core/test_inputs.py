@@ -71,6 +71,7 @@ def test_an_index_that_does_no_harm_passes(name):
     assert np.isfinite(ss.log_likelihood(Given(DELIBERATE[name]), FROM_ONE, A))
 
 
+@pytest.mark.slow
 def test_every_verb_names_an_index_out_of_range():
     class Shifted(Walk):
         def observation(self, p, x, step):

@@ -168,6 +168,7 @@ def test_a_derived_entry_follows_its_parameter_and_a_fixed_one_can_be_given():
     assert jax.grad(lambda x: ss.log_likelihood(Spread(), DATA, fit.params | {"log_s": x}))(1.0) < -1
 
 
+@pytest.mark.slow
 def test_a_fit_remembers_its_filter_in_every_verb_and_across_a_save(tmp_path):
     data, diffuse = ss.Data(100 + 0.3 * NOISE[:40].cumsum() + NOISE[40:80]), ss.DiffuseKalman()
     fit = ss.fit(Walk(), data, ss.MaximumLikelihood(filter=diffuse))

@@ -21,7 +21,11 @@ class Quarterly(Walk):
 QUARTERS = ss.Data(np.tile(SEASON, 6) + NOISE[:24])
 
 
-@pytest.mark.parametrize("engine", [ss.Kalman(), ss.ParticleFilter(4000)], ids=lambda engine: engine.name)
+@pytest.mark.parametrize(
+    "engine",
+    [ss.Kalman(), pytest.param(ss.ParticleFilter(4000), marks=pytest.mark.slow)],
+    ids=lambda engine: engine.name,
+)
 def test_predicting_does_not_renumber_the_rows(engine):
     level = ss.smooth(Quarterly(), QUARTERS, WALK).mean[:, 0]
     t = np.array([25, 3, 0, 24, 23, 3, 10, 26])

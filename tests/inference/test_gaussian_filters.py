@@ -82,7 +82,12 @@ def test_path_draws_have_the_joint_posterior():
 
 
 @pytest.mark.parametrize(
-    ("kind", "engine"), [(Linear, ss.Kalman()), (Linear, ss.UKF()), (Disguised, ss.LaplaceFilter())]
+    ("kind", "engine"),
+    [
+        (Linear, ss.Kalman()),
+        pytest.param(Linear, ss.UKF(), marks=pytest.mark.slow),
+        pytest.param(Disguised, ss.LaplaceFilter(), marks=pytest.mark.slow),
+    ],
 )
 def test_gradient_under_jit_and_vmap_equals_dense_differences(kind, engine):
     model, data, _ = linear_case(2, 2)

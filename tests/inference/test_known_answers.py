@@ -95,7 +95,11 @@ def schools(J, sigma, y=None):
 
 
 @pytest.mark.parametrize(
-    ("model", "engine"), [(ss.from_numpyro(schools), ss.NUTS()), (Schools(), ss.AdaptiveMH(warmup=10_000, thin=10))]
+    ("model", "engine"),
+    [
+        (ss.from_numpyro(schools), ss.NUTS()),
+        pytest.param(Schools(), ss.AdaptiveMH(warmup=10_000, thin=10), marks=pytest.mark.slow),
+    ],
 )
 def test_eight_schools(reference, model, engine):
     data = ss.Data(**json.loads((reference / "eight_schools.data.json").read_text()))
@@ -123,6 +127,7 @@ class Garch(ss.Model):
 
 
 @pytest.mark.parametrize("engine", [ss.NUTS(), ss.DelayedAcceptance()], ids=lambda engine: engine.name)
+@pytest.mark.slow
 def test_garch(reference, engine):
     data = ss.Data(json.loads((reference / "garch.data.json").read_text())["y"])
     assert_matches(ss.fit(Garch(), data, engine), reference, "garch", ["mu", "alpha0", "alpha1", "beta1"])

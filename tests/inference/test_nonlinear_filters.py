@@ -121,7 +121,7 @@ def assert_mean(values, expected, bias=0.0):
     np.testing.assert_array_less(np.abs(values.mean(0) - expected), 5 * stats.sem(values) + bias)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [pytest.param(x, marks=[pytest.mark.slow] * (x != "bootstrap")) for x in METHODS])
 def test_particle_filter_agrees_with_the_dense_computation(method):
     model, data, dense = linear_case()
     y, runs = np.asarray(data.y), repeated(ss.filter, model, data, LINEAR, ss.ParticleFilter(4000, method))

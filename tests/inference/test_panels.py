@@ -177,6 +177,7 @@ def test_nuts_gives_the_exact_posterior_of_a_population():
         assert abs(fit.sd[name] / exact_sd - 1) < error
 
 
+@pytest.mark.slow
 def test_a_study_takes_a_panel_and_draws_each_replicates_population():
     def first_mean(panel):
         return {"mean_center": panel["g0"].y.mean()}

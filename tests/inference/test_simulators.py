@@ -79,13 +79,18 @@ class Arrivals(ss.StateSpaceModel):
         return dist.Binomial(x[0], 0.5)
 
 
-def test_whole_numbers_restart_at_each_row_but_not_at_a_time_that_is_only_predicted():
+def test_whole_numbers_restart_at_each_row():
     data, p = ss.Data([2, np.nan, 9, 0], [1.0, 2.0, 6.0, 6.5]), {"rate": 3.0}
     exact = stats.poisson.logpmf([2, 9, 0], 1.5 * np.array([1, 4, 0.5])).sum()
     assert ss.log_likelihood(Arrivals(), data, p, MANY) == pytest.approx(exact, abs=0.06)
     drawn = ss.simulate(Arrivals(), p, data).latent
     assert drawn.dtype.kind == "i"
     np.testing.assert_array_equal(drawn[:, 0].cumsum(), drawn[:, 1])
+
+
+@pytest.mark.slow
+def test_whole_numbers_do_not_restart_at_a_time_that_is_only_predicted():
+    data, p = ss.Data([2, np.nan, 9, 0], [1.0, 2.0, 6.0, 6.5]), {"rate": 3.0}
     # Between 2 and 6 there were 9 seen, and 6 are expected unseen; half of them came by 4.
     assert ss.predict(Arrivals(), data, p, ss.Data(t=[4.0]), MANY).state_mean[0, 0] == pytest.approx(7.5, abs=0.2)
 

@@ -123,7 +123,7 @@ def case(family, seed):
     [
         pytest.param(family, engine, id=f"{family.__name__}-{engine.name}", marks=[pytest.mark.slow] * is_slow)
         for family in (arma, arima, seasonal, rank_deficient)
-        for engine, is_slow in [(ss.Kalman(), family in (seasonal, rank_deficient)), (ss.UKF(), True)]
+        for engine, is_slow in [(ss.Kalman(), family is not arima), (ss.UKF(), True)]
     ],
 )
 @settings(max_examples=5)
@@ -135,9 +135,8 @@ def test_the_smoother_equals_the_dense_computation(engine, family, seed):
     assert_allclose(found.cov, root @ root.swapaxes(1, 2), **EXACT)
 
 
-@pytest.mark.parametrize(
-    "family", [arima, *(pytest.param(x, marks=pytest.mark.slow) for x in (arma, seasonal, rank_deficient))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [arima, arma, seasonal, rank_deficient])
 @settings(max_examples=6)
 @given(seed=st.integers(0, 2**32))
 def test_path_draws_obey_the_model_and_the_data_exactly(family, seed):
@@ -155,7 +154,8 @@ def test_path_draws_obey_the_model_and_the_data_exactly(family, seed):
     assert np.abs(whitened.T @ whitened / 2000 - np.eye(wide)).max() < 6 * np.sqrt(2 / 2000)
 
 
-@pytest.mark.parametrize("family", [arima, pytest.param(seasonal, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [arima, seasonal])
 @settings(max_examples=5)
 @given(seed=st.integers(0, 2**32))
 def test_predictions_in_gaps_equal_the_dense_computation(family, seed):
@@ -165,7 +165,8 @@ def test_predictions_in_gaps_equal_the_dense_computation(family, seed):
     assert_allclose(found.sd, np.sqrt(((model.read @ root) ** 2).sum(-1) + model.noise_sd**2), **EXACT)
 
 
-@pytest.mark.parametrize("family", [arima, pytest.param(seasonal, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("family", [arima, seasonal])
 @settings(max_examples=5)
 @given(seed=st.integers(0, 2**32))
 def test_the_diffuse_smoother_equals_generalized_least_squares(family, seed):
@@ -223,6 +224,7 @@ def quarters():
     return ss.simulate(Quarters(), {"level_sd": 0.6, "noise_sd": 0.8}, ss.Data(t=np.arange(120)))
 
 
+@pytest.mark.slow
 def test_em_finds_the_maximum_when_some_states_have_no_noise(quarters):
     found, best = (ss.fit(Quarters(), quarters, engine) for engine in (ss.EM(), ss.MaximumLikelihood()))
     assert found.log_likelihood == pytest.approx(best.log_likelihood, abs=1e-3)
@@ -259,6 +261,7 @@ def test_a_subclass_with_its_own_update_still_smooths():
         assert_allclose(found.cov, right.cov, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_particle_smoother_says_when_its_paths_collapse(quarters):
     p, engine = {"level_sd": 0.6, "noise_sd": 0.8}, ss.ParticleFilter(200)
     with pytest.warns(ss.ConvergenceWarning, match="collapsed onto one or two values at t = 0"):

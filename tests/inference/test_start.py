@@ -117,6 +117,7 @@ def test_a_diffuse_level_beside_a_stationary_cycle_equals_statsmodels(data):
     assert_allclose(found.cov, right.smoothed_state_cov.transpose(2, 0, 1), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_em_honours_the_start(data):
     found, best = (ss.fit(TrendAndCycle(), data, engine) for engine in (ss.EM(), ss.MaximumLikelihood()))
     assert found.log_likelihood == pytest.approx(best.log_likelihood, abs=1e-3)

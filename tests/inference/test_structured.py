@@ -145,7 +145,9 @@ def no_fallback(monkeypatch):
         monkeypatch.setattr(kind, method, refuse)
 
 
-@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x == "two cycles")) for x in CASES])
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.slow] * (x in ("two cycles", "dense"))) for x in CASES]
+)
 def test_the_likelihood_and_its_gradient_are_exact_with_no_fallback(name, no_fallback):
     model, data = CASES[name], data_for(CASES[name])
     value, gradient = jax.value_and_grad(lambda p: ss.log_likelihood(model, data, p))(AT)
@@ -327,6 +329,7 @@ def test_a_banded_product_is_the_dense_one(seed):
         np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_one_compiled_likelihood_serves_every_optimizer(no_fallback, compilations):
     model = CASES["arma"]
     data = ss.simulate(model, AT, ss.Data(t=np.arange(ROWS), u=0.0))

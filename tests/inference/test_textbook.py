@@ -27,6 +27,7 @@ def flat(values):
     return np.hstack(list(values.values()))
 
 
+@pytest.mark.slow
 def test_arma_with_gaps(rng):
     class Arma(ss.StateSpaceModel):
         def prior(self):

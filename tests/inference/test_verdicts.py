@@ -156,6 +156,7 @@ def test_a_calibration_says_when_its_parameters_are_not_identified():
         assert not emulator.calibrate(field, lambda x, a, b: a * b * x, "y", **options).fit.diagnostics["converged"]
 
 
+@pytest.mark.slow
 def test_a_live_track_says_when_its_chain_has_stalled():
     stream = trajectory.TrackStream(engine=ss.SlidingWindow(10, 40, learning=20, components=20, step_size=1e4))
     for second in range(3):

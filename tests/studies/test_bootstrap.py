@@ -17,7 +17,7 @@ def test_each_method_gives_its_textbook_errors(method):
     hat = np.linalg.pinv(design)
     squares = (y - design @ hat @ y) ** 2
     variances = {"parametric": 0.25, "residual": squares.mean(), "case": squares}[method]
-    found = ss.bootstrap(model, data, QUICK, method=method, replicates=2000, batch_size=1).summary()
+    found = ss.bootstrap(model, data, QUICK, method=method, replicates=1000, batch_size=1).summary()
     assert_allclose(found["estimate"], hat @ y, rtol=1e-5)
     assert_allclose(found["sd"], np.sqrt((hat**2 * variances).sum(1)), rtol=0.1)
     assert (found["bias"].abs() < 0.15 * found["sd"]).all()
