@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from statespace.models.flux.pareto import BrokenPareto
+from statespace.numerics import elementary
 
 DROP = 24.0
 """The nodes reach to where the integrand has fallen by this many nats."""
@@ -53,7 +54,8 @@ def share_found(curve: Any, u: Array) -> Any:
 def _integrand(rise: Array, low: Array, slope: Array, source: Any) -> Array:
     counts, area, background, peak, curve = source
     ratio = (area * jnp.exp(low + rise) + background) / peak
-    return jnp.exp(counts * jnp.log(ratio) - peak * (ratio - 1) - slope * rise) * share_found(curve, low + rise)
+    log_poisson = counts * elementary.log(ratio) - peak * (ratio - 1)  # XLA's logarithm would keep the loop scalar
+    return jnp.exp(log_poisson - slope * rise) * share_found(curve, low + rise)
 
 
 def _moments(low: Array, high: Array, slope: Array, source: Any, nodes: int) -> tuple[Array, Array]:
