@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from statespace import Checks, Data, check
+from statespace import Checks, check
 from statespace.cli import options
 from statespace.cli.job import Job, complain
 from statespace.cli.runs.checks_report import ONE_STEP, attempted, describe_checks
@@ -32,9 +33,9 @@ MOST_CHECKED = 300
 CHECKED = " There is one for each bin of each start-up frame, at most the first 300."
 
 
-def _checked(model: PoissonSpline, startup: Data, fit: Fit, index: pd.Index) -> Checks:
+def _checked(model: PoissonSpline, counts: ArrayLike, t: ArrayLike, fit: Fit, index: pd.Index) -> Checks:
     """Only the start-up frames, since a later change of shape is what the command looks for."""
-    data = as_data(np.asarray(startup.y)[:MOST_CHECKED], np.asarray(startup.t)[:MOST_CHECKED])
+    data = as_data(np.asarray(counts)[:MOST_CHECKED], np.asarray(t)[:MOST_CHECKED])
     checks = attempted(lambda: check(model, data, fit, replicates=0))
     names = tuple(f"bin {number + 1}" for number in range(data.y.shape[1]))
     return dataclasses.replace(checks, names=names, index=index[:MOST_CHECKED])
@@ -61,8 +62,8 @@ class DensityRun:
             totals["changes"] = list(track.change_times)
             assert track.fit is not None
             early, index = slice(track.startup), pd.Index(track.frames.times[: track.startup], name="time")
-            startup = as_data(track.frames.counts[early], track.frames.t[early])
-            checks = _checked(track.densities.model, startup, track.fit, index)
+            counts, t = track.frames.counts[early], track.frames.t[early]
+            checks = _checked(track.densities.model, counts, t, track.fit, index)
             headline = self._write(track.fit, track.densities, track.changes, tables, totals, settings, checks)
         self.job.show(headline, track.fit.summary())
 
@@ -91,7 +92,7 @@ class DensityRun:
             curves = Densities(stream.model, stream.bins, np.array(mean), np.array(cov))
             totals = {name: getattr(record, name) for name in ("frames", "outside", "startup", "changes")}
             index = pd.RangeIndex(1, 1 + len(stream.learned_from.t), name="frame")
-            checks = _checked(stream.model, stream.learned_from, stream.fit, index)
+            checks = _checked(stream.model, stream.learned_from.y, stream.learned_from.t, stream.fit, index)
             headline = self._write(stream.fit, curves, pd.DataFrame(rows), record.spools, totals, settings, checks)
         if failure:
             raise failure
