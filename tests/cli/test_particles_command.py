@@ -65,11 +65,12 @@ def test_bad_input_is_refused(refusal, image, line, message):
     assert message in refusal(f"particles {line}")
 
 
-def test_a_start_is_kept_and_lengths_come_in_the_unit_that_the_file_stores(run):
+@pytest.mark.parametrize("start", ["--start all.png", pytest.param("", marks=pytest.mark.slow)])
+def test_lengths_come_in_the_unit_that_the_file_stores_and_a_start_is_kept(run, start):
     pixels = (255 - discs()).clip(0, 255).astype(np.uint16)
     tifffile.imwrite("a.tif", pixels, imagej=True, resolution=(5, 5), metadata={"unit": "nm"})
     Image.fromarray(disc_labels().astype(np.uint16)).save("all.png")
-    out = run("particles a.tif --start all.png --out o").out
+    out = run(f"particles a.tif {start} --out o").out
     assert out.startswith("Found 4 particles")
     assert "Lengths are in nm" in out
     np.testing.assert_allclose(pd.read_csv("o/particles.csv")["radius"], 12.5 / 5, rtol=0.05)
